@@ -1,0 +1,29 @@
+"""Stochastic quasi-Newton training for PyTorch, after Wang, Ma, Goldfarb and Liu."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+    from sdlbfgs.optim.oracle import NonFiniteWarning
+
+__all__ = ["SVRG", "NonFiniteWarning", "SdBFGS", "SdLBFGS", "SdLBFGSVR"]
+
+# Imported on first use, so that --help, config errors and reports do not wait for torch.
+_HOMES = {
+    "SVRG": "optim.optimizers",
+    "SdBFGS": "optim.optimizers",
+    "SdLBFGS": "optim.optimizers",
+    "SdLBFGSVR": "optim.optimizers",
+    "NonFiniteWarning": "optim.oracle",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""The engine. It knows torch and nothing else of this project."""

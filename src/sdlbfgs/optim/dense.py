@@ -1,0 +1,55 @@
+"""The dense damped BFGS matrix that opens section 3 of the paper."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.flat import FlatParameters
+from sdlbfgs.optim.inverse_hessian import InverseHessian
+from sdlbfgs.optim.pair import Pair, damping_weight
+
+MAX_DENSE_SIZE = 10_000  # 400 MB in float32, read four times a step
+
+
+def check_dense_size(size: int) -> None:
+    if size > MAX_DENSE_SIZE:
+        raise ValueError(
+            f"SdBFGS keeps a dense matrix, and takes at most {MAX_DENSE_SIZE:,} parameters; this model has {size:,}. "
+            "Use SdLBFGS (optimizer=sdlbfgs) instead."
+        )
+
+
+class DenseBfgs(InverseHessian):
+    """H <- (I - rho s y') H (I - rho y s') + rho s s', from H = I, with y damped against B = H^-1."""
+
+    uses_pairs = True
+
+    def __init__(self, parameters: FlatParameters) -> None:
+        check_dense_size(parameters.size)
+        self._matrix = torch.eye(parameters.size, dtype=parameters.dtype, device=parameters.device)
+
+    def multiply(self, vector: Tensor, scale: float, out: Tensor) -> None:
+        torch.mv(self._matrix, vector, out=out).mul_(scale)
+
+    def update(self, pair: Pair) -> bool:
+        s = pair.s
+        bs = torch.linalg.solve(self._matrix, s) if pair.step_size is None else pair.estimate * -pair.step_size
+        sbs = float(s @ bs)
+        if not sbs > 0:  # only by rounding
+            return False
+        theta = damping_weight(pair.sy, sbs)
+        rho_y = torch.lerp(bs, pair.y, theta) / (sy := theta * pair.sy + (1 - theta) * sbs)
+        rho_hy = self._matrix @ rho_y
+        # The update is H + s u' + u s'.
+        u = s * (0.5 * (1 / sy + float(rho_y @ rho_hy))) - rho_hy
+        if not torch.isfinite(u).all():
+            return False
+        self._matrix.addmm_(torch.stack((s, u), dim=1), torch.stack((u, s)))
+        return theta < 1
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"matrix": self._matrix.clone()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._matrix.copy_(state["matrix"])

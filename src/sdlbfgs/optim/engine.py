@@ -1,0 +1,99 @@
+"""The one step routine, x <- x - alpha H v, made of a gradient estimator and an inverse Hessian."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.estimators import MiniBatch
+from sdlbfgs.optim.flat import FlatParameters
+from sdlbfgs.optim.inverse_hessian import InverseHessian
+from sdlbfgs.optim.oracle import NonFiniteError, Oracle
+from sdlbfgs.optim.pair import Pair
+
+
+class Engine:
+    """Its methods expect torch's gradient tracking to be off."""
+
+    def __init__(self, parameters: FlatParameters, estimator: MiniBatch, hessian: InverseHessian) -> None:
+        self.parameters = parameters
+        self.estimator = estimator
+        self.hessian = hessian
+        self.negative_curvature = 0  # pairs with s'y < 0
+        self.damped = 0
+        self._uses_pairs = estimator.uses_pairs or hessian.uses_pairs
+        self._point, self._gradient, self._s, self._y = (parameters.new_vector() for _ in range(4))
+        limits = torch.finfo(parameters.dtype)
+        self._least_ss = limits.tiny / limits.eps  # below it, inner products lose digits to underflow
+
+    def next_calls(self) -> int:
+        return 1 + self.estimator.extra_calls() + self._uses_pairs
+
+    def step(self, oracle: Oracle, step_sizes: Sequence[float]) -> Pair | None:
+        """Takes a step with one step size per parameter group, or raises and leaves all as it was.
+
+        The paper forms a pair at the start of the next step, from the previous batch. Forming it here gives the same
+        iterates with no stored batch.
+        """
+        self.parameters.read(self._point)
+        try:
+            oracle.gradient(self._gradient)
+            estimate = self.estimator.estimate(oracle, self._point, self._gradient.flat)
+            step_size, ss = self._move(estimate, step_sizes)
+            pair = self._measure(oracle, estimate, step_size, ss) if self._uses_pairs else None
+        except BaseException:
+            self.parameters.write(self._point)
+            raise
+        if pair is not None and ss > self._least_ss:
+            self.negative_curvature += pair.sy < 0
+            self.damped += self.hessian.update(pair)
+        self.estimator.advance(estimate, self._y.flat)
+        return pair
+
+    def snapshot(self, oracle: Oracle) -> None:
+        oracle.gradient(self._gradient)
+        _finite_dot(self._gradient.flat, self._gradient.flat)
+        self.parameters.read(self._point)
+        self.estimator.snapshot(self._point.flat, self._gradient.flat)
+
+    def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> tuple[float | None, float]:
+        """Moves the parameters by s. Returns alpha, if one alpha describes s, and s's."""
+        s = self._s.flat
+        step_size = step_sizes[0] if len(set(step_sizes)) == 1 else None
+        self.hessian.multiply(estimate, -1.0 if step_size is None else -step_size, out=s)
+        if step_size is None:
+            for group, size in zip(self.parameters.group_slices, step_sizes, strict=True):
+                s[group].mul_(size)
+        self.parameters.add(self._s)
+        if self.parameters.rounds_steps:  # the pair must describe the step that half-precision weights really took
+            self.parameters.read(self._s)
+            s.sub_(self._point.flat)
+            step_size = None
+        return step_size, _finite_dot(s, s)
+
+    def _measure(self, oracle: Oracle, estimate: Tensor, step_size: float | None, ss: float) -> Pair:
+        oracle.gradient(self._y)
+        s, y = self._s.flat, self._y.flat.sub_(self._gradient.flat)
+        return Pair(s, y, ss, _finite_dot(s, y), _finite_dot(y, y), estimate, step_size)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "estimator": self.estimator.state_dict(),
+            "hessian": self.hessian.state_dict(),
+            "negative_curvature": self.negative_curvature,
+            "damped": self.damped,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.estimator.load_state_dict(state["estimator"])
+        self.hessian.load_state_dict(state["hessian"])
+        self.negative_curvature, self.damped = state["negative_curvature"], state["damped"]
+
+
+def _finite_dot(a: Tensor, b: Tensor) -> float:
+    product = torch.dot(a, b).item()
+    if not math.isfinite(product):
+        raise NonFiniteError
+    return product

@@ -1,0 +1,85 @@
+"""Gradient estimates v: the first of the two parts of a step."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.flat import FlatParameters, Vector
+from sdlbfgs.optim.oracle import Oracle
+
+
+class MiniBatch:
+    """v is the batch's gradient. The other estimators override what they do otherwise."""
+
+    uses_pairs = False
+
+    def __init__(self, parameters: FlatParameters) -> None:
+        self._parameters = parameters
+
+    def extra_calls(self) -> int:
+        """How often the next `estimate` calls the closure, if the weights stay where the optimizer left them."""
+        return 0
+
+    def estimate(self, oracle: Oracle, point: Vector, gradient: Tensor) -> Tensor:
+        """Returns v at `point`, given the batch's `gradient` there. It changes no state: the step may yet fail."""
+        return gradient
+
+    def advance(self, estimate: Tensor, y: Tensor) -> None:
+        """Takes note of a step that succeeded. `y` is meaningful only with `uses_pairs`."""
+
+    def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
+        raise NotImplementedError("A mini-batch estimate has no snapshot.")
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+class Svrg(MiniBatch):
+    """v = g(x) - g(anchor) + mu, with g on one batch, and mu the full gradient at the anchor: the last snapshot."""
+
+    def __init__(self, parameters: FlatParameters) -> None:
+        super().__init__(parameters)
+        self._anchor = parameters.new_vector()
+        self._anchor_gradient = parameters.new_vector().flat
+        self._estimate = parameters.new_vector()
+        self._anchored = False
+        self._at_anchor = False
+
+    def extra_calls(self) -> int:
+        return int(self._anchored and not self._at_anchor)
+
+    def estimate(self, oracle: Oracle, point: Vector, gradient: Tensor) -> Tensor:
+        if not self._anchored:  # the set of parameters changed since the last snapshot
+            return gradient
+        if self._at_anchor and torch.equal(point.flat, self._anchor.flat):
+            return self._anchor_gradient
+        oracle.gradient_at(self._anchor, self._estimate, back_to=point)
+        estimate = self._estimate.flat
+        return torch.sub(gradient, estimate, out=estimate).add_(self._anchor_gradient)
+
+    def advance(self, estimate: Tensor, y: Tensor) -> None:
+        self._at_anchor = False
+
+    def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
+        self._anchor.flat.copy_(point)
+        self._anchor_gradient.copy_(full_gradient)
+        self._anchored = self._at_anchor = True
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "anchor": self._anchor.flat.clone(),
+            "anchor_gradient": self._anchor_gradient.clone(),
+            "anchored": self._anchored,
+            "at_anchor": self._at_anchor,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.snapshot(state["anchor"], state["anchor_gradient"])
+        self._anchored, self._at_anchor = state["anchored"], state["at_anchor"]
+
+
+ESTIMATORS = {"svrg": Svrg}

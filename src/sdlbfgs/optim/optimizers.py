@@ -1,0 +1,114 @@
+"""The paper's optimizers: each is a choice of gradient estimator and inverse Hessian."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+from torch.optim.optimizer import ParamsT
+
+from sdlbfgs.optim.base import EngineOptimizer, VarianceReducedOptimizer
+from sdlbfgs.optim.dense import DenseBfgs, check_dense_size
+from sdlbfgs.optim.estimators import ESTIMATORS, MiniBatch, Svrg
+from sdlbfgs.optim.flat import FlatParameters
+from sdlbfgs.optim.inverse_hessian import InverseHessian
+from sdlbfgs.optim.limited import DAMPINGS
+
+MAX_HISTORY_SIZE = 10_000  # the algebra holds two float64 matrices of this side
+
+
+class SdLBFGS(EngineOptimizer):
+    """Stochastic damped L-BFGS (Procedure 3.1 of the paper). A step calls its closure twice.
+
+    Args:
+        params: Parameters, or parameter groups with their own `lr`.
+        lr: The step size alpha. The method converges when a scheduler lets it decay, as in alpha / k.
+        history_size: The number of curvature pairs kept, p.
+        delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
+        damping: "initial" damps against the initial matrix, as in the paper.
+    """
+
+    _method = "SdLBFGS"
+    _options = ("history_size", "delta", "damping")
+
+    def __init__(
+        self, params: ParamsT, lr: float = 0.1, history_size: int = 20, delta: float = 0.1, damping: str = "initial"
+    ) -> None:
+        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping)})
+
+    def _hessian(self, parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
+        return _lbfgs(parameters, options)
+
+
+class SdLBFGSVR(VarianceReducedOptimizer):
+    """SdLBFGS with variance reduction (Algorithm 4.1), which converges at a constant step size.
+
+    Call `snapshot` before the first step and about once a pass. The other arguments are those of `SdLBFGS`.
+
+    Args:
+        estimator: "svrg", as in the paper, with three closure calls a step.
+    """
+
+    _method = "SdLBFGSVR"
+    _options = ("history_size", "delta", "damping", "estimator")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 0.1,
+        history_size: int = 20,
+        delta: float = 0.1,
+        damping: str = "initial",
+        estimator: str = "svrg",
+    ) -> None:
+        _check_choice("estimator", estimator, ESTIMATORS)
+        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping), "estimator": estimator})
+
+    def _estimator(self, parameters: FlatParameters, options: dict[str, Any]) -> MiniBatch:
+        return ESTIMATORS[options["estimator"]](parameters)
+
+    def _hessian(self, parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
+        return _lbfgs(parameters, options)
+
+
+class SdBFGS(EngineOptimizer):
+    """Stochastic damped BFGS with a dense matrix, for at most 10,000 parameters. A step calls its closure twice."""
+
+    _method = "SdBFGS"
+
+    def __init__(self, params: ParamsT, lr: float = 0.1) -> None:
+        super().__init__(params, {"lr": lr})
+        check_dense_size(sum(p.numel() for group in self.param_groups for p in group["params"] if p.requires_grad))
+
+    def _hessian(self, parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
+        return DenseBfgs(parameters)
+
+
+class SVRG(VarianceReducedOptimizer):
+    """Stochastic variance-reduced gradient. Call `snapshot` before the first step and about once a pass."""
+
+    _method = "SVRG"
+
+    def __init__(self, params: ParamsT, lr: float = 0.1) -> None:
+        super().__init__(params, {"lr": lr})
+
+    def _estimator(self, parameters: FlatParameters, options: dict[str, Any]) -> MiniBatch:
+        return Svrg(parameters)
+
+
+def _lbfgs(parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
+    return DAMPINGS[options["damping"]](parameters, options["history_size"], options["delta"])
+
+
+def _lbfgs_options(history_size: int, delta: float, damping: str) -> dict[str, Any]:
+    if not isinstance(history_size, Integral) or not 0 <= history_size <= MAX_HISTORY_SIZE:
+        raise ValueError(f"history_size must be a whole number from 0 to {MAX_HISTORY_SIZE:,}; got {history_size!r}.")
+    if not isinstance(delta, Real) or not 0 < delta < math.inf:
+        raise ValueError(f"delta must be a finite number above 0; got {delta!r}.")
+    _check_choice("damping", damping, DAMPINGS)
+    return {"history_size": int(history_size), "delta": float(delta), "damping": damping}
+
+
+def _check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}; got {value!r}.")

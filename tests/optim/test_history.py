@@ -1,0 +1,36 @@
+import numpy as np
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import dense_lbfgs, two_loop
+from scipy.optimize import LbfgsInvHessProduct
+
+from sdlbfgs.optim.history import History
+
+
+def random_pairs(rng, count, size):
+    root = rng.normal(size=(size, size))
+    hessian = root @ root.T / size + np.eye(size)
+    return [(s, hessian @ s + 0.05 * rng.normal(size=size) * abs(s)) for s in rng.normal(size=(count, size))]
+
+
+def test_the_oracles_agree_with_each_other_and_with_scipy():
+    rng = np.random.default_rng(0)
+    pairs, vector = random_pairs(rng, 5, 8), rng.normal(size=8)
+    scipy_product = LbfgsInvHessProduct(*map(np.array, zip(*pairs, strict=True))) @ vector
+    np.testing.assert_allclose(two_loop(pairs, 1.0, vector), scipy_product, rtol=1e-10)
+    np.testing.assert_allclose(two_loop(pairs, 3.0, vector), dense_lbfgs(pairs, np.eye(8) / 3) @ vector, rtol=1e-10)
+
+
+@given(capacity=st.integers(1, 7), size=st.integers(1, 12), gamma=st.floats(0.01, 100), seed=st.integers(0, 99))
+def test_the_ring_equals_the_two_loop_recursion_at_every_offset(capacity, size, gamma, seed):
+    rng = np.random.default_rng(seed)
+    pairs = random_pairs(rng, 3 * capacity, size)
+    history = History(capacity, size, torch.float64, torch.device("cpu"))
+    out = torch.empty(size, dtype=torch.float64)
+    for count, (s, y) in enumerate(pairs):
+        vector = rng.normal(size=size)
+        history.multiply(torch.tensor(vector), gamma, -0.5, out)
+        expected = -0.5 * two_loop(pairs[max(0, count - capacity) : count], gamma, vector)
+        np.testing.assert_allclose(out, expected, rtol=1e-8, atol=1e-10)
+        history.append(torch.tensor(s), torch.tensor(y), s @ y)

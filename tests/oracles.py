@@ -1,0 +1,106 @@
+"""The paper's method written the plain way, in NumPy, sharing no code with the engine."""
+
+import numpy as np
+import torch
+
+
+def bfgs_update(matrix, s, y):
+    rho = 1 / (s @ y)
+    left = np.eye(len(s)) - rho * np.outer(s, y)
+    return left @ matrix @ left.T + rho * np.outer(s, s)
+
+
+def dense_lbfgs(pairs, initial):
+    for s, y in pairs:
+        initial = bfgs_update(initial, s, y)
+    return initial
+
+
+def two_loop(pairs, gamma, vector):
+    weights = []
+    for s, y in reversed(pairs):
+        weights.append((s @ vector) / (s @ y))
+        vector = vector - weights[-1] * y
+    vector = vector / gamma
+    for (s, y), weight in zip(pairs, reversed(weights), strict=True):
+        vector = vector + (weight - (y @ vector) / (s @ y)) * s
+    return vector
+
+
+def damp(s, y, bs):
+    if s @ y >= 0.25 * (s @ bs):
+        return y, False
+    theta = 0.75 * (s @ bs) / (s @ bs - s @ y)
+    return theta * y + (1 - theta) * bs, True
+
+
+class Identity:
+    negative = damped = 0
+
+    def __init__(self, size):
+        self.matrix = np.eye(size)
+
+    def update(self, s, y):
+        pass
+
+
+class DenseBfgs(Identity):
+    def update(self, s, y):
+        self.negative += s @ y < 0
+        y, damped = damp(s, y, np.linalg.solve(self.matrix, s))
+        self.damped += damped
+        self.matrix = bfgs_update(self.matrix, s, y)
+
+
+class PaperLbfgs(Identity):
+    def __init__(self, size, history_size, delta):
+        super().__init__(size)
+        self.pairs, self.history_size, self.delta = [], history_size, delta
+
+    def update(self, s, y):
+        self.negative += s @ y < 0
+        gamma = max((y @ y) / (s @ y), self.delta) if s @ y > 0 else self.delta
+        y, damped = damp(s, y, gamma * s)
+        self.damped += damped
+        self.pairs = [*self.pairs, (s, y)][-self.history_size :] if self.history_size else []
+        self.matrix = dense_lbfgs(self.pairs, np.eye(len(s)) / gamma)
+
+
+class SigmoidSvm:
+    """A small nonconvex problem, with its gradient by hand for the oracle and its loss in torch for the engine."""
+
+    l2 = 1e-3
+
+    def __init__(self, seed=0, examples=120, size=12):
+        rng = np.random.default_rng(seed)
+        self.rows = rng.normal(size=(examples, size)) * np.linspace(0.3, 1.5, size)
+        self.signs = np.sign(self.rows @ rng.normal(size=size) + rng.normal(size=examples))
+        self.start = rng.normal(size=size) * 0.5
+        self.all = np.arange(examples)
+        self.batches = [rng.permutation(examples)[:15] for _ in range(60)]
+
+    def gradient(self, x, batch):
+        rows, signs = self.rows[batch], self.signs[batch]
+        return rows.T @ (-signs / np.cosh(signs * (rows @ x)) ** 2) / len(batch) + 2 * self.l2 * x
+
+    def loss(self, x, batch):
+        margins = torch.tensor(self.signs[batch]).to(x) * (torch.tensor(self.rows[batch]).to(x) @ x)
+        return (1 - torch.tanh(margins)).mean() + self.l2 * x.square().sum()
+
+
+def paper_iterates(problem, hessian, step_size, inner_steps=None):
+    """Algorithms 2.1 and 4.1, in the paper's order: a pair is formed at the start of the next step."""
+    x, previous = problem.start, None
+    for k, batch in enumerate(problem.batches):
+        if previous is not None:
+            old_x, old_batch = previous
+            hessian.update(x - old_x, problem.gradient(x, old_batch) - problem.gradient(old_x, old_batch))
+        estimate = problem.gradient(x, batch)
+        if inner_steps:
+            if k % inner_steps == 0:
+                anchor = x
+            estimate = estimate - problem.gradient(anchor, batch) + problem.gradient(anchor, problem.all)
+        previous = x, batch
+        x = x - step_size(k + 1) * (hessian.matrix @ estimate)
+        yield x
+    hessian.update(x - previous[0], problem.gradient(x, batch) - problem.gradient(previous[0], batch))
