@@ -72,7 +72,8 @@ def test_float32_stays_near_float64():
 
 
 @pytest.mark.parametrize(
-    ("cls", "inner_steps", "batches"), [(SdLBFGS, None, 120), (SdBFGS, None, 120), (SVRG, 10, 114), (SdLBFGSVR, 10, 174)]
+    ("cls", "inner_steps", "batches"),
+    [(SdLBFGS, None, 120), (SdBFGS, None, 120), (SVRG, 10, 114), (SdLBFGSVR, 10, 174)],
 )
 def test_no_known_gradient_is_computed_again(cls, inner_steps, batches):
     calls = engine_iterates(oracles.SigmoidSvm(), cls, lambda k: 0.01, inner_steps)[2]

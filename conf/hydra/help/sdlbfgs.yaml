@@ -1,0 +1,31 @@
+app_name: sdlbfgs-train
+header: ""
+footer: ""
+template: |
+  Trains a model with a stochastic quasi-Newton method, or with a baseline.
+
+    sdlbfgs-train optimizer=sdlbfgs_vr
+    sdlbfgs-train optimizer=sdlbfgs_vr dataset=mnist optimizer.history_size=10 budget.passes=10
+
+  In a checkout, the command is `python train.py` or `scripts/train`.
+
+  Choices, as group=name:
+
+  $APP_CONFIG_GROUPS
+  Main keys:
+
+    optimizer.lr              the step size, which the schedule multiplies
+    optimizer.history_size    curvature pairs kept (p)
+    optimizer.delta           least curvature assumed; raise it if a run is unstable
+    optimizer.inner_steps     steps between snapshots (q); default: one pass of batches
+    batch_size, seed
+    budget.sfo, .passes, .steps
+                              the first one reached ends the run; default: 30 passes.
+                              An SFO call is one example's gradient, and a pass is one for each example.
+    model.l2                  the weight of the parameters' squared norm in the objective
+    trainer.precision         32-true, 64-true or bf16-mixed
+    data_dir                  default: the variable SDLBFGS_DATA, else your cache folder
+    wandb.mode                offline, online or disabled
+    hydra.run.dir             the run folder; default: a new one under outputs/
+
+  Add `--cfg job --resolve` to any command to see all its keys and their values.

@@ -1,0 +1,6 @@
+defaults:
+  - override /schedule@_global_.schedule: constant
+
+name: lbfgs
+lr: 1.0  # where the line search starts
+history_size: 20

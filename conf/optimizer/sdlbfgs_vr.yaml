@@ -1,0 +1,10 @@
+defaults:
+  - override /schedule@_global_.schedule: constant
+
+name: sdlbfgs_vr
+lr: ${oc.select:dataset.suggested.sdlbfgs_vr.lr,0.1}
+history_size: 20
+delta: ${oc.select:dataset.suggested.sdlbfgs_vr.delta,0.1}
+damping: initial
+estimator: svrg
+inner_steps: null

@@ -1,0 +1,5 @@
+defaults:
+  - override /schedule@_global_.schedule: cosine
+
+name: sgd
+lr: ${oc.select:dataset.suggested.sgd.lr,1.0}

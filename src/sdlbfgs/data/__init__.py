@@ -1,0 +1,1 @@
+"""Datasets, their readers and their batches."""

@@ -1,0 +1,27 @@
+"""What every dataset gives to training."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Examples(NamedTuple):
+    features: Any  # a NumPy array or a SciPy CSR matrix, one example a row
+    targets: np.ndarray  # positions in `Dataset.classes`, or the numbers to fit
+
+
+@dataclass
+class Dataset:
+    title: str
+    train: Examples
+    test: Examples
+    classes: list[str] | None  # None for a regression
+    stream: Callable[[int], Examples] | None = None  # new examples for each pass, as many as in `train`
+    start: Callable[[int], np.ndarray] | None = None  # a starting point of the given size, in place of the model's
+
+    @property
+    def size(self) -> int:
+        """T, the number of training examples."""
+        return len(self.train.targets)

@@ -1,0 +1,67 @@
+"""Reuters-21578 and the paper's subset of RCV1, from Deng Cai's matrices of word counts.
+
+The author's files have no published checksum and copies differ in their packing, so their contents are checked.
+"""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from sdlbfgs.data.dataset import Dataset, Examples
+from sdlbfgs.data.download import fetch
+from sdlbfgs.data.readers.matlab import read_variables
+from sdlbfgs.errors import UserError
+
+REUTERS_FILE = "Reuters21578.mat"
+RCV1_FILE = "RCV1_4Class.mat"
+RCV1_CLASS_SIZES = {"C15": 2022, "ECAT": 2064, "GCAT": 2901, "MCAT": 2638}  # they identify the numbered classes
+RCV1_TRAIN_SIZE = 5776
+
+
+def load_reuters(data_dir: Path, url: str) -> Dataset:
+    """Topic 1 against the rest, on the file's own split."""
+    variables = fetch(data_dir / REUTERS_FILE, url, _read_reuters)
+    train, test = (variables[name].ravel().astype(np.int64) - 1 for name in ("trainIdx", "testIdx"))
+    return _weighted("Reuters-21578", variables["fea"], variables["gnd"].ravel() == 1, train, test)
+
+
+def load_rcv1(data_dir: Path, url: str) -> Dataset:
+    """ECAT and MCAT against C15 and GCAT. The paper gives the sizes of its split, and we fix the rows."""
+    variables = fetch(data_dir / RCV1_FILE, url, _read_rcv1)
+    _, classes, sizes = np.unique(variables["gnd"].ravel(), return_inverse=True, return_counts=True)
+    positive = np.isin(sizes[classes], [RCV1_CLASS_SIZES["ECAT"], RCV1_CLASS_SIZES["MCAT"]])
+    order = np.random.default_rng(0).permutation(len(positive))
+    return _weighted("RCV1", variables["fea"], positive, order[:RCV1_TRAIN_SIZE], order[RCV1_TRAIN_SIZE:])
+
+
+def _read_reuters(file: Path) -> dict[str, Any]:
+    return _read(file, {"fea": (8293, 18933), "gnd": (8293, 1), "trainIdx": (5946, 1), "testIdx": (2347, 1)})
+
+
+def _read_rcv1(file: Path) -> dict[str, Any]:
+    variables = _read(file, {"fea": (9625, 29992), "gnd": (9625, 1)})
+    if sorted(np.unique(variables["gnd"], return_counts=True)[1]) != sorted(RCV1_CLASS_SIZES.values()):
+        raise UserError(f"{file} does not have the paper's four classes.")
+    return variables
+
+
+def _read(file: Path, shapes: dict[str, tuple[int, int]]) -> dict[str, Any]:
+    variables = read_variables(file)
+    for name, (rows, columns) in shapes.items():
+        if name not in variables or variables[name].shape != (rows, columns):
+            raise UserError(f"{file} has no variable {name} of {rows:,} x {columns:,}.")
+    if scipy.sparse.issparse(variables["gnd"]):
+        variables["gnd"] = variables["gnd"].toarray()
+    return variables
+
+
+def _weighted(title: str, counts: Any, positive: np.ndarray, train: np.ndarray, test: np.ndarray) -> Dataset:
+    from sklearn.feature_extraction.text import TfidfTransformer
+
+    counts = scipy.sparse.csr_matrix(counts, dtype=np.float64)
+    # The logarithm is for counts. A file that holds weights already would go negative under it.
+    tfidf = TfidfTransformer(sublinear_tf=bool(counts.data.min() >= 1)).fit(counts[train])
+    parts = (Examples(tfidf.transform(counts[rows]).tocsr(), positive[rows].astype(np.int64)) for rows in (train, test))
+    return Dataset(title, next(parts), next(parts), classes=["-1", "1"])

@@ -1,0 +1,25 @@
+"""What a run has spent, and what it may spend."""
+
+from dataclasses import dataclass
+
+
+@dataclass
+class Meter:
+    max_sfo: int | None
+    max_steps: int | None
+    step: int = 0
+    sfo: int = 0
+    seconds: float = 0.0
+
+    def affords(self, sfo: int) -> bool:
+        """Whether the budget allows one more step that costs `sfo`."""
+        return (self.max_steps is None or self.step < self.max_steps) and (
+            self.max_sfo is None or self.sfo + sfo <= self.max_sfo
+        )
+
+    def fraction(self) -> float:
+        """The share spent of whichever budget is nearer its end."""
+        return self.fraction_at(self.step, self.sfo)
+
+    def fraction_at(self, step: int, sfo: int) -> float:
+        return max(sfo / self.max_sfo if self.max_sfo else 0.0, step / self.max_steps if self.max_steps else 0.0)

@@ -1,0 +1,1 @@
+"""Run folders in; figures, tables and pages out."""

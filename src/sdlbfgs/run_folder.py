@@ -1,0 +1,130 @@
+"""The files of a run folder: training writes them, and reports read them."""
+
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import yaml
+
+from sdlbfgs.errors import UserError
+
+FORMAT_VERSION = 1
+COUNTS = ("step", "sfo", "negative_curvature", "damped")
+COLUMNS = (
+    "step",
+    "sfo",
+    "seconds",
+    "train_loss",
+    "train_sng",
+    "test_sng",
+    "test_accuracy",
+    "negative_curvature",
+    "damped",
+)
+
+Row = dict[str, Any]
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config_file = path / "config.yaml"
+        self.metrics_file = path / "metrics.csv"
+        self.result_file = path / "result.json"
+        self.curves_file = path / "curves.png"
+        self.checkpoint_file = path / "checkpoints" / "last.ckpt"
+
+    def holds_a_run(self) -> bool:
+        return any(file.exists() for file in (self.metrics_file, self.result_file, self.checkpoint_file))
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        versioned = {"format_version": FORMAT_VERSION, **config}
+        _write_text(self.config_file, yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True))
+
+    def read_config(self) -> dict[str, Any]:
+        with _reading(self.config_file) as text:
+            config = yaml.safe_load(text)
+            check_version(config.pop("format_version"), self.config_file)
+            return config
+
+    def write_rows(self, rows: list[Row]) -> None:
+        text = io.StringIO()
+        writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+        _write_text(self.metrics_file, text.getvalue())
+
+    def read_rows(self) -> list[Row]:
+        if not self.metrics_file.exists():
+            return []
+        with _reading(self.metrics_file) as text:
+            return [
+                {name: int(row[name]) if name in COUNTS else float(row[name]) for name in COLUMNS}
+                for row in csv.DictReader(io.StringIO(text))
+            ]
+
+    def write_result(self, result: dict[str, Any]) -> None:
+        # JSON has no NaN or infinity.
+        plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
+        _write_text(self.result_file, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=2) + "\n")
+
+    def read_result(self) -> dict[str, Any]:
+        """A run with no result is still going, or was killed."""
+        if not self.result_file.exists():
+            return {"status": "unfinished"}
+        with _reading(self.result_file) as text:
+            result = json.loads(text)
+            check_version(result.pop("format_version"), self.result_file)
+            return {"status": result["status"], **result}
+
+
+def check_version(version: int, file: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise UserError(f"{file} has format version {version}, from a newer sdlbfgs. Upgrade sdlbfgs to open it.")
+
+
+@contextmanager
+def replacing(file: Path) -> Iterator[IO[bytes]]:
+    """Writes a file whole or not at all, whenever the process dies and however full the disk is."""
+    partial = file.with_name(f".{file.name}.partial")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as stream:
+            yield stream
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(file)
+    except OSError as error:
+        raise UserError(f"Cannot write {file}: {error.strerror}. Free some space, or use another folder.") from error
+    finally:
+        if os.path.lexists(partial):
+            partial.unlink()
+
+
+def _write_text(file: Path, text: str) -> None:
+    with replacing(file) as stream:
+        stream.write(text.encode())
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[str]:
+    try:
+        yield file.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise UserError(f"Cannot read {file}: {error.strerror}. Name a run folder that sdlbfgs wrote.") from error
+    except (ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
+        raise UserError(f"{file} is damaged, or not from sdlbfgs. Restore it from a copy.") from error
+
+
+def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A nested config under dotted keys, as they are typed on the command line."""
+    flat = {}
+    for key, value in config.items():
+        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+    return flat

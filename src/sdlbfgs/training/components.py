@@ -1,0 +1,54 @@
+"""Finds the function behind a config section, and checks the section against that function's signature."""
+
+import inspect
+from collections.abc import Callable
+from pkgutil import resolve_name
+from typing import Any
+
+from pydantic import ValidationError, create_model
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.training.schema import STRICT, explain
+
+# Saved configs hold only the names, so this code can move without breaking a run folder.
+BUILT_IN = {
+    "optimizer": {
+        name: f"sdlbfgs.training.methods:{name}"
+        for name in ("sgd", "svrg", "sdbfgs", "sdlbfgs", "sdlbfgs_vr", "adam", "lbfgs")
+    },
+    "schedule": {name: f"sdlbfgs.training.schedules:{name}" for name in ("constant", "inverse", "power", "cosine")},
+    "dataset": {
+        "synthetic": "sdlbfgs.data.synthetic:load",
+        "reuters": "sdlbfgs.data.newswire:load_reuters",
+        "rcv1": "sdlbfgs.data.newswire:load_rcv1",
+        "mnist": "sdlbfgs.data.mnist:load",
+    },
+    "model": {"svm": "sdlbfgs.models.svm:SigmoidSvm", "mlp": "sdlbfgs.models.mlp:Mlp"},
+}
+# Arguments that come from the run, not from the section. A function gets those that it names.
+SUPPLIED = {
+    "optimizer": ("setting",),
+    "schedule": (),
+    "dataset": ("data_dir", "seed", "dtype"),
+    "model": ("num_features", "num_classes", "sparse"),
+}
+
+
+def checked(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
+    """Returns a function that builds the component from the supplied arguments. It does no work until then."""
+    options = dict(section)
+    name = options.pop("name", None)
+    if name not in BUILT_IN[kind]:
+        raise UserError(f"Unknown {kind} {name!r}. Choose from {', '.join(BUILT_IN[kind])}.")
+    build = resolve_name(BUILT_IN[kind][name])
+    parameters = inspect.signature(build).parameters
+    fields: dict[str, Any] = {
+        key: (parameter.annotation, ... if parameter.default is parameter.empty else parameter.default)
+        for key, parameter in parameters.items()
+        if key not in SUPPLIED[kind]
+    }
+    try:
+        values = dict(create_model(kind, __config__=STRICT, **fields)(**options))
+    except ValidationError as error:
+        raise UserError(explain(error, f"{kind}.")) from error
+    return lambda **supplied: build(**values, **{key: value for key, value in supplied.items() if key in parameters})

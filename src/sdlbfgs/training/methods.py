@@ -1,0 +1,94 @@
+"""One function per `optimizer` config. Its arguments are that config's keys."""
+
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from sdlbfgs.data.sampler import BatchSampler
+from sdlbfgs.errors import UserError
+from sdlbfgs.models.base import Problem
+from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+from sdlbfgs.training.full_batch import FullBatchPlan
+from sdlbfgs.training.plans import BatchPlan, Plan, WarmStarted
+from sdlbfgs.training.schedules import Schedule, inverse
+from sdlbfgs.training.schema import WarmStart
+
+StepSize = Annotated[float, Field(gt=0, le=1e30)]
+HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]
+Damping = Literal["initial"]
+_MAIN_BATCHES, _WARM_START_BATCHES = 1, 2  # independent random streams of one seed
+
+
+@dataclass
+class Setting:
+    problem: Problem
+    schedule: Schedule
+    batch_size: int
+    seed: int
+
+    def on_batches(self, optimizer: torch.optim.Optimizer) -> Plan:
+        return BatchPlan(self.problem, optimizer, self._sampler(), self.schedule)
+
+    def with_snapshots(self, optimizer: torch.optim.Optimizer, inner_steps: int | None) -> Plan:
+        self.require_finite_sum()
+        sampler = self._sampler()
+        return BatchPlan(self.problem, optimizer, sampler, self.schedule, inner_steps or sampler.batches_per_pass)
+
+    def warm_started(self, plan: Plan, warm_start: WarmStart) -> Plan:
+        """The paper's start for variance reduction: SGD with a step of lr / k."""
+        if not warm_start.steps:
+            return plan
+        size = self.problem.dataset.size
+        sampler = BatchSampler(size, warm_start.batch_size, (self.seed, _WARM_START_BATCHES))
+        first = BatchPlan(self.problem, torch.optim.SGD(self.problem.weights, warm_start.lr), sampler, inverse())
+        return WarmStarted(first, size if warm_start.steps == "T" else warm_start.steps, plan)
+
+    def require_finite_sum(self) -> None:
+        if self.problem.dataset.stream:
+            raise UserError("This optimizer needs full gradients, and a stream has none. Set dataset.stream=false.")
+
+    def _sampler(self) -> BatchSampler:
+        return BatchSampler(self.problem.dataset.size, self.batch_size, (self.seed, _MAIN_BATCHES))
+
+
+def sgd(setting: Setting, lr: StepSize) -> Plan:
+    return setting.on_batches(torch.optim.SGD(setting.problem.weights, lr))
+
+
+def adam(setting: Setting, lr: StepSize) -> Plan:
+    return setting.on_batches(torch.optim.Adam(setting.problem.weights, lr, fused=True))
+
+
+def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:
+    setting.require_finite_sum()
+    return FullBatchPlan(setting.problem, lr, history_size)
+
+
+def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Plan:
+    return setting.with_snapshots(SVRG(setting.problem.weights, lr), inner_steps)
+
+
+def sdbfgs(setting: Setting, lr: StepSize) -> Plan:
+    try:
+        return setting.on_batches(SdBFGS(setting.problem.weights, lr))
+    except ValueError as too_large:
+        raise UserError(str(too_large)) from too_large
+
+
+def sdlbfgs(setting: Setting, lr: StepSize, history_size: HistorySize, delta: PositiveFloat, damping: Damping) -> Plan:
+    return setting.on_batches(SdLBFGS(setting.problem.weights, lr, history_size, delta, damping))
+
+
+def sdlbfgs_vr(
+    setting: Setting,
+    lr: StepSize,
+    history_size: HistorySize,
+    delta: PositiveFloat,
+    damping: Damping,
+    estimator: Literal["svrg"],
+    inner_steps: PositiveInt | None,
+) -> Plan:
+    optimizer = SdLBFGSVR(setting.problem.weights, lr, history_size, delta, damping, estimator)
+    return setting.with_snapshots(optimizer, inner_steps)

@@ -1,0 +1,50 @@
+"""One run, from its config to its finished folder."""
+
+import math
+import warnings
+from contextlib import ExitStack
+from typing import Any, cast
+
+import torch
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.optim.oracle import NonFiniteWarning
+from sdlbfgs.report.figures import save_run_curves
+from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.training.build import build_problem
+from sdlbfgs.training.checkpoint import save_checkpoint
+from sdlbfgs.training.lightning import fit
+from sdlbfgs.training.monitor import Monitor
+from sdlbfgs.training.plans import Diverged, Plan
+from sdlbfgs.training.schema import Config
+
+
+def train(config: Config, folder: RunFolder) -> dict[str, Any]:
+    """Returns the contents of `result.json`."""
+    if folder.holds_a_run():
+        raise UserError(f"{folder.path} already holds a run. Choose another hydra.run.dir.")
+    torch.set_num_threads(config.threads)
+    problem = build_problem(config)
+    with ExitStack() as cleanup, warnings.catch_warnings():
+        warnings.simplefilter("error", NonFiniteWarning)
+        monitor = Monitor(problem, config, folder, cleanup)
+        try:
+            fit(problem, config, monitor)
+            status = "finished"
+        except (Diverged, NonFiniteWarning):
+            status = "diverged"
+        row = monitor.record()
+    plan = cast(Plan, problem.steps)
+    message = plan.stop_reason
+    if status == "diverged" or not math.isfinite(row["train_loss"]):
+        status, message = "diverged", _divergence_hint(config)
+    save_checkpoint(folder, {"state_dict": problem.state_dict(), "plan": plan.state_dict()})
+    save_run_curves(monitor.rows, f"{config.optimizer['name']} on {problem.dataset.title}", folder.curves_file)
+    result = {"status": status, **row, "dataset": problem.dataset.title, "message": message}
+    folder.write_result(result)
+    return result
+
+
+def _divergence_hint(config: Config) -> str:
+    raise_delta = ", a larger optimizer.delta" if "delta" in config.optimizer else ""
+    return f"The objective stopped being finite. Try a smaller optimizer.lr{raise_delta} or a larger batch_size."

@@ -1,0 +1,84 @@
+"""The types and ranges of the config. Each optimizer, schedule, dataset and model states its own in its signature."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
+
+from sdlbfgs.data.download import default_data_dir
+from sdlbfgs.errors import UserError
+
+DEFAULT_PASSES = 30
+STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())
+
+
+class Section(BaseModel):
+    model_config = STRICT
+
+
+class Budget(Section):
+    sfo: PositiveInt | None
+    passes: PositiveFloat | None
+    steps: PositiveInt | None
+
+    def max_sfo(self, train_size: int) -> int | None:
+        passes = self.passes or (None if self.sfo or self.steps else DEFAULT_PASSES)
+        by_passes = None if passes is None else int(round(passes * train_size, 6))
+        return min((limit for limit in (self.sfo, by_passes) if limit is not None), default=None)
+
+
+class WarmStart(Section):
+    steps: NonNegativeInt | Literal["T"]
+    lr: PositiveFloat
+    batch_size: PositiveInt
+
+
+class Wandb(Section):
+    mode: Literal["offline", "online", "disabled"]
+    project: str
+    entity: str | None
+
+
+class Trainer(Section):
+    accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
+    precision: Literal["32-true", "64-true", "bf16-mixed", 32, 64]
+
+
+class Config(Section):
+    name: str | None
+    optimizer: dict[str, Any]
+    schedule: dict[str, Any]
+    dataset: dict[str, Any]
+    model: dict[str, Any]
+    batch_size: PositiveInt
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    budget: Budget
+    warm_start: WarmStart
+    evaluations: Annotated[int, Field(gt=0, le=10_000)]
+    data_dir: str | None
+    threads: Annotated[int, Field(gt=0, le=1024)]
+    trainer: Trainer
+    wandb: Wandb
+
+    def data_path(self) -> Path:
+        return Path(self.data_dir).expanduser() if self.data_dir else default_data_dir()
+
+
+def parse_config(values: Mapping[str, Any]) -> Config:
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise UserError(explain(error)) from error
+
+
+def explain(error: ValidationError, prefix: str = "") -> str:
+    """The first fault, in one line."""
+    fault = error.errors()[0]
+    # A location also names list positions and the members of a union.
+    key = prefix + ".".join(part for part in fault["loc"] if isinstance(part, str) and part.isidentifier())
+    if fault["type"] == "extra_forbidden":
+        return f"Unknown key {key}. Run with --help for the keys."
+    if fault["type"] == "missing" or fault["input"] is None:
+        return f"{key} needs a value. Add {key}=... to the command."
+    return f"{key}={fault['input']} is not valid: {fault['msg'].replace('Input', 'it', 1)}."

@@ -1,0 +1,47 @@
+"""The W&B run. `metrics.csv` is the record; W&B gets a copy of each row."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import Row, flatten
+from sdlbfgs.training.schema import Config
+
+
+@contextmanager
+def tracking(config: Config, folder: Path, group: str | None = None) -> Iterator[Callable[[Row], None]]:
+    """Yields the function that logs a row."""
+    if config.wandb.mode == "disabled":
+        yield lambda row: None
+        return
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    os.environ.setdefault("WANDB_SILENT", "true")
+    import wandb
+
+    values = config.model_dump(mode="json")
+    settings = wandb.Settings(console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True)
+    try:
+        run = wandb.init(
+            mode=config.wandb.mode,
+            project=config.wandb.project,
+            entity=config.wandb.entity,
+            name=config.name or folder.name,
+            group=group,
+            dir=folder,
+            config=values | {key.replace(".", "_"): value for key, value in flatten(values).items()},  # for filters
+            settings=settings,
+            reinit="create_new",
+        )
+    except wandb.Error as error:
+        reason = " ".join(str(error).split())
+        raise UserError(f"W&B did not start: {reason} Run `wandb login`, or set wandb.mode=offline.") from error
+    run.define_metric("sfo")
+    run.define_metric("*", step_metric="sfo")
+    exit_code = 1
+    try:
+        yield run.log
+        exit_code = 0
+    finally:
+        run.finish(exit_code)

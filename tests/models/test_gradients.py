@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+from sdlbfgs.data.dataset import Dataset, Examples
+from sdlbfgs.models import base
+from sdlbfgs.models.meter import Meter
+from sdlbfgs.models.mlp import Mlp
+from sdlbfgs.models.svm import SigmoidSvm
+
+
+def prepared(problem, sparse, classes):
+    rows = scipy.sparse.random(23, 6, 0.4, "csr", random_state=0)
+    examples = Examples(rows if sparse else rows.toarray(), np.arange(23) % classes)
+    torch.manual_seed(0)
+    for weight in problem.double().parameters():
+        torch.nn.init.normal_(weight)
+    problem.attach(Dataset("test", examples, examples, list("abc")[:classes]), Meter(None, None), None)
+    problem.prepare()
+    return torch.tensor(rows.toarray()), torch.tensor(examples.targets)
+
+
+def assert_objective(problem, mean_loss):
+    """Compares the closures with autograd on `mean_loss`, which the test wrote from the definition."""
+    batch = torch.tensor([3, 20, 7, 8])
+    for closure, rows in ((problem.full_closure, torch.arange(23)), (problem.batch_closure(batch), batch)):
+        expected = mean_loss(rows) + 0.01 * sum(weight.square().sum() for weight in problem.weights)
+        assert closure() == pytest.approx(expected.item(), rel=1e-12)
+        torch.testing.assert_close([w.grad for w in problem.weights], torch.autograd.grad(expected, problem.weights))
+    assert problem.meter.sfo == 23 + 4
+
+
+@pytest.fixture(autouse=True)
+def _unequal_chunks(monkeypatch):
+    monkeypatch.setattr(base, "CHUNK_SIZE", 10)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_svm_has_the_papers_objective(sparse, bias):
+    svm = SigmoidSvm(6, 2, l2=0.01, bias=bias)
+    rows, labels = prepared(svm, sparse, classes=2)
+    margins = lambda i: (2 * labels[i] - 1) * (rows[i] @ svm.weight + (svm.bias if bias else 0))  # noqa: E731
+    assert_objective(svm, lambda i: (1 - torch.tanh(margins(i))).mean())
+
+
+@pytest.mark.parametrize("hidden", [[], [5], [5, 4]])
+@pytest.mark.parametrize("activation", ["sigmoid", "tanh", "relu"])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_network_has_the_cross_entropy_objective(sparse, activation, hidden):
+    mlp = Mlp(6, 3, sparse, l2=0.01, hidden=hidden, activation=activation)
+    rows, labels = prepared(mlp, sparse, classes=3)
+
+    def mean_loss(indices):
+        first, *others = mlp.layers
+        scores = rows[indices] @ (first.weight if sparse else first.weight.T) + first.bias
+        for layer in others:
+            scores = getattr(torch, activation)(scores) @ layer.weight.T + layer.bias
+        return (scores.logsumexp(dim=1) - scores[range(len(indices)), labels[indices]]).mean()
+
+    assert_objective(mlp, mean_loss)

@@ -1,0 +1,34 @@
+import pytest
+from running import SMALL, train_command
+
+
+def test_a_run_prints_only_its_summary(tmp_path):
+    done = train_command(f"{SMALL} optimizer=sdlbfgs_vr wandb.mode=offline", tmp_path)
+    (result,) = tmp_path.glob("outputs/*/*/result.json")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert done.stdout.startswith("Finished") and done.stdout.endswith(f"Results are in {result.parent}\n")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("optimizer.histroy_size=3", "Did you mean optimizer.history_size?"),
+        ("optimzer=sgd", "Did you mean optimizer?"),
+        ("optimizer=sgd optimizer.delta=1", "not a key of the chosen optimizer"),
+        ("optimizer=newton", "Choose from adam, lbfgs"),
+        ("batch_size=many", "batch_size=many is not valid"),
+        ("budget.passes=0", "greater than 0"),
+        ("seed=1,2", "Add -m"),
+        ("seed", "Write key=value"),
+    ],
+)
+def test_a_bad_override_gets_one_line(tmp_path, overrides, message):
+    done = train_command(overrides, tmp_path)
+    assert done.returncode == 1
+    assert message in done.stderr and done.stderr.count("\n") == 1
+    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+
+
+def test_help_lists_the_choices_and_keys(tmp_path):
+    text = train_command("--help", tmp_path).stdout
+    assert "optimizer: adam, lbfgs" in text and "budget.sfo" in text
