@@ -2,8 +2,9 @@ defaults:
   - _self_
   - schedule: constant
   - model: svm
-  - optimizer: sdlbfgs  # brings its schedule
+  - optimizer: sdlbfgs_vr  # brings its schedule
   - dataset: synthetic  # brings its model
+  - sweep: null
   - override hydra/help: sdlbfgs
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -22,6 +23,10 @@ warm_start:
   lr: 1.0
   batch_size: 20
 
+output:
+  iterate: last
+  step_limit: null
+
 evaluations: 30
 data_dir: null
 threads: 1
@@ -35,7 +40,17 @@ wandb:
   project: sdlbfgs
   entity: null
 
+sweep:  # filled by a named sweep
+  name: null
+  title: null
+  include: []
+  common: ""
+  parts: []
+  part: null
+
 hydra:
+  sweeper:
+    _target_: hydra_plugins.sdlbfgs_sweeper.Sweeper
   job:
     name: sdlbfgs-train
   output_subdir: null  # a run writes its own config.yaml, and only once the config has passed

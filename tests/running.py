@@ -8,7 +8,7 @@ from pathlib import Path
 from hydra import compose, initialize_config_dir
 
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.cli import CONFIG_DIR, resolved
+from sdlbfgs.training.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.schema import parse_config
 
 ROOT = Path(__file__).parents[1]

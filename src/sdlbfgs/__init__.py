@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
     from sdlbfgs.optim.oracle import NonFiniteWarning
+    from sdlbfgs.optim.random_iterate import RandomIterate
 
-__all__ = ["SVRG", "NonFiniteWarning", "SdBFGS", "SdLBFGS", "SdLBFGSVR"]
+__all__ = ["SVRG", "NonFiniteWarning", "RandomIterate", "SdBFGS", "SdLBFGS", "SdLBFGSVR"]
 
 # Imported on first use, so that --help, config errors and reports do not wait for torch.
 _HOMES = {
@@ -16,6 +17,7 @@ _HOMES = {
     "SdLBFGS": "optim.optimizers",
     "SdLBFGSVR": "optim.optimizers",
     "NonFiniteWarning": "optim.oracle",
+    "RandomIterate": "optim.random_iterate",
 }
 
 

@@ -1,12 +1,13 @@
 """The files of a run folder: training writes them, and reports read them."""
 
 import csv
+import hashlib
 import io
 import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -27,6 +28,9 @@ COLUMNS = (
     "negative_curvature",
     "damped",
 )
+
+# Config sections that change no result. Two runs that differ only in these are the same run.
+INCIDENTAL = ("data_dir", "wandb")
 
 Row = dict[str, Any]
 
@@ -59,6 +63,10 @@ class RunFolder:
         writer.writeheader()
         writer.writerows(rows)
         _write_text(self.metrics_file, text.getvalue())
+
+    def append_row(self, row: Row) -> None:
+        with _writing(self.metrics_file), self.metrics_file.open("a", newline="") as stream:
+            csv.DictWriter(stream, COLUMNS, lineterminator="\n").writerow(row)
 
     def read_rows(self) -> list[Row]:
         if not self.metrics_file.exists():
@@ -94,17 +102,24 @@ def replacing(file: Path) -> Iterator[IO[bytes]]:
     """Writes a file whole or not at all, whenever the process dies and however full the disk is."""
     partial = file.with_name(f".{file.name}.partial")
     try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("wb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        partial.replace(file)
+        with _writing(file):
+            file.parent.mkdir(parents=True, exist_ok=True)
+            with partial.open("wb") as stream:
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+            partial.replace(file)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def _writing(file: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise UserError(f"Cannot write {file}: {error.strerror}. Free some space, or use another folder.") from error
-    finally:
-        if os.path.lexists(partial):
-            partial.unlink()
 
 
 def _write_text(file: Path, text: str) -> None:
@@ -128,3 +143,13 @@ def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in config.items():
         flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
     return flat
+
+
+def fingerprint(config: dict[str, Any]) -> str:
+    """Equal for configs that describe the same run."""
+    essential = {
+        key: int(value) if isinstance(value, float) and value.is_integer() else value  # lr=1 is lr=1.0
+        for key, value in flatten(config).items()
+        if key.partition(".")[0] not in INCIDENTAL
+    }
+    return hashlib.sha256(json.dumps(essential, sort_keys=True).encode()).hexdigest()[:10]

@@ -33,4 +33,4 @@ def test_the_ring_equals_the_two_loop_recursion_at_every_offset(capacity, size, 
         history.multiply(torch.tensor(vector), gamma, -0.5, out)
         expected = -0.5 * two_loop(pairs[max(0, count - capacity) : count], gamma, vector)
         np.testing.assert_allclose(out, expected, rtol=1e-8, atol=1e-10)
-        history.append(torch.tensor(s), torch.tensor(y), s @ y)
+        history.append(torch.tensor(s), s @ y).copy_(torch.tensor(y))

@@ -6,6 +6,8 @@ template: |
 
     sdlbfgs-train optimizer=sdlbfgs_vr
     sdlbfgs-train optimizer=sdlbfgs_vr dataset=mnist optimizer.history_size=10 budget.passes=10
+    sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
+    sdlbfgs-train -m sweep=fig5_1                          a figure of the paper
 
   In a checkout, the command is `python train.py` or `scripts/train`.
 

@@ -21,15 +21,25 @@ class SparseRows(NamedTuple):
     width: int
 
     def __matmul__(self, weights: Tensor) -> Tensor:
-        matrix = weights.view(self.width, -1)
+        # A detached matrix spares embedding_bag the work that only its backward pass needs.
+        matrix = (weights if torch.is_grad_enabled() else weights.detach()).view(self.width, -1)
         product = embedding_bag(
             self.columns, matrix, self.offsets, mode="sum", per_sample_weights=self.values, include_last_offset=True
         )
         return product.view(-1, *weights.shape[1:])
 
     def add_weighted_rows(self, weights: Tensor, out: Tensor) -> None:
-        """out += rows' weights"""
-        out.index_add_(0, self.columns, weights.index_select(0, self.rows).mul_(self.values))
+        """out += rows' weights, for a vector or a matrix of weights."""
+        if weights.dim() == 1:
+            out.index_add_(0, self.columns, weights.index_select(0, self.rows).mul_(self.values))
+        else:
+            out.addmm_(self.to_torch().t(), weights)
+
+    def to_torch(self) -> Tensor:
+        positions = torch.stack((self.rows, self.columns)).long()
+        return torch.sparse_coo_tensor(
+            positions, self.values, (len(self.offsets) - 1, self.width), check_invariants=False
+        )
 
 
 Inputs = Tensor | SparseRows
@@ -46,6 +56,8 @@ class ResidentExamples:
         self._targets = self._tensor(examples.targets)
         self._sparse = examples.features if scipy.sparse.issparse(examples.features) else None
         self._values = self._tensor(examples.features if self._sparse is None else self._sparse.data)
+        if self._sparse is not None:
+            self._columns = torch.from_numpy(self._sparse.indices).to(device)
 
     def __len__(self) -> int:
         return len(self._targets)
@@ -57,15 +69,24 @@ class ResidentExamples:
         return Batch(self._select(self._values, indices), self._select(self._targets, indices))
 
     def _sparse_rows(self, matrix: scipy.sparse.csr_matrix, indices: Tensor | slice) -> SparseRows:
-        chosen = np.arange(indices.start, indices.stop) if isinstance(indices, slice) else indices.numpy()
-        starts = matrix.indptr[chosen]
-        lengths = matrix.indptr[chosen + 1] - starts
-        offsets = np.concatenate(([0], lengths.cumsum()))
-        rows = np.arange(len(chosen)).repeat(lengths)
-        positions = np.arange(len(rows)) + (starts - offsets[:-1]).repeat(lengths)
-        values = self._select(self._values, torch.from_numpy(positions))
-        columns = matrix.indices[positions].astype(np.int64)
-        return SparseRows(values, self._tensor(rows), self._tensor(columns), self._tensor(offsets), matrix.shape[1])
+        chosen = indices if isinstance(indices, slice) else indices.numpy()
+        starts = matrix.indptr[:-1][chosen]
+        lengths = matrix.indptr[1:][chosen] - starts
+        offsets = np.zeros(len(lengths) + 1, dtype=matrix.indices.dtype)
+        lengths.cumsum(out=offsets[1:])
+        positions: Tensor | slice
+        if isinstance(indices, slice):
+            positions = slice(starts[0], starts[0] + offsets[-1])
+        else:
+            positions = torch.from_numpy(np.arange(offsets[-1]) + (starts - offsets[:-1]).repeat(lengths))
+        rows = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
+        return SparseRows(
+            values=self._select(self._values, positions),
+            rows=torch.from_numpy(rows).to(self._device),
+            columns=self._select(self._columns, positions),
+            offsets=torch.from_numpy(offsets).to(self._device),
+            width=matrix.shape[1],
+        )
 
     def _select(self, tensor: Tensor, indices: Tensor | slice) -> Tensor:
         return tensor[indices] if isinstance(indices, slice) else tensor.index_select(0, indices.to(self._device))

@@ -14,8 +14,8 @@ Contents = TypeVar("Contents")
 TIMEOUT_SECONDS = 30
 
 
-def default_data_dir() -> Path:
-    return Path(os.environ.get("SDLBFGS_DATA") or user_cache_path("sdlbfgs")).expanduser()
+def data_path(data_dir: str | None) -> Path:
+    return Path(data_dir or os.environ.get("SDLBFGS_DATA") or user_cache_path("sdlbfgs")).expanduser()
 
 
 def fetch(file: Path, url: str, read: Callable[[Path], Contents]) -> Contents:

@@ -1,29 +1,24 @@
 """A fully connected network with Glorot weights, zero biases and the cross-entropy loss."""
 
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
-from sdlbfgs.data.batches import Inputs, SparseRows
+from sdlbfgs.data.batches import Batch, Inputs
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
+from sdlbfgs.models.layers import DenseLayer, SparseInputLayer
 
-ACTIVATIONS = {"sigmoid": torch.sigmoid, "tanh": torch.tanh, "relu": torch.relu}
-
-
-class SparseInputLinear(nn.Module):
-    """A linear layer stored as (inputs, outputs), so that a sparse row reads only the weights of its own columns."""
-
-    def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(torch.empty(inputs, outputs))
-        self.bias = nn.Parameter(torch.empty(outputs))
-
-    def forward(self, inputs: SparseRows) -> Tensor:
-        return inputs @ self.weight + self.bias
+# Each activation, and its derivative in terms of its output.
+ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
+    "sigmoid": (torch.sigmoid, lambda output: torch.addcmul(output, output, output, value=-1)),
+    "tanh": (torch.tanh, lambda output: 1 - output * output),
+    "relu": (torch.relu, torch.sign),
+}
 
 
 class Mlp(Problem):
@@ -39,20 +34,37 @@ class Mlp(Problem):
         super().__init__(l2)
         if num_classes is None:
             raise UserError("model=mlp is a classifier, and this data has no classes. Give your own model and loss.")
-        self._activation = ACTIVATIONS[activation]
+        self._activation = activation
         self.layers = nn.ModuleList()
         for inputs, outputs in pairwise([num_features, *hidden, num_classes]):
-            layer = SparseInputLinear(inputs, outputs) if sparse and not self.layers else nn.Linear(inputs, outputs)
-            nn.init.xavier_uniform_(layer.weight)
-            nn.init.zeros_(layer.bias)
-            self.layers.append(layer)
+            self.layers.append((SparseInputLayer if sparse and not self.layers else DenseLayer)(inputs, outputs))
 
     def forward(self, inputs: Inputs) -> Tensor:
-        first, *others = self.layers
-        outputs = first(inputs)
-        for layer in others:
-            outputs = layer(self._activation(outputs))
-        return outputs
+        return self._all_outputs(inputs)[-1]
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return nn.functional.cross_entropy(outputs, targets)
+
+    def add_gradient(self, batch: Batch, weight: float) -> tuple[Tensor, Tensor]:
+        if torch.is_autocast_enabled(self.device.type):
+            return super().add_gradient(batch, weight)
+        *inputs, outputs = self._all_outputs(batch.inputs)
+        log_probabilities = outputs.log_softmax(dim=1)
+        loss = nn.functional.nll_loss(log_probabilities, batch.targets)
+        slopes = log_probabilities.exp_().scatter_(1, batch.targets.unsqueeze(1), -1, reduce="add")
+        slopes.mul_(weight / len(slopes))
+        layers: list[Any] = list(self.layers)
+        while layers:
+            layer, layer_input = layers.pop(), inputs.pop()
+            layer.add_gradient(layer_input, slopes)
+            if layers:
+                slopes = (slopes @ layer.weight).mul_(ACTIVATIONS[self._activation][1](layer_input))
+        return loss, outputs
+
+    def _all_outputs(self, inputs: Inputs) -> list[Any]:
+        """The input of each layer, and then the network's output."""
+        *hidden, last = self.layers
+        values: list[Any] = [inputs]
+        for layer in hidden:
+            values.append(ACTIVATIONS[self._activation][0](layer.forward(values[-1])))
+        return [*values, last.forward(values[-1])]

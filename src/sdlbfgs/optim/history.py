@@ -14,49 +14,59 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.products import products_for
+
 
 class History:
     def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
         self.capacity = capacity
         self._ring = torch.empty(2, capacity, size, dtype=dtype, device=device)
-        self._inverse = torch.zeros(capacity, capacity, dtype=torch.float64)  # R^-1, less the newest pair's column
-        self._completed = torch.zeros_like(self._inverse)  # all of R^-1, as of the last product
-        self._curvatures = torch.zeros(capacity, dtype=torch.float64)  # D
+        self._slots = list(zip(*self._ring, strict=True))
+        self._products = products_for(self._ring[0])
+        # R^-1 without the newest pair's column; all of it, as of the last product; and D.
+        self._small = torch.zeros(2 * capacity + 1, capacity, dtype=torch.float64, device="cpu")
+        self._newest_sy = 1.0
         self._appended = 0
+        self._view_filled_part()
 
     def __len__(self) -> int:
         return min(self._appended, self.capacity)
 
-    def append(self, s: Tensor, y: Tensor, sy: float) -> None:
-        """Stores a pair in place of the oldest. A `multiply` must come between two calls."""
+    def _view_filled_part(self) -> None:
+        """Making a view costs as much as the algebra on it, so the views are kept."""
+        count = len(self)
+        self._steps, self._changes = self._ring[:, :count]
+        self._inverse = self._small[:count, :count]
+        self._completed = self._small[self.capacity : self.capacity + count, :count]
+        self._curvatures = self._small[-1, :count]
+
+    def append(self, s: Tensor, sy: float) -> Tensor:
+        """Stores a pair in place of the oldest, and returns the row for its y. A product comes between two calls."""
         slot = self._appended % self.capacity
-        self._ring[0, slot].copy_(s)
-        self._ring[1, slot].copy_(y)
-        self._curvatures[slot] = sy
-        self._inverse.copy_(self._completed)[slot].zero_()
+        self._inverse.copy_(self._completed)
         self._appended += 1
+        if self._appended <= self.capacity:
+            self._view_filled_part()
+        self._inverse[slot].zero_()
+        self._curvatures[slot] = self._newest_sy = sy
+        self._slots[slot][0].copy_(s)
+        return self._slots[slot][1]
 
     def multiply(self, vector: Tensor, gamma: float, scale: float, out: Tensor) -> None:
         """Writes `scale * H vector` for H0 = I / gamma."""
-        count = len(self)
-        if count == 0:
+        if not self._appended:
             torch.mul(vector, scale / gamma, out=out)
             return
-        steps, changes = self._ring[:, :count]
         newest = (self._appended - 1) % self.capacity
-        inverse = self._complete(newest, _small(steps @ changes[newest]))
-        w = inverse @ _small(steps @ vector)
-        torch.addmv(vector, changes.T, w.to(vector), beta=1 / gamma, alpha=-1 / gamma, out=out)
-        weights = inverse.T @ (self._curvatures[:count] * w - _small(changes @ out))
-        out.addmv_(steps.T, weights.to(vector), beta=scale, alpha=scale)
-
-    def _complete(self, newest: int, products: Tensor) -> Tensor:
-        count = len(self)
-        inverse = self._completed.copy_(self._inverse)[:count, :count]
-        column = -(inverse @ products)
-        column[newest] = 1
-        inverse[:, newest] = column / self._curvatures[newest]
-        return inverse
+        sy, sv = self._products.project_two(self._steps, self._slots[newest][1], vector)
+        column = torch.mv(self._inverse, sy)
+        column[newest] = -1
+        inverse = self._completed.copy_(self._inverse)
+        torch.mul(column, -1 / self._newest_sy, out=inverse.select(1, newest))
+        minus_w = torch.mv(inverse, sv).neg_()
+        yr = self._products.combine_and_project(self._changes, minus_w, vector, 1 / gamma, out)
+        weights = torch.mv(inverse.t(), yr.addcmul_(self._curvatures, minus_w)).neg_()
+        self._products.combine(self._steps, weights, out, scale, out)
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -68,10 +78,10 @@ class History:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._appended = state["appended"]
+        self._small.zero_()
+        self._view_filled_part()
         self._ring[:, : len(self)].copy_(state["pairs"])
         self._inverse.copy_(state["inverse"])
         self._curvatures.copy_(state["curvatures"])
-
-
-def _small(products: Tensor) -> Tensor:
-    return products.to("cpu", torch.float64)
+        if self._appended:
+            self._newest_sy = self._curvatures[(self._appended - 1) % self.capacity].item()

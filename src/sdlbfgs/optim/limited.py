@@ -20,7 +20,6 @@ class DampedLbfgs(InverseHessian):
         self.gamma = 1.0
         self._delta = delta
         self._history = History(history_size, parameters.size, parameters.dtype, parameters.device)
-        self._damped_y = parameters.new_vector().flat
         self._largest_gamma = torch.finfo(parameters.dtype).max
 
     def multiply(self, vector: Tensor, scale: float, out: Tensor) -> None:
@@ -37,10 +36,10 @@ class DampedLbfgs(InverseHessian):
         """Stores the pair, damped towards B s = `length * direction`."""
         theta = damping_weight(pair.sy, sbs)
         if self._history.capacity:
-            y = pair.y
+            row = self._history.append(pair.s, theta * pair.sy + (1 - theta) * sbs)
+            torch.mul(pair.y, theta, out=row)
             if theta < 1:
-                y = torch.mul(y, theta, out=self._damped_y).add_(direction, alpha=(1 - theta) * length)
-            self._history.append(pair.s, y, theta * pair.sy + (1 - theta) * sbs)
+                row.add_(direction, alpha=(1 - theta) * length)
         return theta < 1
 
     def state_dict(self) -> dict[str, Any]:

@@ -47,6 +47,7 @@ class Line:
 
 def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
     """Draws the metric named `y` against the one named `x`."""
+    alpha = min(0.2, 0.5 / max(1, len(lines)))  # bands that coincide stay light
     for number, line in enumerate(lines):
         colour = COLOURS[number % len(COLOURS)]
         spacing = max(1, len(line.x) // 6)
@@ -62,7 +63,7 @@ def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
             markevery=(number % spacing, spacing),
         )
         if line.band:
-            axes.fill_between(line.x, _finite(line.band[0]), _finite(line.band[1]), color=colour, alpha=0.14, lw=0)
+            axes.fill_between(line.x, _finite(line.band[0]), _finite(line.band[1]), color=colour, alpha=alpha, lw=0)
     axes.set(xlabel=LABELS[x], ylabel=LABELS[y])
     axes.xaxis.set_major_locator(MaxNLocator(5))
     if x != "seconds":
@@ -85,6 +86,7 @@ def _scale(axes: Axes, lines: Sequence[Line]) -> None:
         return
     low, high = values[values > 0].min(), values.max()
     if high < 10 * low:
+        axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
         return
     ceiling = 1e3 * max(line.y[0] for line in lines if len(line.y))
     axes.set_yscale("log", nonpositive="mask")

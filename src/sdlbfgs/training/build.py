@@ -7,6 +7,7 @@ import scipy.sparse
 import torch
 
 from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.data.download import data_path
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.training.components import checked
@@ -22,7 +23,7 @@ def build_problem(config: Config) -> Problem:
     double = config.trainer.precision in ("64-true", 64)
     torch.manual_seed(config.seed)
     dataset: Dataset = load_dataset(
-        data_dir=config.data_path(), seed=config.seed, dtype=np.dtype(np.float64 if double else np.float32)
+        data_dir=data_path(config.data_dir), seed=config.seed, dtype=np.dtype(np.float64 if double else np.float32)
     )
     problem: Problem = make_model(
         num_features=math.prod(dataset.train.features.shape[1:]),
@@ -39,7 +40,8 @@ def build_problem(config: Config) -> Problem:
 
     def plan() -> Plan:
         setting = Setting(problem, make_schedule(), config.batch_size, config.seed)
-        return setting.warm_started(make_plan(setting=setting), config.warm_start)
+        main = setting.with_output(make_plan(setting=setting), config.output)
+        return setting.warm_started(main, config.warm_start)
 
     problem.attach(dataset, Meter(config.budget.max_sfo(dataset.size), config.budget.steps), plan)
     return problem

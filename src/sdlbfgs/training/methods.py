@@ -11,9 +11,9 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.training.full_batch import FullBatchPlan
-from sdlbfgs.training.plans import BatchPlan, Plan, WarmStarted
+from sdlbfgs.training.plans import BatchPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.schedules import Schedule, inverse
-from sdlbfgs.training.schema import WarmStart
+from sdlbfgs.training.schema import Output, WarmStart
 
 StepSize = Annotated[float, Field(gt=0, le=1e30)]
 HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]
@@ -44,6 +44,15 @@ class Setting:
         sampler = BatchSampler(size, warm_start.batch_size, (self.seed, _WARM_START_BATCHES))
         first = BatchPlan(self.problem, torch.optim.SGD(self.problem.weights, warm_start.lr), sampler, inverse())
         return WarmStarted(first, size if warm_start.steps == "T" else warm_start.steps, plan)
+
+    def with_output(self, plan: Plan, output: Output) -> Plan:
+        if output.iterate == "last":
+            return plan
+        if not isinstance(plan, BatchPlan):
+            raise UserError("The paper defines no random output for this optimizer. Set output.iterate=last.")
+        if output.iterate == "p_r" and plan.lr >= (output.step_limit or 0):
+            raise UserError(f"output.iterate=p_r needs an output.step_limit above optimizer.lr={plan.lr:g}. Set one.")
+        return RandomOutput(plan, output.step_limit if output.iterate == "p_r" else None, self.seed)
 
     def require_finite_sum(self) -> None:
         if self.problem.dataset.stream:

@@ -1,12 +1,15 @@
 """Plans: which closures an optimizer gets, in which order, and when the budget is spent."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.models.base import Problem
+from sdlbfgs.optim.random_iterate import RandomIterate
+from sdlbfgs.theory import output_weight
 from sdlbfgs.training.schedules import Schedule
 
 
@@ -23,6 +26,9 @@ class Plan:
     def advance(self) -> bool:
         """Takes one step, or returns False when the run is over."""
         raise NotImplementedError
+
+    def finish(self) -> None:
+        """Sets the weights to the run's answer, where that is not the last iterate."""
 
     def state_dict(self) -> dict[str, Any]:
         return {"optimizer": self.optimizer.state_dict()}
@@ -45,7 +51,8 @@ class BatchPlan(Plan):
         super().__init__(problem, optimizer)
         self.taken = 0
         self._sampler, self._schedule, self._inner_steps = sampler, schedule, inner_steps
-        self._lr = optimizer.defaults["lr"]
+        self.lr = optimizer.defaults["lr"]
+        self.before_step: Callable[[float], None] = lambda step_size: None
 
     def advance(self) -> bool:
         optimizer: Any = self.optimizer
@@ -54,7 +61,8 @@ class BatchPlan(Plan):
         snapshot_due = self._inner_steps is not None and self.taken % self._inner_steps == 0
         if not meter.affords(step_cost + snapshot_due * self.problem.dataset.size):
             return False
-        optimizer.param_groups[0]["lr"] = self._lr * self._schedule(self.taken + 1, meter.fraction())
+        optimizer.param_groups[0]["lr"] = step_size = self.lr * self._schedule(self.taken + 1, meter.fraction())
+        self.before_step(step_size)
         if snapshot_due:
             optimizer.snapshot(self.problem.full_closure)
         current_pass, indices = self._sampler.batch(self.taken)
@@ -71,6 +79,30 @@ class BatchPlan(Plan):
         self.taken = state["taken"]
 
 
+class RandomOutput(Plan):
+    """Answers with one of another plan's iterates: drawn by P_R if there is a `step_limit`, and uniformly if not."""
+
+    def __init__(self, plan: BatchPlan, step_limit: float | None, seed: int) -> None:
+        super().__init__(plan.problem, plan.optimizer)
+        self._plan, self._draw = plan, RandomIterate(plan.problem.weights, seed)
+        plan.before_step = lambda size: self._draw.offer(output_weight(size, step_limit) if step_limit else 1.0)
+
+    def advance(self) -> bool:
+        return self._plan.advance()
+
+    def finish(self) -> None:
+        if self._draw.index is not None:
+            self._draw.apply()
+            self.stop_reason += f" The answer is iterate {self._draw.index + 1:,} of {self._plan.taken:,}."
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"plan": self._plan.state_dict(), "draw": self._draw.state_dict()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._plan.load_state_dict(state["plan"])
+        self._draw.load_state_dict(state["draw"])
+
+
 class WarmStarted(Plan):
     """Some steps of one plan, and then another plan."""
 
@@ -80,9 +112,12 @@ class WarmStarted(Plan):
 
     def advance(self) -> bool:
         plan = self._warm_start if self._warm_start.taken < self._steps else self._main
-        advanced = plan.advance()
-        self.stop_reason = plan.stop_reason
-        return advanced
+        return plan.advance()
+
+    def finish(self) -> None:
+        if self._warm_start.taken == self._steps:
+            self._main.finish()
+            self.stop_reason = self._main.stop_reason
 
     def state_dict(self) -> dict[str, Any]:
         return {"warm_start": self._warm_start.state_dict(), "main": self._main.state_dict()}

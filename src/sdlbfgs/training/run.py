@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import torch
 
-from sdlbfgs.errors import UserError
 from sdlbfgs.optim.oracle import NonFiniteWarning
 from sdlbfgs.report.figures import save_run_curves
 from sdlbfgs.run_folder import RunFolder
@@ -19,21 +18,23 @@ from sdlbfgs.training.plans import Diverged, Plan
 from sdlbfgs.training.schema import Config
 
 
-def train(config: Config, folder: RunFolder) -> dict[str, Any]:
+def train(config: Config, folder: RunFolder, group: str | None = None) -> dict[str, Any]:
     """Returns the contents of `result.json`."""
-    if folder.holds_a_run():
-        raise UserError(f"{folder.path} already holds a run. Choose another hydra.run.dir.")
     torch.set_num_threads(config.threads)
     problem = build_problem(config)
     with ExitStack() as cleanup, warnings.catch_warnings():
         warnings.simplefilter("error", NonFiniteWarning)
-        monitor = Monitor(problem, config, folder, cleanup)
+        torch.set_flush_denormal(True)  # saturated sigmoids make denormals, which slow a step threefold
+        cleanup.callback(torch.set_flush_denormal, False)
+        monitor = Monitor(problem, config, folder, group, cleanup)
         try:
             fit(problem, config, monitor)
+            cast(Plan, problem.steps).finish()
             status = "finished"
         except (Diverged, NonFiniteWarning):
             status = "diverged"
-        row = monitor.record()
+        monitor.record()
+    row = monitor.rows[-1]
     plan = cast(Plan, problem.steps)
     message = plan.stop_reason
     if status == "diverged" or not math.isfinite(row["train_loss"]):

@@ -1,12 +1,10 @@
 """The types and ranges of the config. Each optimizer, schedule, dataset and model states its own in its signature."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
 
-from sdlbfgs.data.download import default_data_dir
 from sdlbfgs.errors import UserError
 
 DEFAULT_PASSES = 30
@@ -34,6 +32,17 @@ class WarmStart(Section):
     batch_size: PositiveInt
 
 
+class Output(Section):
+    iterate: Literal["last", "uniform", "p_r"]
+    step_limit: PositiveFloat | None
+
+
+class Sweep(Section):
+    name: str | None
+    title: str | None
+    part: str | None
+
+
 class Wandb(Section):
     mode: Literal["offline", "online", "disabled"]
     project: str
@@ -55,14 +64,13 @@ class Config(Section):
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     budget: Budget
     warm_start: WarmStart
+    output: Output
     evaluations: Annotated[int, Field(gt=0, le=10_000)]
     data_dir: str | None
     threads: Annotated[int, Field(gt=0, le=1024)]
     trainer: Trainer
     wandb: Wandb
-
-    def data_path(self) -> Path:
-        return Path(self.data_dir).expanduser() if self.data_dir else default_data_dir()
+    sweep: Sweep
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:

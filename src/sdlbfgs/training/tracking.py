@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import Row, flatten
+from sdlbfgs.run_folder import Row, fingerprint, flatten
 from sdlbfgs.training.schema import Config
 
 
 @contextmanager
-def tracking(config: Config, folder: Path, group: str | None = None) -> Iterator[Callable[[Row], None]]:
+def tracking(config: Config, folder: Path, group: str | None) -> Iterator[Callable[[Row], None]]:
     """Yields the function that logs a row."""
     if config.wandb.mode == "disabled":
         yield lambda row: None
@@ -21,6 +21,7 @@ def tracking(config: Config, folder: Path, group: str | None = None) -> Iterator
     import wandb
 
     values = config.model_dump(mode="json")
+    values["fingerprint"] = fingerprint(values)  # by which a report finds the run
     settings = wandb.Settings(console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True)
     try:
         run = wandb.init(

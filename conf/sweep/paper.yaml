@@ -1,0 +1,19 @@
+name: paper
+include:
+  - fig5_1
+  - fig5_2
+  - fig5_3
+  - fig5_4
+  - fig5_5
+  - fig5_6
+  - fig5_7
+  - fig5_8
+  - fig5_9
+  - fig5_10
+  - fig5_11
+  - fig5_12
+  - fig5_13
+  - fig5_14
+  - fig5_15
+  - fig5_16
+  - negative_curvature

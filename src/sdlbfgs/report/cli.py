@@ -1,0 +1,26 @@
+"""The report command."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.report.page import build_report
+from sdlbfgs.report.wandb_report import publish
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "sdlbfgs-report", description="Builds DIR/report/index.html from the runs under DIR."
+    )
+    parser.add_argument("folder", metavar="DIR", type=Path)
+    parser.add_argument("--wandb", action="store_true", help="also publish the panels as a W&B report")
+    parser.add_argument("--entity", help="the W&B user or team (default: that of the runs)")
+    parser.add_argument("--project", help="the W&B project (default: that of the runs)")
+    arguments = parser.parse_args()
+    try:
+        print(f"The report is {build_report(arguments.folder)}")
+        if arguments.wandb:
+            print(f"The W&B report is {publish(arguments.folder, arguments.entity, arguments.project)}")
+    except UserError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,67 @@
+"""The figure of a comparison: each curve as the median over its seeds, in a band from the least to the greatest."""
+
+import io
+import math
+import textwrap
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from sdlbfgs.report.figures import STYLE, Line, draw
+from sdlbfgs.report.runs import Comparison, Curve
+
+AXES = ("sfo", "step", "seconds")
+METRICS = ("train_loss", "test_accuracy", "train_sng", "test_sng")
+MAX_CURVES = 30
+
+
+def median_line(curve: Curve, x: str, y: str) -> Line:
+    runs = [run for run in curve.runs if run.rows]
+    others = Counter(run.status for run in curve.runs if run.status != "finished")
+    label = curve.label + "".join(f" ({count} of {len(curve.runs)} {status})" for status, count in others.items())
+    if not runs:
+        return Line(label, np.empty(0), np.empty(0))
+    grid = max((run.column(x) for run in runs), key=lambda values: values[-1])
+    # A finished run keeps its last value. One that ended otherwise has none from there on.
+    values = [
+        np.interp(grid, run.column(x), run.column(y), right=None if run.status == "finished" else np.nan)
+        for run in runs
+    ]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where no seed has a value
+        band = (np.nanmin(values, axis=0), np.nanmax(values, axis=0)) if len(runs) > 1 else None
+        return Line(label, grid, np.nanmedian(values, axis=0), band)
+
+
+def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequence[str] = METRICS) -> list[bytes]:
+    curves, title = _best(comparison.curves), comparison.title
+    if len(curves) < len(comparison.curves):
+        title += f" (the best {len(curves)} of {len(comparison.curves)} curves)"
+    title = textwrap.fill(title, 95)
+    labels = [textwrap.shorten(median_line(curve, x, metrics[0]).label, 130) for curve in curves]
+    columns = max(1, min(4, 112 // (9 + max(map(len, labels)))))
+    legend = 0.24 * math.ceil(len(curves) / columns) + 0.65  # inches, with the axis labels
+    heading, rows = 0.3 + 0.22 * len(title.splitlines()), math.ceil(len(metrics) / 2)
+    height = heading + 2.9 * rows + legend
+    with rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure = Figure(figsize=(9.5, height))
+        figure.subplots_adjust(0.09, legend / height, 0.97, 1 - heading / height, wspace=0.26, hspace=0.26)
+        figure.suptitle(title, y=1 - 0.12 / height, fontsize=11)
+        for panel, metric in zip(figure.subplots(rows, 2).flat, metrics, strict=True):
+            draw(panel, [median_line(curve, x, metric) for curve in curves], x, metric)
+        figure.legend(figure.axes[0].get_lines(), labels, loc="lower center", ncols=columns, handlelength=3.5)
+        streams = [io.BytesIO() for _ in formats]
+        for stream, kind in zip(streams, formats, strict=True):
+            figure.savefig(stream, format=kind, dpi=130)
+    return [stream.getvalue() for stream in streams]
+
+
+def _best(curves: list[Curve]) -> list[Curve]:
+    def objective(number: int) -> float:
+        return float(np.median(np.nan_to_num([run.final("train_loss") for run in curves[number].runs], nan=1e300)))
+
+    return [curves[number] for number in sorted(sorted(range(len(curves)), key=objective)[:MAX_CURVES])]

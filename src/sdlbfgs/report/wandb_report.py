@@ -1,0 +1,54 @@
+"""The report's panels as a W&B report, over runs that were logged online or synced."""
+
+from pathlib import Path
+from typing import Any
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.report.comparison_figure import AXES, METRICS
+from sdlbfgs.report.figures import LABELS
+from sdlbfgs.report.runs import Curve, compare, find_runs
+from sdlbfgs.run_folder import fingerprint
+
+
+def describe(root: Path, entity: str | None, project: str | None) -> Any:
+    """Builds the report without contacting W&B."""
+    try:
+        import wandb_workspaces.reports.v2 as reports
+    except ImportError as error:
+        raise UserError("--wandb needs another package. Run: pip install wandb-workspaces") from error
+
+    runs = [run for run in find_runs(root) if run.rows]
+    entity = entity or next(filter(None, (run.config.get("wandb.entity") for run in runs)), None)
+    if not runs or not entity:
+        raise UserError("--wandb needs runs with metrics, and your W&B user or team. Name that with --entity.")
+
+    def run_set(curve: Curve) -> Any:
+        fingerprints = [fingerprint(run.config) for run in curve.runs]
+        # All seeds of a curve share their optimizer, so this groups them into one line.
+        filters = f"Config('fingerprint') in {fingerprints}"
+        return reports.Runset(name=curve.label, filters=filters, groupby=["config.optimizer_name"])
+
+    def panel(x: str, y: str) -> Any:
+        title = f"{LABELS[y]} against {LABELS[x]}"
+        log_y = y != "test_accuracy"
+        return reports.LinePlot(
+            title=title, x=x, y=[y], log_y=log_y, groupby_aggfunc="median", groupby_rangefunc="minmax"
+        )
+
+    blocks: list[Any] = []
+    for comparison in compare(runs):
+        panels = [panel(x, y) for x in AXES for y in METRICS]
+        grid = reports.PanelGrid(runsets=[run_set(curve) for curve in comparison.curves], panels=panels)
+        blocks += [reports.H2(text=comparison.title), grid]
+    project = project or runs[0].config["wandb.project"]
+    return reports.Report(entity=entity, project=project, title=f"sdlbfgs: {root.resolve().name}", blocks=blocks)
+
+
+def publish(root: Path, entity: str | None, project: str | None) -> str:
+    """Returns the report's address."""
+    report = describe(root, entity, project)
+    try:
+        return report.save().url
+    except Exception as error:  # of the network, the login or the service
+        reason = " ".join(str(error).split())
+        raise UserError(f"W&B did not take the report: {reason} Run `wandb login`, and check --entity.") from error
