@@ -5,6 +5,7 @@ import torch
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.models import base
+from sdlbfgs.models.layers import DenseLayer
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.models.mlp import Mlp
 from sdlbfgs.models.svm import SigmoidSvm
@@ -60,3 +61,15 @@ def test_the_network_has_the_cross_entropy_objective(sparse, activation, hidden)
         return (scores.logsumexp(dim=1) - scores[range(len(indices)), labels[indices]]).mean()
 
     assert_objective(mlp, mean_loss)
+
+
+def test_the_onednn_path_equals_autograd():
+    torch.manual_seed(0)
+    layer, inputs, slopes = DenseLayer(300, 100), torch.randn(101, 300), torch.randn(101, 100)
+    expected = layer(inputs)
+    expected.backward(slopes)
+    doubled = [2 * weight.grad for weight in layer.parameters()]
+    with torch.no_grad():
+        torch.testing.assert_close(layer(inputs), expected, atol=1e-4, rtol=0)
+        layer.add_gradient(inputs, slopes)
+    torch.testing.assert_close([weight.grad for weight in layer.parameters()], doubled, atol=1e-4, rtol=0)

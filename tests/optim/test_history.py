@@ -1,10 +1,14 @@
+import sys
+
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from oracles import dense_lbfgs, two_loop
 from scipy.optimize import LbfgsInvHessProduct
 
+from sdlbfgs.optim import products
 from sdlbfgs.optim.history import History
 
 
@@ -34,3 +38,27 @@ def test_the_ring_equals_the_two_loop_recursion_at_every_offset(capacity, size, 
         expected = -0.5 * two_loop(pairs[max(0, count - capacity) : count], gamma, vector)
         np.testing.assert_allclose(out, expected, rtol=1e-8, atol=1e-10)
         history.append(torch.tensor(s), s @ y).copy_(torch.tensor(y))
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.float64, 1e-10)])
+@pytest.mark.parametrize(("count", "size", "threads"), [(1, 5, 1), (7, 40_001, 1), (8, 40_001, 3)])
+def test_the_compiled_products_equal_torchs(monkeypatch, dtype, tolerance, count, size, threads):
+    monkeypatch.setattr(products, "THREAD_FROM", 1000)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    torch.manual_seed(0)
+    rows, (first, second) = torch.randn(count, size, dtype=dtype), torch.randn(2, size, dtype=dtype)
+    weights, results = torch.randn(count, dtype=torch.float64), []
+    for kind in (products.Products(), products.CompiledProducts()):
+        combined, in_place = torch.empty_like(first), second.clone()
+        kind.combine(rows, weights, in_place, -0.3, in_place)
+        projected = kind.combine_and_project(rows, weights, first, 2.0, combined)
+        results.append([*kind.project_two(rows, first, second), kind.project(rows, first), projected, combined, in_place])
+    torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
+
+
+def test_large_histories_are_compiled_unless_numba_is_missing(monkeypatch):
+    rows = torch.empty(20, 50_000)
+    assert type(products.products_for(rows)) is products.CompiledProducts
+    monkeypatch.delattr("sdlbfgs.optim.kernels")
+    monkeypatch.setitem(sys.modules, "sdlbfgs.optim.kernels", None)
+    assert type(products.products_for(rows)) is products.Products

@@ -52,6 +52,12 @@ def test_limited_memory_equals_the_dense_oracle(cls, inner_steps, history_size, 
     assert 0 < hessian.negative <= hessian.damped < 60, "the problem must reach every branch"
 
 
+def test_the_compiled_path_equals_the_dense_oracle(monkeypatch):
+    monkeypatch.setattr("sdlbfgs.optim.products.COMPILE_FROM", 0)
+    make = partial(SdLBFGSVR, history_size=6, delta=0.3)
+    assert_equal_runs(oracles.SigmoidSvm(), make, oracles.PaperLbfgs(12, 6, 0.3), lambda k: 0.1, inner_steps=8)
+
+
 def test_sdbfgs_equals_the_dense_oracle():
     hessian = oracles.DenseBfgs(12)
     assert_equal_runs(oracles.SigmoidSvm(), SdBFGS, hessian, lambda k: 0.02 / k)
