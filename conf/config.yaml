@@ -28,11 +28,17 @@ output:
   step_limit: null
 
 evaluations: 30
+resume: null
+checkpoint:
+  seconds: 60
+
 data_dir: null
 threads: 1
 
 trainer:
   accelerator: cpu
+  devices: 1
+  num_nodes: 1
   precision: 32-true
 
 wandb:

@@ -9,6 +9,7 @@ from hydra import compose, initialize_config_dir
 
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.composing import CONFIG_DIR, resolved
+from sdlbfgs.training.job import Job
 from sdlbfgs.training.schema import parse_config
 
 ROOT = Path(__file__).parents[1]
@@ -27,7 +28,7 @@ def train_in_process(overrides, path):
     from sdlbfgs.training.run import train
 
     folder = RunFolder(path)
-    train(composed(overrides), folder)
+    train(Job(composed(overrides), folder))
     return folder
 
 

@@ -1,3 +1,3 @@
 name: svm
 l2: 1.0e-4
-bias: false
+bias: ${oc.select:dataset.suggested.svm.bias,false}

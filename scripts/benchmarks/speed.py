@@ -25,6 +25,7 @@ from sdlbfgs import SdLBFGS, SdLBFGSVR
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.build import build_problem
 from sdlbfgs.training.composing import CONFIG_DIR, resolved
+from sdlbfgs.training.job import Job
 from sdlbfgs.training.run import train
 from sdlbfgs.training.schema import parse_config
 
@@ -47,7 +48,7 @@ def both_ways(overrides: str) -> tuple[float, float, float, float, float]:
         config = parse_config(resolved(compose("config", f"{overrides} evaluations=1 wandb.mode=disabled".split())))
     with tempfile.TemporaryDirectory() as path:
         began, folder = time.perf_counter(), RunFolder(Path(path))
-        result = train(config, folder)
+        result = train(Job(config, folder))
         our_whole = time.perf_counter() - began
         ours = parameters_to_vector(torch.load(folder.checkpoint_file)["state_dict"].values())
     began = time.perf_counter()
@@ -67,7 +68,9 @@ def runs() -> None:
         both_ways(f"dataset={dataset} budget.steps=2")  # loads the float32 kernels
         times = [both_ways(f"dataset={dataset} budget.passes=30") for _ in range(rounds)]
         ours, our_whole, theirs, their_whole, _ = map(list, zip(*times, strict=True))
-        print(f"| {dataset} | {median(ours):.2g} | {spread(theirs, ours)} | {spread(their_whole, our_whole)} | {distance:.0e} |")
+        print(
+            f"| {dataset} | {median(ours):.2g} | {spread(theirs, ours)} | {spread(their_whole, our_whole)} | {distance:.0e} |"
+        )
 
 
 def tensor_bytes() -> int:
@@ -131,7 +134,9 @@ def scaling() -> None:
     small, large = step_time.interleaved(timers, count=3)
     del timers
     numbers = [held(SdLBFGS, size, 1)[0] * size for size in SIZES[-2:]]
-    print(f"From n = 1e6 to 1e7: {spread(large, small)} times the time, {numbers[1] / numbers[0]:.2f} times the memory.")
+    print(
+        f"From n = 1e6 to 1e7: {spread(large, small)} times the time, {numbers[1] / numbers[0]:.2f} times the memory."
+    )
 
 
 PARTS = {part.__name__: part for part in (steps, grid, runs, memory, scaling, commands)}

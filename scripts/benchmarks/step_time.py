@@ -77,7 +77,15 @@ def table(cases: list[tuple[int, int, int, int]]) -> None:
         torch.set_num_threads(threads)
         timers = [step_timer(SdLBFGS, size, tensors, p), step_timer(peer, size, tensors, p), floor_timer(size, p)]
         ours, theirs, floor = interleaved(timers, count=max(1, min(50, 100_000_000 // (size * p))))
-        cells = (f"{size:,}", p, tensors, threads, f"{1e3 * median(ours):.3g}", spread(theirs, ours), spread(ours, floor))
+        cells = (
+            f"{size:,}",
+            p,
+            tensors,
+            threads,
+            f"{1e3 * median(ours):.3g}",
+            spread(theirs, ours),
+            spread(ours, floor),
+        )
         print(f"| {' | '.join(map(str, cells))} |", flush=True)
         del timers
     torch.set_num_threads(1)

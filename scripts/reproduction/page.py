@@ -84,7 +84,14 @@ def best_step_section(grid: list[Run], folder: Path, overrides: list[str]) -> li
             best = min(steps, key=lambda run: objectives([run]))
             if best is steps[0] or best is steps[-1]:
                 edges.add(best.config["optimizer.name"])
-            keys = ("dataset.name", "optimizer.name", "schedule.name", "optimizer.lr", "batch_size", "trainer.precision")
+            keys = (
+                "dataset.name",
+                "optimizer.name",
+                "schedule.name",
+                "optimizer.lr",
+                "batch_size",
+                "trainer.precision",
+            )
             settings = [f"{key.removesuffix('.name')}={best.config[key]}" for key in keys]
             sweep = ["-m", "seed=0,1,2", "evaluations=15", f"hydra.sweep.dir={folder / dataset}"]
             subprocess.run([sys.executable, ROOT / "train.py", *sweep, *settings, *overrides], check=True)

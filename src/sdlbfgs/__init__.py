@@ -4,14 +4,30 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sdlbfgs.errors import UserError
+    from sdlbfgs.optim.auto.minimize import minimize
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
     from sdlbfgs.optim.oracle import NonFiniteWarning
     from sdlbfgs.optim.random_iterate import RandomIterate
+    from sdlbfgs.prediction.predictor import load_predictor
 
-__all__ = ["SVRG", "NonFiniteWarning", "RandomIterate", "SdBFGS", "SdLBFGS", "SdLBFGSVR"]
+__all__ = [
+    "SVRG",
+    "NonFiniteWarning",
+    "RandomIterate",
+    "SdBFGS",
+    "SdLBFGS",
+    "SdLBFGSVR",
+    "UserError",
+    "load_predictor",
+    "minimize",
+]
 
 # Imported on first use, so that --help, config errors and reports do not wait for torch.
 _HOMES = {
+    "UserError": "errors",
+    "load_predictor": "prediction.predictor",
+    "minimize": "optim.auto.minimize",
     "SVRG": "optim.optimizers",
     "SdBFGS": "optim.optimizers",
     "SdLBFGS": "optim.optimizers",

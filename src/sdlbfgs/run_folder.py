@@ -6,6 +6,9 @@ import io
 import json
 import math
 import os
+import re
+import shlex
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -30,7 +33,7 @@ COLUMNS = (
 )
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
-INCIDENTAL = ("data_dir", "wandb")
+INCIDENTAL = ("checkpoint", "data_dir", "wandb")
 
 Row = dict[str, Any]
 
@@ -46,6 +49,12 @@ class RunFolder:
 
     def holds_a_run(self) -> bool:
         return any(file.exists() for file in (self.metrics_file, self.result_file, self.checkpoint_file))
+
+    def resume_command(self) -> str:
+        program = Path(sys.argv[0])
+        start = [sys.executable, str(program)] if program.name == "train.py" else ["sdlbfgs-train"]
+        plain = re.fullmatch(r"[\w/.+-]+", str(self.path), re.ASCII)
+        return shlex.join([*start, f"resume={self.path if plain else hydra_quoted(str(self.path))}"])
 
     def write_config(self, config: dict[str, Any]) -> None:
         versioned = {"format_version": FORMAT_VERSION, **config}
@@ -65,8 +74,14 @@ class RunFolder:
         _write_text(self.metrics_file, text.getvalue())
 
     def append_row(self, row: Row) -> None:
-        with _writing(self.metrics_file), self.metrics_file.open("a", newline="") as stream:
-            csv.DictWriter(stream, COLUMNS, lineterminator="\n").writerow(row)
+        with writing(self.metrics_file):
+            whole = self.metrics_file.stat().st_size
+            try:
+                with self.metrics_file.open("a", newline="") as stream:
+                    csv.DictWriter(stream, COLUMNS, lineterminator="\n").writerow(row)
+            except OSError:
+                os.truncate(self.metrics_file, whole)  # a full disk leaves no half row
+                raise
 
     def read_rows(self) -> list[Row]:
         if not self.metrics_file.exists():
@@ -82,6 +97,12 @@ class RunFolder:
         plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
         _write_text(self.result_file, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=2) + "\n")
 
+    def write_failure(self, message: str, **details: str) -> None:
+        last_rows: list[Row] = []
+        with suppress(UserError):
+            last_rows = self.read_rows()[-1:]
+        self.write_result({"status": "failed", **next(iter(last_rows), {}), "message": message, **details})
+
     def read_result(self) -> dict[str, Any]:
         """A run with no result is still going, or was killed."""
         if not self.result_file.exists():
@@ -90,6 +111,12 @@ class RunFolder:
             result = json.loads(text)
             check_version(result.pop("format_version"), self.result_file)
             return {"status": result["status"], **result}
+
+
+def hydra_quoted(text: str) -> str:
+    """A value that Hydra's command line reads back as `text`."""
+    escaped = re.sub(r'(\\*)("|$)', lambda match: 2 * match[1] + ('\\"' if match[2] else ""), text)
+    return '"' + escaped.replace("${", "\\${") + '"'
 
 
 def check_version(version: int, file: Path) -> None:
@@ -102,7 +129,7 @@ def replacing(file: Path) -> Iterator[IO[bytes]]:
     """Writes a file whole or not at all, whenever the process dies and however full the disk is."""
     partial = file.with_name(f".{file.name}.partial")
     try:
-        with _writing(file):
+        with writing(file):
             file.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as stream:
                 yield stream
@@ -115,7 +142,7 @@ def replacing(file: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
-def _writing(file: Path) -> Iterator[None]:
+def writing(file: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

@@ -52,7 +52,9 @@ def test_the_compiled_products_equal_torchs(monkeypatch, dtype, tolerance, count
         combined, in_place = torch.empty_like(first), second.clone()
         kind.combine(rows, weights, in_place, -0.3, in_place)
         projected = kind.combine_and_project(rows, weights, first, 2.0, combined)
-        results.append([*kind.project_two(rows, first, second), kind.project(rows, first), projected, combined, in_place])
+        results.append(
+            [*kind.project_two(rows, first, second), kind.project(rows, first), projected, combined, in_place]
+        )
     torch.testing.assert_close(*results, rtol=tolerance, atol=tolerance)
 
 

@@ -28,14 +28,18 @@ def test_a_sweep_survives_its_jobs_and_repeats_only_what_failed(tmp_path):
 
     written = {status: run.result_file.stat().st_mtime_ns for status, run in runs.items()}
     train_command(overrides, tmp_path)
-    assert [status for status, run in runs.items() if run.result_file.stat().st_mtime_ns != written[status]] == ["failed"]
+    assert [status for status, run in runs.items() if run.result_file.stat().st_mtime_ns != written[status]] == [
+        "failed"
+    ]
 
 
 def test_every_launcher_gives_the_same_numbers(tmp_path):
     results = []
     for launcher in ("basic", "joblib hydra.launcher.n_jobs=2", "submitit_local"):
         folder = tmp_path / launcher.split()[0]
-        done = train_command(f"{SWEEP} optimizer=sgd,sdlbfgs hydra/launcher={launcher} hydra.sweep.dir={folder}", tmp_path)
+        done = train_command(
+            f"{SWEEP} optimizer=sgd,sdlbfgs hydra/launcher={launcher} hydra.sweep.dir={folder}", tmp_path
+        )
         assert done.returncode == 0, done.stderr
         results.append({name: without_seconds(run) for name, run in runs_in(folder).items()})
     assert len(results[0]) == 2

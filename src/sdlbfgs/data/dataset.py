@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdlbfgs.data.files.preprocessing import Preprocessing
+
 
 class Examples(NamedTuple):
     features: Any  # a NumPy array or a SciPy CSR matrix, one example a row
@@ -18,6 +20,8 @@ class Dataset:
     train: Examples
     test: Examples
     classes: list[str] | None  # None for a regression
+    preprocessing: Preprocessing  # how raw features became these
+    description: str | None = None  # of what was read, for the user
     stream: Callable[[int], Examples] | None = None  # new examples for each pass, as many as in `train`
     start: Callable[[int], np.ndarray] | None = None  # a starting point of the given size, in place of the model's
 

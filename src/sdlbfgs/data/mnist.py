@@ -10,6 +10,7 @@ import numpy as np
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.download import fetch
+from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.readers.idx import parse_idx
 from sdlbfgs.errors import UserError
 
@@ -33,7 +34,8 @@ def load(data_dir: Path, dtype: np.dtype, url: str) -> Dataset:
         images, labels = array(f"{part}-images-idx3-ubyte"), array(f"{part}-labels-idx1-ubyte")
         return Examples(np.divide(images.reshape(len(images), -1), 255, dtype=dtype), labels.astype(np.int64))
 
-    return Dataset("MNIST", examples("train"), examples("t10k"), classes=list("0123456789"))
+    preprocessing = Preprocessing([784], scale=np.array(255.0))
+    return Dataset("MNIST", examples("train"), examples("t10k"), list("0123456789"), preprocessing)
 
 
 def _read(file: Path, md5: str) -> np.ndarray:

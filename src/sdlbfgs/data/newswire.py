@@ -11,6 +11,7 @@ import scipy.sparse
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.download import fetch
+from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.readers.matlab import read_variables
 from sdlbfgs.errors import UserError
 
@@ -24,16 +25,16 @@ def load_reuters(data_dir: Path, url: str) -> Dataset:
     """Topic 1 against the rest, on the file's own split."""
     variables = fetch(data_dir / REUTERS_FILE, url, _read_reuters)
     train, test = (variables[name].ravel().astype(np.int64) - 1 for name in ("trainIdx", "testIdx"))
-    return _weighted("Reuters-21578", variables["fea"], variables["gnd"].ravel() == 1, train, test)
+    return _weighted("Reuters-21578", variables, [1], train, test)
 
 
 def load_rcv1(data_dir: Path, url: str) -> Dataset:
     """ECAT and MCAT against C15 and GCAT. The paper gives the sizes of its split, and we fix the rows."""
     variables = fetch(data_dir / RCV1_FILE, url, _read_rcv1)
-    _, classes, sizes = np.unique(variables["gnd"].ravel(), return_inverse=True, return_counts=True)
-    positive = np.isin(sizes[classes], [RCV1_CLASS_SIZES["ECAT"], RCV1_CLASS_SIZES["MCAT"]])
-    order = np.random.default_rng(0).permutation(len(positive))
-    return _weighted("RCV1", variables["fea"], positive, order[:RCV1_TRAIN_SIZE], order[RCV1_TRAIN_SIZE:])
+    classes, sizes = np.unique(variables["gnd"], return_counts=True)
+    positive = classes[np.isin(sizes, [RCV1_CLASS_SIZES["ECAT"], RCV1_CLASS_SIZES["MCAT"]])].tolist()
+    order = np.random.default_rng(0).permutation(sizes.sum())
+    return _weighted("RCV1", variables, positive, order[:RCV1_TRAIN_SIZE], order[RCV1_TRAIN_SIZE:])
 
 
 def _read_reuters(file: Path) -> dict[str, Any]:
@@ -57,11 +58,12 @@ def _read(file: Path, shapes: dict[str, tuple[int, int]]) -> dict[str, Any]:
     return variables
 
 
-def _weighted(title: str, counts: Any, positive: np.ndarray, train: np.ndarray, test: np.ndarray) -> Dataset:
-    from sklearn.feature_extraction.text import TfidfTransformer
-
-    counts = scipy.sparse.csr_matrix(counts, dtype=np.float64)
-    # The logarithm is for counts. A file that holds weights already would go negative under it.
-    tfidf = TfidfTransformer(sublinear_tf=bool(counts.data.min() >= 1)).fit(counts[train])
-    parts = (Examples(tfidf.transform(counts[rows]).tocsr(), positive[rows].astype(np.int64)) for rows in (train, test))
-    return Dataset(title, next(parts), next(parts), classes=["-1", "1"])
+def _weighted(
+    title: str, variables: dict[str, Any], positive: list[int], train: np.ndarray, test: np.ndarray
+) -> Dataset:
+    counts = scipy.sparse.csr_matrix(variables["fea"], dtype=np.float64)
+    targets = np.isin(variables["gnd"].ravel(), positive).astype(np.int64)
+    preprocessing = Preprocessing([counts.shape[1]], sparse=True, positive=[str(label) for label in positive])
+    preprocessing.learn(counts[train], standardize=False, tfidf=True)
+    parts = (Examples(preprocessing.transform(counts[rows], counts.dtype), targets[rows]) for rows in (train, test))
+    return Dataset(title, next(parts), next(parts), ["-1", "1"], preprocessing)

@@ -7,6 +7,7 @@ import scipy.sparse
 from pydantic import Field, PositiveInt
 
 from sdlbfgs.data.dataset import Dataset, Examples
+from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.errors import UserError
 
 MAX_VALUES = 500_000_000
@@ -40,6 +41,7 @@ def load(
         train=draw(train_size, _TRAIN),
         test=draw(test_size, _TEST),
         classes=["-1", "1"],
+        preprocessing=Preprocessing([features], sparse=True),
         stream=(lambda number: draw(train_size, _STREAM, number)) if stream else None,
         start=(lambda size: 5 * np.random.default_rng([seed, _START]).random(size)) if start == "paper" else None,
     )

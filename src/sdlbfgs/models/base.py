@@ -2,7 +2,9 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import pairwise
 from typing import Protocol
 
 import torch
@@ -12,14 +14,13 @@ from torch import Tensor
 from sdlbfgs.data.batches import Batch, ResidentExamples
 from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.models.meter import Meter
+from sdlbfgs.models.team import Team
 
 CHUNK_SIZE = 2048  # examples in one forward pass of a full gradient
 
 
 class Steps(Protocol):
     """All that the module knows of a method."""
-
-    optimizer: torch.optim.Optimizer
 
     def advance(self) -> bool:
         """Takes one step, or returns False when the run is over."""
@@ -35,6 +36,8 @@ class Problem(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.l2 = l2
+        self.team = Team()
+        self._autocast: torch.dtype | None = None
         # Lightning's loop costs as much as a small model's gradient, so one training_step takes many steps.
         self.pause_after_steps = 1
         self.pause_at_fraction = math.inf
@@ -57,16 +60,18 @@ class Problem(LightningModule):
     def attach(self, dataset: Dataset, meter: Meter, make_steps: Callable[[], Steps]) -> None:
         self.dataset, self.meter, self._make_steps = dataset, meter, make_steps
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
+    def configure_optimizers(self) -> None:
+        """Lightning gets no optimizer, since the method decides when and how often each gradient is taken."""
+        self.team = Team(self.trainer.global_rank, self.trainer.world_size)
         self.prepare()
         self.steps = self._make_steps()
-        return self.steps.optimizer
 
     def prepare(self) -> None:
         """Puts the data and the gradient beside the parameters, once those have their device and dtype."""
         self.weights: list[Tensor] = [weight for weight in self.parameters() if weight.requires_grad]
         sizes = [weight.numel() for weight in self.weights]
-        self.flat_gradient = self.weights[0].new_zeros(sum(sizes))
+        self._message = self.weights[0].new_zeros(sum(sizes) + 1)  # the gradient and the loss, for one all-reduce
+        self.flat_gradient = self._message[:-1]
         parts = self.flat_gradient.split(sizes)
         self._gradients = [part.view_as(weight) for part, weight in zip(parts, self.weights, strict=True)]
         self._placement = self.flat_gradient.dtype, self.flat_gradient.device
@@ -75,25 +80,45 @@ class Problem(LightningModule):
         self._streamed = -1, self.train_examples
 
     def training_step(self, _: object) -> None:
-        began = time.perf_counter()
+        began, device = time.perf_counter(), self.device.type
+        # Mixed precision is for the model alone, and would ruin the optimizer's algebra.
+        self._autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
         try:
-            for _ in range(self.pause_after_steps):
-                if not self.steps.advance():
-                    self.trainer.should_stop = True
-                    break
-                self.meter.step += 1
-                if self.meter.fraction() >= self.pause_at_fraction:
-                    break
+            with torch.autocast(device, enabled=False):
+                self._take_steps()
         finally:
+            self._autocast = None
             self.meter.seconds += time.perf_counter() - began
+
+    def _take_steps(self) -> None:
+        for _ in range(self.pause_after_steps):
+            if not self.steps.advance():
+                self.trainer.should_stop = True
+                return
+            self.meter.step += 1
+            if self.meter.fraction() >= self.pause_at_fraction:
+                return
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Evaluation mode, with no random number taken from training."""
+        modes = [(module, module.training) for module in self.modules()]
+        self.eval()
+        try:
+            with torch.random.fork_rng(devices=[]):
+                yield
+        finally:
+            for module, training in modes:
+                module.training = training
 
     def batch_closure(self, indices: Tensor, current_pass: int = 0) -> Callable[[], float]:
         """The closure on some training examples. They are sliced once, however often it is called."""
-        batch = self._examples_of(current_pass).take(indices)
+        examples, count = self._examples_of(current_pass), len(indices)
+        batches = [examples.take(indices[span]) for span in self._own_spans(count)]
 
         def closure() -> float:
-            self.meter.sfo += len(indices)
-            return self.objective(iter([batch]), len(indices))
+            self.meter.sfo += count
+            return self.objective(batches, count)
 
         return closure
 
@@ -101,26 +126,49 @@ class Problem(LightningModule):
         self.meter.sfo += len(self.train_examples)
         return self.objective(self.chunks(self.train_examples), len(self.train_examples))
 
+    def set_gradient(self, gradient: Tensor) -> None:
+        self.flat_gradient.copy_(gradient)
+        for weight, part in zip(self.weights, self._gradients, strict=True):
+            weight.grad = part
+
     def chunks(self, examples: ResidentExamples) -> Iterator[Batch]:
-        for start in range(0, len(examples), CHUNK_SIZE):
-            yield examples.take(slice(start, min(start + CHUNK_SIZE, len(examples))))
+        """This rank's share of all the examples."""
+        return map(examples.take, self._own_spans(len(examples)))
+
+    def _own_spans(self, count: int) -> list[slice]:
+        """Of nearly equal lengths, since BatchNorm cannot take a last chunk of one example."""
+        start, stop = self.team.share(count)
+        pieces = math.ceil((stop - start) / CHUNK_SIZE)
+        return [
+            slice(*ends) for ends in pairwise(start + (stop - start) * k // (pieces or 1) for k in range(pieces + 1))
+        ]
 
     @torch.no_grad()
     def objective(
-        self, batches: Iterator[Batch], count: int, observe: Callable[[Tensor, Tensor], None] | None = None
+        self, batches: Iterable[Batch], count: int, observe: Callable[[Tensor, Tensor], None] | None = None
     ) -> float:
-        """Returns the objective on `count` examples, and leaves its gradient. `observe` sees outputs and targets."""
-        value = 0.0
+        """Returns the objective on `count` examples, and leaves its gradient. `batches` are this rank's share.
+
+        Each example has the weight 1 / count on whichever rank it lies, so the sum over ranks is exact.
+        """
+        l2, value = self.l2 / self.team.size, 0.0
         for weight, gradient in zip(self.weights, self._gradients, strict=True):
-            weight.grad = torch.mul(weight, 2 * self.l2, out=gradient)
-        if self.l2:
-            value = torch.dot(self.flat_gradient, self.flat_gradient).item() / (4 * self.l2)
+            weight.grad = torch.mul(weight, 2 * l2, out=gradient)
+        if l2:
+            value = torch.dot(self.flat_gradient, self.flat_gradient).item() / (4 * l2)
         for batch in batches:
             share = len(batch.targets) / count
-            loss, outputs = self.add_gradient(batch, share)
+            if self._autocast:
+                with torch.autocast(self.device.type, self._autocast, cache_enabled=False):
+                    loss, outputs = self.add_gradient(batch, share)
+            else:
+                loss, outputs = self.add_gradient(batch, share)
             value += share * loss.item()
             if observe:
                 observe(outputs, batch.targets)
+        if self.team.size > 1:
+            self._message[-1] = value
+            value = self.team.add_up(self._message)[-1].item()
         return value
 
     def _examples_of(self, current_pass: int) -> ResidentExamples:

@@ -13,6 +13,7 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.layers import DenseLayer, SparseInputLayer
 
+Activation = Literal["sigmoid", "tanh", "relu"]
 # Each activation, and its derivative in terms of its output.
 ACTIVATIONS: dict[str, tuple[Callable[[Tensor], Tensor], Callable[[Tensor], Tensor]]] = {
     "sigmoid": (torch.sigmoid, lambda output: torch.addcmul(output, output, output, value=-1)),
@@ -29,7 +30,7 @@ class Mlp(Problem):
         sparse: bool,
         l2: NonNegativeFloat,
         hidden: list[PositiveInt],
-        activation: Literal["sigmoid", "tanh", "relu"],
+        activation: Activation,
     ) -> None:
         super().__init__(l2)
         if num_classes is None:

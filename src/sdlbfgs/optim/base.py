@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,8 @@ from sdlbfgs.optim.engine import Engine
 from sdlbfgs.optim.estimators import MiniBatch
 from sdlbfgs.optim.flat import FlatParameters
 from sdlbfgs.optim.inverse_hessian import InverseHessian
-from sdlbfgs.optim.oracle import Closure, NonFiniteError, NonFiniteWarning, Oracle
+from sdlbfgs.optim.oracle import Closure, Habits, NonFiniteError, NonFiniteWarning, Oracle
+from sdlbfgs.optim.side_effects import algebra_beside
 
 FORMAT_VERSION = 1
 
@@ -28,10 +30,21 @@ class EngineOptimizer(Optimizer):
         self._reset()
         super().__init__(params, defaults)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "saved": self._own_state()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Serves deepcopy and pickle, and torch's `load_state_dict`, which passes no "saved"."""
+        super().__setstate__({key: value for key, value in state.items() if key != "saved"})
+        if "saved" in state:
+            self._reset()
+            self._restore(self._engine_from(state["saved"], self.param_groups[0]), state["saved"])
+
     def _reset(self) -> None:
         self._engine: Engine | None = None
         self._layout: list[Any] = []
         self._has_snapshot = False
+        self._habits = Habits()
 
     def _estimator(self, parameters: FlatParameters, options: dict[str, Any]) -> MiniBatch:
         return MiniBatch(parameters)
@@ -78,13 +91,14 @@ class EngineOptimizer(Optimizer):
                 "the loss. GradScaler and Lightning's 16-mixed withhold it: use bf16-mixed or full precision."
             )
         engine = self._current_engine()
-        oracle = Oracle(engine.parameters, closure)
-        try:
-            with torch.no_grad():
+        with algebra_beside(closure, engine.parameters.device) as closure:
+            oracle = Oracle(engine.parameters, closure, self._habits)
+            try:
                 action(engine, oracle)
-        except NonFiniteError:
-            message = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
-            warnings.warn(message, NonFiniteWarning, stacklevel=4)
+                return oracle.loss
+            except NonFiniteError:
+                message = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
+        warnings.warn(message, NonFiniteWarning, stacklevel=4)
         return oracle.loss
 
     def _current_engine(self) -> Engine:
@@ -93,7 +107,7 @@ class EngineOptimizer(Optimizer):
         if self._engine is None or layout != self._layout:
             engine = self._new_engine(self.param_groups[0])
             engine.negative_curvature, engine.damped = self.negative_curvature, self.damped
-            self._engine, self._layout = engine, layout
+            self._engine, self._layout, self._habits = engine, layout, Habits()
         return self._engine
 
     def _describe_layout(self, options: dict[str, Any]) -> list[Any]:
@@ -113,19 +127,50 @@ class EngineOptimizer(Optimizer):
         return super().state_dict() | self._own_state()
 
     def _own_state(self) -> dict[str, Any]:
+        engine = self._current_engine()
         return {
             "format_version": FORMAT_VERSION,
             "method": self._method,
+            "shapes": [list(tensor.shape) for tensor in engine.parameters.tensors],
             "has_snapshot": self._has_snapshot,
-            "engine": self._current_engine().state_dict(),
+            "engine": engine.state_dict(),
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        engine = self._new_engine(state_dict["param_groups"][0])
-        engine.load_state_dict(state_dict["engine"])
+        """As in torch, the saved settings replace the constructor's. A state that is refused changes nothing."""
+        if state_dict.get("format_version", 0) > FORMAT_VERSION:
+            raise ValueError(
+                f"The state has format version {state_dict['format_version']}. Upgrade sdlbfgs to load it."
+            )
+        if (method := state_dict.get("method", "another optimizer")) != self._method:
+            raise ValueError(f"The state is from {method}, and this is {self._method}. Load it into the same class.")
+        engine = self._engine_from(state_dict, state_dict["param_groups"][0])
         super().load_state_dict({key: value for key, value in state_dict.items() if key != "engine"})
+        self._restore(engine, state_dict)
+
+    def _engine_from(self, saved: dict[str, Any], options: dict[str, Any]) -> Engine:
+        for (name, shape), saved_shape in zip_longest(self._named_shapes(), saved["shapes"], fillvalue=(None, None)):
+            if name is None or shape != saved_shape:
+                fault = f"{name} has shape {shape}" if name else "this model has fewer trainable parameters"
+                had = f"shape {saved_shape}" if isinstance(saved_shape, list) else "no such parameter"
+                raise ValueError(
+                    f"The state is from another model: {fault}, and the state has {had} there. "
+                    "Build the model as it was saved, with the same parameters frozen."
+                )
+        engine = self._new_engine(options)
+        engine.load_state_dict(saved["engine"])
+        return engine
+
+    def _named_shapes(self) -> Iterator[tuple[str, list[int]]]:
+        for number, group in enumerate(self.param_groups):
+            names = group.get("param_names") or (f"{k} of group {number}" for k in range(len(group["params"])))
+            for name, tensor in zip(names, group["params"], strict=True):
+                if tensor.requires_grad:
+                    yield f"parameter {name}", list(tensor.shape)
+
+    def _restore(self, engine: Engine, saved: dict[str, Any]) -> None:
         self._engine, self._layout = engine, self._describe_layout(self.param_groups[0])
-        self._has_snapshot = state_dict["has_snapshot"]
+        self._has_snapshot = saved["has_snapshot"]
 
 
 class VarianceReducedOptimizer(EngineOptimizer):

@@ -28,6 +28,11 @@ class Engine:
         limits = torch.finfo(parameters.dtype)
         self._least_ss = limits.tiny / limits.eps  # below it, inner products lose digits to underflow
 
+    @property
+    def batch_gradient(self) -> Tensor:
+        """The plain gradient with which the last step began."""
+        return self._gradient.flat
+
     def next_calls(self) -> int:
         return 1 + self.estimator.extra_calls() + self._uses_pairs
 
@@ -53,7 +58,7 @@ class Engine:
         return pair
 
     def snapshot(self, oracle: Oracle) -> None:
-        oracle.gradient(self._gradient)
+        oracle.measure(self._gradient)
         _finite_dot(self._gradient.flat, self._gradient.flat)
         self.parameters.read(self._point)
         self.estimator.snapshot(self._point.flat, self._gradient.flat)

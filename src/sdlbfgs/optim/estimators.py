@@ -82,4 +82,19 @@ class Svrg(MiniBatch):
         self._anchored, self._at_anchor = state["anchored"], state["at_anchor"]
 
 
-ESTIMATORS = {"svrg": Svrg}
+class Sarah(Svrg):
+    """v starts as the full gradient, and each step adds its y. So it is SVRG with an anchor that follows the steps."""
+
+    uses_pairs = True
+
+    @property
+    def current(self) -> Tensor:
+        """v at the point where the last step ended."""
+        return self._anchor_gradient
+
+    def advance(self, estimate: Tensor, y: Tensor) -> None:
+        self._parameters.read(self._anchor)
+        torch.add(estimate, y, out=self._anchor_gradient)
+
+
+ESTIMATORS = {"svrg": Svrg, "sarah": Sarah}

@@ -9,12 +9,20 @@ oldest pair drops one row of R^-1, and a new pair adds one column. That column n
 product so that both read S together.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from sdlbfgs.optim.products import products_for
+
+
+class InitialMatrix(Protocol):
+    """P, where H0 = P / gamma. It is symmetric and positive definite."""
+
+    def multiply_(self, vector: Tensor) -> None: ...
+
+    def quadratic(self, vector: Tensor) -> float: ...
 
 
 class History:
@@ -52,10 +60,19 @@ class History:
         self._slots[slot][0].copy_(s)
         return self._slots[slot][1]
 
-    def multiply(self, vector: Tensor, gamma: float, scale: float, out: Tensor) -> None:
-        """Writes `scale * H vector` for H0 = I / gamma."""
+    def clear(self) -> None:
+        self._appended = 0
+        self._small.zero_()
+        self._view_filled_part()
+
+    def multiply(
+        self, vector: Tensor, gamma: float, scale: float, out: Tensor, initial: InitialMatrix | None = None
+    ) -> None:
+        """Writes `scale * H vector` for H0 = initial / gamma. The default is the identity."""
         if not self._appended:
             torch.mul(vector, scale / gamma, out=out)
+            if initial:
+                initial.multiply_(out)
             return
         newest = (self._appended - 1) % self.capacity
         sy, sv = self._products.project_two(self._steps, self._slots[newest][1], vector)
@@ -64,9 +81,26 @@ class History:
         inverse = self._completed.copy_(self._inverse)
         torch.mul(column, -1 / self._newest_sy, out=inverse.select(1, newest))
         minus_w = torch.mv(inverse, sv).neg_()
-        yr = self._products.combine_and_project(self._changes, minus_w, vector, 1 / gamma, out)
+        if initial:
+            self._products.combine(self._changes, minus_w, vector, 1 / gamma, out)
+            initial.multiply_(out)
+            yr = self._products.project(self._changes, out)
+        else:
+            yr = self._products.combine_and_project(self._changes, minus_w, vector, 1 / gamma, out)
         weights = torch.mv(inverse.t(), yr.addcmul_(self._curvatures, minus_w)).neg_()
         self._products.combine(self._steps, weights, out, scale, out)
+
+    def solve(self, vector: Tensor, gamma: float) -> Tensor:
+        """Returns B vector, where B is the inverse of H for H0 = I / gamma. It costs about p products with H."""
+        if not self._appended:
+            return vector * gamma
+        age = (torch.arange(len(self)) - self._appended) % len(self)
+        ss, sy = ((self._steps @ rows.T).to("cpu", torch.float64) for rows in (self._steps, self._changes))
+        lower = sy * (age[:, None] > age)
+        middle = torch.cat((torch.cat((gamma * ss, lower), 1), torch.cat((lower.T, -self._curvatures.diag()), 1)))
+        sv, yv = (self._products.project(rows, vector) for rows in (self._steps, self._changes))
+        of_s, of_y = torch.linalg.solve_ex(middle, torch.cat((gamma * sv, yv))).result.to(vector).chunk(2)
+        return gamma * (vector - of_s @ self._steps) - of_y @ self._changes
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -77,8 +111,8 @@ class History:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.clear()
         self._appended = state["appended"]
-        self._small.zero_()
         self._view_filled_part()
         self._ring[:, : len(self)].copy_(state["pairs"])
         self._inverse.copy_(state["inverse"])

@@ -1,12 +1,13 @@
 """Damped L-BFGS matrices: what to store of each pair, and how to scale the initial matrix."""
 
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.history import History
+from sdlbfgs.optim.history import History, InitialMatrix
 from sdlbfgs.optim.inverse_hessian import InverseHessian
 from sdlbfgs.optim.pair import Pair, damping_weight
 
@@ -50,4 +51,42 @@ class DampedLbfgs(InverseHessian):
         self._history.load_state_dict(state["history"])
 
 
-DAMPINGS = {"initial": DampedLbfgs}
+class PowellLbfgs(DampedLbfgs):
+    """Not in the paper: y is damped against the whole matrix B = H^-1, as in the paper's dense update.
+
+    H0 = P / gamma, where gamma = y'Py / s'y of the last undamped pair. It has no floor, so `delta` plays no part.
+    """
+
+    def __init__(
+        self, parameters: FlatParameters, history_size: int, delta: float = 0, initial: InitialMatrix | None = None
+    ) -> None:
+        super().__init__(parameters, history_size, delta)
+        self._initial = initial
+        self._least_gamma = torch.finfo(parameters.dtype).tiny
+
+    def restart(self, gamma: float) -> None:
+        self.gamma = gamma
+        self._history.clear()
+
+    def multiply(self, vector: Tensor, scale: float, out: Tensor) -> None:
+        self._history.multiply(vector, self.gamma, scale, out, self._initial)
+
+    def update(self, pair: Pair) -> bool:
+        if pair.step_size is not None:
+            direction, length = pair.estimate, -pair.step_size
+        elif self._initial is None:
+            direction, length = self._history.solve(pair.s, self.gamma), 1.0
+        else:
+            raise NotImplementedError("An initial matrix needs steps of the form s = -alpha H v.")
+        sbs = length * torch.dot(pair.s, direction).item()
+        if not self._least_gamma < sbs < math.inf:  # only by rounding
+            return False
+        damped = self._store(pair, direction, length, sbs)
+        if not damped:
+            gamma = (self._initial.quadratic(pair.y) if self._initial else pair.yy) / pair.sy
+            if self._least_gamma < gamma < self._largest_gamma:
+                self.gamma = gamma
+        return damped
+
+
+DAMPINGS = {"initial": DampedLbfgs, "powell": PowellLbfgs}

@@ -25,7 +25,8 @@ class SdLBFGS(EngineOptimizer):
         lr: The step size alpha. The method converges when a scheduler lets it decay, as in alpha / k.
         history_size: The number of curvature pairs kept, p.
         delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
-        damping: "initial" damps against the initial matrix, as in the paper.
+        damping: "initial" damps against the initial matrix, as in the paper. "powell" damps against the whole
+            matrix and ignores `delta`. It keeps more of the curvature, and needs large batches.
     """
 
     _method = "SdLBFGS"
@@ -46,7 +47,7 @@ class SdLBFGSVR(VarianceReducedOptimizer):
     Call `snapshot` before the first step and about once a pass. The other arguments are those of `SdLBFGS`.
 
     Args:
-        estimator: "svrg", as in the paper, with three closure calls a step.
+        estimator: "svrg", as in the paper, with three closure calls a step; or "sarah", with two.
     """
 
     _method = "SdLBFGSVR"

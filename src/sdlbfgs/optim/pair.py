@@ -14,7 +14,7 @@ class Pair:
     ss: float
     sy: float
     yy: float
-    estimate: Tensor  # v, the gradient estimate that the step was made from
+    estimate: Tensor  # v, the gradient estimate that the step was made from; valid until the estimator advances
     step_size: float | None  # alpha where s = -alpha H v holds, which gives B s = -alpha v for free
 
 

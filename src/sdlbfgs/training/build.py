@@ -1,17 +1,21 @@
 """Builds the data, the model and the plan that a config describes."""
 
 import math
+import zlib
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
 
-from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.download import data_path
+from sdlbfgs.errors import UserError
+from sdlbfgs.memory import gigabytes, total_memory
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.training.components import checked
-from sdlbfgs.training.methods import Setting
+from sdlbfgs.training.methods import Setting, numbers_per_parameter
 from sdlbfgs.training.plans import Plan
 from sdlbfgs.training.schema import Config
 
@@ -20,17 +24,16 @@ def build_problem(config: Config) -> Problem:
     make_plan, make_schedule, load_dataset, make_model = (
         checked(kind, getattr(config, kind)) for kind in ("optimizer", "schedule", "dataset", "model")
     )
-    double = config.trainer.precision in ("64-true", 64)
+    dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
     torch.manual_seed(config.seed)
-    dataset: Dataset = load_dataset(
-        data_dir=data_path(config.data_dir), seed=config.seed, dtype=np.dtype(np.float64 if double else np.float32)
-    )
-    problem: Problem = make_model(
-        num_features=math.prod(dataset.train.features.shape[1:]),
-        num_classes=len(dataset.classes) if dataset.classes else None,
-        sparse=scipy.sparse.issparse(dataset.train.features),
-    )
-    if double:
+    dataset: Dataset = load_dataset(data_dir=data_path(config.data_dir), seed=config.seed, dtype=dtype)
+    if "_target_" not in config.model:
+        dataset.train, dataset.test = (Examples(as_rows(x, dtype), y) for x, y in (dataset.train, dataset.test))
+        with torch.device("meta"):  # so that a model too large for the memory is never allocated
+            _check_memory(make_model(**model_arguments(dataset)), config, dtype)
+    problem: Problem = make_model(**model_arguments(dataset))
+    _check_memory(problem, config, dtype)
+    if config.trainer.double:
         problem.double()
     if dataset.start:
         weights = list(problem.parameters())
@@ -45,3 +48,49 @@ def build_problem(config: Config) -> Problem:
 
     problem.attach(dataset, Meter(config.budget.max_sfo(dataset.size), config.budget.steps), plan)
     return problem
+
+
+def as_rows(features: Any, dtype: np.dtype) -> Any:
+    """The built-in models take one row of real numbers for each example."""
+    if scipy.sparse.issparse(features):
+        return features
+    return features.reshape(len(features), math.prod(features.shape[1:])).astype(dtype, copy=False)
+
+
+def model_arguments(dataset: Dataset) -> dict[str, Any]:
+    return {
+        "num_features": math.prod(dataset.train.features.shape[1:]),
+        "num_classes": len(dataset.classes) if dataset.classes else None,
+        "sparse": scipy.sparse.issparse(dataset.train.features),
+    }
+
+
+def describe_data(dataset: Dataset) -> dict[str, Any]:
+    """What a checkpoint keeps of the data: enough to recognize it, and to predict without it."""
+    checksum = 0
+    for features, targets in (dataset.train, dataset.test):
+        parts = (features.data, features.indices, features.indptr) if scipy.sparse.issparse(features) else (features,)
+        for array in (*parts, targets):
+            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return {
+        "checksum": checksum,
+        "size": dataset.size,
+        "classes": dataset.classes,
+        "model_arguments": model_arguments(dataset),
+        "preprocessing": dataset.preprocessing.state_dict(),
+    }
+
+
+def _check_memory(problem: Problem, config: Config, dtype: np.dtype) -> None:
+    if any(map(torch.nn.parameter.is_lazy, problem.parameters())):
+        raise UserError("The model has lazy layers. Give them their sizes; an argument num_features is filled in.")
+    size = sum(weight.numel() for weight in problem.parameters() if weight.requires_grad)
+    if not size:
+        raise UserError("The model has no trainable parameter. Unfreeze one.")
+    needed = size * dtype.itemsize * numbers_per_parameter(config.optimizer) * config.trainer.devices
+    if needed > total_memory() and config.trainer.accelerator == "cpu":
+        raise UserError(
+            f"{size:,} parameters and their history need {gigabytes(needed)} of memory, and there are "
+            f"{gigabytes(total_memory())}. Use a smaller model or fewer features, optimizer=sdlbfgs_vr with a small "
+            "optimizer.history_size, or optimizer=sgd."
+        )

@@ -1,5 +1,6 @@
 """The training command."""
 
+import math
 import os
 import sys
 import traceback
@@ -16,38 +17,67 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RunFolder, fingerprint
-from sdlbfgs.training.composing import CONFIG_DIR, one_line, resolved
-from sdlbfgs.training.schema import Config, parse_config
+from sdlbfgs.training.composing import CONFIG_DIR, given_values, one_line, quoted_if_needed, resolved
+from sdlbfgs.training.job import Job, is_first_process
+from sdlbfgs.training.ranks import run_job
+from sdlbfgs.training.schema import parse_config
 
 _USER_ERRORS = (UserError, HydraException, OmegaConfBaseException)
 
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises, and the message is ours
+    sys.argv[1:] = map(quoted_if_needed, sys.argv[1:])
     try:
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_job)()
     except _USER_ERRORS as error:
         sys.exit(f"Error: {one_line(error)}")
+    except KeyboardInterrupt:
+        sys.exit("Interrupted. Nothing was lost; run the same command again.")
 
 
 def _job(cfg: DictConfig) -> str | None:
     settings = HydraConfig.get()
     folder = RunFolder(Path(settings.runtime.output_dir))
+    # The user's own code may lie beside their configs, or in the working folder.
+    own_folders = [source.path for source in settings.runtime.config_sources if source.provider == "command-line"]
+    sys.path += [path for path in (*own_folders, str(Path.cwd())) if path not in sys.path]
     if settings.mode == RunMode.MULTIRUN:
         return _sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve())
     try:
         if cfg.sweep.name:
             raise UserError(f"sweep={cfg.sweep.name} is many runs. Add -m to the command.")
-        result = _train(parse_config(resolved(cfg)), folder)
+        job = Job(parse_config(resolved(cfg)), folder) if cfg.resume is None else _resumed(cfg, folder)
+        if is_first_process():
+            job.check_folder_is_free()
+        result = run_job(job)
     except _USER_ERRORS as error:
         sys.exit(f"Error: {one_line(error)}")  # here, since Hydra would print a line of its own first
     finally:
         with suppress(OSError):
             folder.path.rmdir()  # Hydra made it, and it is still empty if the config was refused
-    print(_summary(result, folder))
+    if is_first_process():
+        print(_summary(result, job.folder))
     if result["status"] != "finished":
         sys.exit(1)
     return None
+
+
+def _resumed(cfg: DictConfig, new_folder: RunFolder) -> Job:
+    from sdlbfgs.training.resuming import plan_resumption
+
+    overrides = HydraConfig.get().overrides
+    old = plan_resumption(str(cfg.resume), given_values(cfg, overrides.task))
+    if old.folder and old.ended:
+        result = old.folder.read_result()
+        if result["status"] == "diverged":
+            raise UserError(f"{old.folder.path} has diverged, so it cannot go on. {result['message']}")
+        print(f"{old.folder.path} has already finished. To extend it, add a larger budget, as in budget.passes=100.")
+        sys.exit(0)
+    elsewhere = any(override.startswith("hydra.run.dir=") for override in overrides.hydra)
+    folder = new_folder if elsewhere or not old.folder else old.folder
+    continues = old.folder is not None and folder.path.resolve() == old.folder.path
+    return Job(old.config, folder, checkpoint=old.checkpoint, continues=continues)
 
 
 def _sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> str:
@@ -62,34 +92,31 @@ def _sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> st
         if (status := folder.read_result()["status"]) in ("finished", "diverged"):
             print(f"{name}: {status} before", flush=True)
             return status
-        result = _train(config, folder, group="/".join(filter(None, (sweep_dir.name, config.sweep.name))))
-        outcome = f"objective {result['train_loss']:.6g}"
+        group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
+        checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
+        result = run_job(Job(config, folder, group, checkpoint, continues=True))
+        status, outcome = result["status"], f"objective {result['train_loss']:.6g}"
     except Exception as error:
-        outcome = one_line(error) if isinstance(error, UserError) else f"{type(error).__name__}: {one_line(error)}"
-        rows = folder.read_rows()
-        result = {"status": "failed", **(rows[-1] if rows else {}), "message": outcome}
-        if not isinstance(error, UserError):
-            result["traceback"] = traceback.format_exc()
-        folder.write_config(values)
-        folder.write_result(result)
-    print(f"{name}: {result['status']}, {outcome}", flush=True)
-    return result["status"]
-
-
-def _train(config: Config, folder: RunFolder, group: str | None = None) -> dict[str, Any]:
-    from sdlbfgs.training.run import train  # torch and Lightning take seconds to import
-
-    if group is None and folder.holds_a_run():
-        raise UserError(f"{folder.path} already holds a run. Choose another hydra.run.dir.")
-    return train(config, folder, group)
+        expected = isinstance(error, UserError)
+        status, outcome = "failed", one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
+        with suppress(UserError):
+            if is_first_process():
+                if not folder.checkpoint_file.exists():
+                    folder.write_config(values)
+                folder.write_failure(outcome, **({} if expected else {"traceback": traceback.format_exc()}))
+    print(f"{name}: {status}, {outcome}", flush=True)
+    if status == "interrupted":
+        sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
+    return status
 
 
 def _summary(result: dict[str, Any], folder: RunFolder) -> str:
+    accuracy = result["test_accuracy"]
     return (
         f"{result['status'].capitalize()} after {result['step']:,} steps, {result['sfo']:,} SFO calls and "
         f"{result['seconds']:.1f} s of training. {result['message']}\n"
         f"  objective              {result['train_loss']:.8g}\n"
         f"  squared gradient norm  {result['train_sng']:.3g} (train), {result['test_sng']:.3g} (test)\n"
-        f"  test accuracy          {result['test_accuracy']:.2%}\n"
-        f"Results are in {folder.path}"
+        + ("" if math.isnan(accuracy) else f"  test accuracy          {accuracy:.2%}\n")
+        + f"Results are in {folder.path}"
     )

@@ -9,12 +9,13 @@ from pydantic import ValidationError, create_model
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.training.schema import STRICT, explain
+from sdlbfgs.training.targets import own_dataset, own_model
 
 # Saved configs hold only the names, so this code can move without breaking a run folder.
 BUILT_IN = {
     "optimizer": {
         name: f"sdlbfgs.training.methods:{name}"
-        for name in ("sgd", "svrg", "sdbfgs", "sdlbfgs", "sdlbfgs_vr", "adam", "lbfgs")
+        for name in ("sgd", "svrg", "sdbfgs", "sdlbfgs", "sdlbfgs_vr", "sdlbfgs_auto", "adam", "lbfgs")
     },
     "schedule": {name: f"sdlbfgs.training.schedules:{name}" for name in ("constant", "inverse", "power", "cosine")},
     "dataset": {
@@ -22,9 +23,15 @@ BUILT_IN = {
         "reuters": "sdlbfgs.data.newswire:load_reuters",
         "rcv1": "sdlbfgs.data.newswire:load_rcv1",
         "mnist": "sdlbfgs.data.mnist:load",
+        "file": "sdlbfgs.data.files.loading:load",
     },
-    "model": {"svm": "sdlbfgs.models.svm:SigmoidSvm", "mlp": "sdlbfgs.models.mlp:Mlp"},
+    "model": {
+        "svm": "sdlbfgs.models.svm:SigmoidSvm",
+        "mlp": "sdlbfgs.models.mlp:Mlp",
+        "auto": "sdlbfgs.models.automatic:svm_or_mlp",
+    },
 }
+OWN = {"dataset": own_dataset, "model": own_model}
 # Arguments that come from the run, not from the section. A function gets those that it names.
 SUPPLIED = {
     "optimizer": ("setting",),
@@ -36,6 +43,8 @@ SUPPLIED = {
 
 def checked(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
     """Returns a function that builds the component from the supplied arguments. It does no work until then."""
+    if "_target_" in section and kind in OWN:
+        return OWN[kind](section)
     options = dict(section)
     name = options.pop("name", None)
     if name not in BUILT_IN[kind]:

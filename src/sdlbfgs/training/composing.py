@@ -2,17 +2,23 @@
 
 import difflib
 import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
 import yaml
-from hydra.errors import MissingConfigException, OverrideParseException
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 
-from sdlbfgs.run_folder import flatten
+from sdlbfgs.run_folder import flatten, hydra_quoted
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
+_FREE_TEXT = (
+    *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir"),
+    *("dataset.path", "dataset.test_path", "dataset.label", "dataset.positive", "dataset.ignore"),
+)
 
 
 def resolved(cfg: DictConfig) -> dict[str, Any]:
@@ -20,10 +26,36 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     own = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
     values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
     values["dataset"].pop("suggested", None)  # they have reached the optimizer's keys by now
+    del values["resume"]
+    # A run may be resumed from another working folder.
+    paths = [(values, "data_dir")]
+    if values["dataset"].get("name") == "file":
+        paths += [(values["dataset"], "path"), (values["dataset"], "test_path")]
+    for section, key in paths:
+        if section.get(key) is not None:
+            section[key] = str(Path(str(section[key])).expanduser().absolute())
     sweep = values["sweep"]
     part = None if sweep["part"] is None else sweep["parts"][sweep["part"]].get("title")
     values["sweep"] = {"name": sweep["name"], "title": sweep["title"], "part": part}
     return values
+
+
+def given_values(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
+    """The values of the keys on the command line, under dotted names. A group stands for its `name`."""
+    flat = flatten(resolved(cfg))
+    keys = (override.partition("=")[0].lstrip("+~") for override in overrides)
+    return {name: flat[name] for key in keys for name in (key, f"{key}.name") if name in flat}
+
+
+def quoted_if_needed(argument: str) -> str:
+    """Hydra's grammar refuses many ordinary names, such as `données (1).csv`, unless they are quoted."""
+    key, _, value = argument.partition("=")
+    if key in _FREE_TEXT:
+        try:
+            OverridesParser.create().parse_override(argument)
+        except HydraException:
+            return f"{key}={hydra_quoted(value)}"
+    return argument
 
 
 def unknown_key(error: Exception) -> str | None:

@@ -11,16 +11,12 @@ from sdlbfgs.models.base import Problem
 from sdlbfgs.run_folder import Row
 
 
-def evaluate(problem: Problem) -> Row:
-    modes = [(module, module.training) for module in problem.modules()]
-    problem.eval()
-    try:
-        with torch.random.fork_rng(devices=[]):
-            train_loss, train_sng, _ = _measure(problem, problem.train_examples, classify=False)
-            _, test_sng, test_accuracy = _measure(problem, problem.test_examples, problem.dataset.classes is not None)
-    finally:
-        for module, training in modes:
-            module.training = training
+def evaluate(problem: Problem, pair_counts: tuple[int, int]) -> Row:
+    for buffer in problem.buffers():  # each rank has its own running statistics, and the first rank's are saved
+        problem.team.take_first(buffer)
+    with problem.evaluating():
+        train_loss, train_sng, _ = _measure(problem, problem.train_examples, classify=False)
+        _, test_sng, test_accuracy = _measure(problem, problem.test_examples, problem.dataset.classes is not None)
     return {
         "step": problem.meter.step,
         "sfo": problem.meter.sfo,
@@ -29,8 +25,8 @@ def evaluate(problem: Problem) -> Row:
         "train_sng": train_sng,
         "test_sng": test_sng,
         "test_accuracy": test_accuracy,
-        "negative_curvature": getattr(problem.steps.optimizer, "negative_curvature", 0),
-        "damped": getattr(problem.steps.optimizer, "damped", 0),
+        "negative_curvature": pair_counts[0],
+        "damped": pair_counts[1],
     }
 
 
@@ -46,4 +42,5 @@ def _measure(problem: Problem, examples: ResidentExamples, classify: bool) -> tu
 
     value = problem.objective(problem.chunks(examples), len(examples), count_correct if classify else None)
     sng = problem.flat_gradient.cpu().double().square().sum().item()
+    correct = int(problem.team.add_up(torch.tensor(correct, device=problem.device)))
     return value, sng, correct / len(examples) if classify else math.nan

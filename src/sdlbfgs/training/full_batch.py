@@ -17,7 +17,7 @@ class _OverBudget(Exception):
 class FullBatchPlan(Plan):
     def __init__(self, problem: Problem, lr: float, history_size: int) -> None:
         # torch's default tolerances stop far from the minimum, and its max_eval would forbid the line search.
-        optimizer = torch.optim.LBFGS(
+        self.optimizer = torch.optim.LBFGS(
             problem.weights,
             lr=lr,
             history_size=history_size,
@@ -27,7 +27,7 @@ class FullBatchPlan(Plan):
             tolerance_change=torch.finfo(problem.flat_gradient.dtype).tiny,
             line_search_fn="strong_wolfe",
         )
-        super().__init__(problem, optimizer)
+        super().__init__(problem)
         self._known: dict[str, Any] = {}
 
     @torch.no_grad()
@@ -54,7 +54,7 @@ class FullBatchPlan(Plan):
         # torch begins each step by evaluating the point at which the last one ended. That is not charged twice.
         point = parameters_to_vector(self.problem.weights)
         if self._known and torch.equal(point, self._known["point"].to(point)):
-            self.problem.flat_gradient.copy_(self._known["gradient"])
+            self.problem.set_gradient(self._known["gradient"])
         elif self.problem.meter.affords(self.problem.dataset.size):
             value = self.problem.full_closure()
             self._known = {"point": point, "value": value, "gradient": self.problem.flat_gradient.clone()}
@@ -63,8 +63,8 @@ class FullBatchPlan(Plan):
         return self._known["value"]
 
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"known": self._known}
+        return {"optimizer": self.optimizer.state_dict(), "known": self._known}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
+        self.optimizer.load_state_dict(state["optimizer"])
         self._known = state["known"]

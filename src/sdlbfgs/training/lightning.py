@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from lightning_fabric.plugins.environments import LightningEnvironment
+from lightning_fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.strategies import DDPStrategy
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
@@ -15,13 +16,16 @@ from sdlbfgs.training.schema import Config
 
 
 def fit(problem: Problem, config: Config, callback: Callback) -> None:
+    settings = config.trainer
     with _quiet():
         try:
             trainer = Trainer(
-                accelerator=config.trainer.accelerator,
-                devices=1,
-                precision=config.trainer.precision,
-                plugins=[LightningEnvironment()],
+                accelerator=settings.accelerator,
+                devices=settings.devices,
+                num_nodes=settings.num_nodes,
+                strategy=DDPStrategy(broadcast_buffers=False) if settings.devices * settings.num_nodes > 1 else "auto",
+                precision=settings.precision,
+                plugins=[TorchElasticEnvironment() if TorchElasticEnvironment.detect() else LightningEnvironment()],
                 callbacks=[callback],
                 max_epochs=-1,
                 logger=False,
@@ -31,7 +35,7 @@ def fit(problem: Problem, config: Config, callback: Callback) -> None:
             )
         except MisconfigurationException as error:
             raise UserError(
-                f"This machine has no {config.trainer.accelerator}. Set trainer.accelerator=cpu."
+                f"This machine has no {settings.accelerator}, or fewer than {settings.devices}. Set trainer.accelerator=cpu."
             ) from error
         # The plan draws its own batches, so the loader only keeps Lightning's loop turning.
         trainer.fit(problem, train_dataloaders=iter(int, 1))

@@ -1,7 +1,7 @@
 """One function per `optimizer` config. Its arguments are that config's keys."""
 
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
@@ -9,7 +9,9 @@ from pydantic import Field, PositiveFloat, PositiveInt
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
+from sdlbfgs.optim.auto.quasi_newton import HISTORY_SIZE
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+from sdlbfgs.training.automatic import AutomaticPlan
 from sdlbfgs.training.full_batch import FullBatchPlan
 from sdlbfgs.training.plans import BatchPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.schedules import Schedule, inverse
@@ -17,7 +19,7 @@ from sdlbfgs.training.schema import Output, WarmStart
 
 StepSize = Annotated[float, Field(gt=0, le=1e30)]
 HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]
-Damping = Literal["initial"]
+Damping = Literal["initial", "powell"]
 _MAIN_BATCHES, _WARM_START_BATCHES = 1, 2  # independent random streams of one seed
 
 
@@ -62,6 +64,18 @@ class Setting:
         return BatchSampler(self.problem.dataset.size, self.batch_size, (self.seed, _MAIN_BATCHES))
 
 
+def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
+    """An upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
+    if optimizer["name"] == "sdlbfgs_auto":
+        return 4 * HISTORY_SIZE + 45
+    return 4 * int(optimizer.get("history_size", 0)) + (4 if optimizer["name"] == "sgd" else 12)
+
+
+def sdlbfgs_auto(setting: Setting) -> Plan:
+    setting.require_finite_sum()
+    return AutomaticPlan(setting.problem, setting.seed)
+
+
 def sgd(setting: Setting, lr: StepSize) -> Plan:
     return setting.on_batches(torch.optim.SGD(setting.problem.weights, lr))
 
@@ -96,7 +110,7 @@ def sdlbfgs_vr(
     history_size: HistorySize,
     delta: PositiveFloat,
     damping: Damping,
-    estimator: Literal["svrg"],
+    estimator: Literal["svrg", "sarah"],
     inner_steps: PositiveInt | None,
 ) -> Plan:
     optimizer = SdLBFGSVR(setting.problem.weights, lr, history_size, delta, damping, estimator)

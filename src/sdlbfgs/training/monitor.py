@@ -1,65 +1,137 @@
-"""What happens between stretches of training: evaluation, the progress bar, and the run's files."""
+"""What happens between stretches of training: evaluation, checkpoints, and the decision to stop."""
 
 import math
 import time
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
+import torch
 from pytorch_lightning import Callback
-from tqdm import tqdm
 
+from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
-from sdlbfgs.run_folder import Row, RunFolder
+from sdlbfgs.optim.side_effects import RandomState
+from sdlbfgs.run_folder import Row
+from sdlbfgs.training.build import describe_data
+from sdlbfgs.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
 from sdlbfgs.training.evaluation import evaluate
-from sdlbfgs.training.plans import Diverged
-from sdlbfgs.training.schema import Config
-from sdlbfgs.training.tracking import tracking
+from sdlbfgs.training.job import Job
+from sdlbfgs.training.plans import Diverged, Plan
+from sdlbfgs.training.signals import StopRequest
+from sdlbfgs.training.writer import Writer
 
 STRETCH_SECONDS = 0.1
 
 
 class Monitor(Callback):
-    def __init__(
-        self, problem: Problem, config: Config, folder: RunFolder, group: str | None, cleanup: ExitStack
-    ) -> None:
-        self._group = group
+    """All ranks run all of it, and only the first has a `writer`."""
+
+    def __init__(self, problem: Problem, job: Job, cleanup: ExitStack) -> None:
         self.rows: list[Row] = []
-        self._problem, self._config, self._folder, self._cleanup = problem, config, folder, cleanup
+        self.writer: Writer | None = None
+        self.interrupted = False
+        self._problem, self._job, self._cleanup = problem, job, cleanup
+        self._data = describe_data(problem.dataset)
+        self._stop = cleanup.enter_context(StopRequest())
+
+    @property
+    def plan(self) -> Plan:
+        return cast(Plan, self._problem.steps)
 
     def on_train_start(self, *_: Any) -> None:
-        self._folder.write_config(self._config.model_dump(mode="json"))
-        self._log = self._cleanup.enter_context(tracking(self._config, self._folder.path, self._group))
-        bar = tqdm(total=self._problem.meter.max_sfo, unit=" SFO", unit_scale=True, leave=False, disable=None)
-        self._bar = self._cleanup.enter_context(bar)
-        self._folder.write_rows(self.rows)
-        self.record()
+        problem, job = self._problem, self._job
+        self._stop.listen()  # again, since Lightning has put in a handler that exits with 0 and saves nothing
+        if problem.team.rank:
+            torch.manual_seed(job.config.seed + problem.team.rank)  # for dropout
+        if job.checkpoint:
+            self._restore(load_checkpoint(job.checkpoint))
+        if not problem.team.rank:
+            self.writer = Writer(job, problem, self.rows, self._cleanup)
+        if self.rows:
+            self._schedule_next_row()
+        else:
+            self.record()
+        self._saved_at = time.monotonic()
 
     def on_train_batch_start(self, *_: Any) -> None:
-        self._stretch_began = time.perf_counter()
+        self._stretch_began = time.monotonic()
 
     def on_train_batch_end(self, *_: Any) -> None:
-        problem = self._problem
-        if time.perf_counter() - self._stretch_began > STRETCH_SECONDS:
+        problem, now = self._problem, time.monotonic()
+        if problem.trainer.should_stop:
+            return
+        # Clocks and signals differ between ranks, so what one rank sees counts for all.
+        period = self._job.config.checkpoint.seconds
+        seen = [
+            now - self._stretch_began > min(STRETCH_SECONDS, period),
+            now - self._saved_at >= period,
+            self._stop.made,
+        ]
+        slow, save, stop = problem.team.add_up(torch.tensor(seen, dtype=torch.int32, device=problem.device)).tolist()
+        if slow:
             problem.pause_after_steps = max(1, problem.pause_after_steps // 2)
         elif problem.meter.fraction() < problem.pause_at_fraction:
             problem.pause_after_steps *= 2
-        self._bar.update(problem.meter.sfo - self._bar.n)
         # The end of the budget is left to the run, which first sets the weights to its answer.
-        if problem.pause_at_fraction <= problem.meter.fraction() < 1 and not problem.trainer.should_stop:
+        if problem.pause_at_fraction <= problem.meter.fraction() < 1:
             self.record()
-            if not math.isfinite(self.rows[-1]["train_loss"]):
+            if not math.isfinite(self.rows[-1]["train_loss"]) and not self.plan.recovers:
                 raise Diverged
+        if self.writer:
+            self.writer.show_progress()
+        if stop:
+            self.interrupted = problem.trainer.should_stop = True
+        elif save:
+            self.save(self.rows)
 
     def record(self) -> None:
         """Adds a row for the present weights, in place of the last row if nothing was spent since."""
-        meter, row = self._problem.meter, evaluate(self._problem)
-        if self.rows and (self.rows[-1]["step"], self.rows[-1]["sfo"]) == (meter.step, meter.sfo):
-            self.rows[-1] = row
-            self._folder.write_rows(self.rows)
-        else:
-            self.rows.append(row)
-            self._folder.append_row(row)
-        self._log(row)
-        self._bar.set_postfix_str(f"objective {row['train_loss']:.6g}", refresh=False)
-        count = self._config.evaluations
-        self._problem.pause_at_fraction = (math.floor(meter.fraction() * count + 1e-9) + 1) / count
+        meter, row = self._problem.meter, evaluate(self._problem, self.plan.pair_counts())
+        replaces = bool(self.rows) and (self.rows[-1]["step"], self.rows[-1]["sfo"]) == (meter.step, meter.sfo)
+        self.rows[len(self.rows) - replaces :] = [row]
+        if self.writer:
+            self.writer.write_last_row(replaces)
+        self._schedule_next_row()
+
+    def _schedule_next_row(self) -> None:
+        count = self._job.config.evaluations
+        self._problem.pause_at_fraction = (math.floor(self._problem.meter.fraction() * count + 1e-9) + 1) / count
+
+    def save(self, rows: list[Row], iterate: dict[str, torch.Tensor] | None = None) -> None:
+        """`iterate` is where training would go on from, if the model now holds another answer."""
+        problem = self._problem
+        random_states = problem.team.gather(RandomState(problem.device).states)
+        if self.writer:
+            contents = {
+                "config": self._job.config.model_dump(mode="json"),
+                "data": self._data,
+                "state_dict": problem.state_dict(),
+                "iterate": iterate,
+                "plan": self.plan.state_dict(),
+                "meter": {name: getattr(problem.meter, name) for name in ("step", "sfo", "seconds")},
+                "rows": rows,
+                "random": random_states,
+            }
+            save_checkpoint(self._job.folder, contents)
+        self._saved_at = time.monotonic()
+
+    def _restore(self, checkpoint: Checkpoint) -> None:
+        problem = self._problem
+        if checkpoint["data"]["checksum"] != self._data["checksum"]:
+            raise UserError(
+                f"The data ({problem.dataset.title}) has changed since this run began. Restore it, or start a new run."
+            )
+        try:
+            problem.load_state_dict(checkpoint["iterate"] or checkpoint["state_dict"])
+        except RuntimeError as error:
+            raise UserError(
+                "The model's code has changed since this run began. Restore it, or start a new run."
+            ) from error
+        self.plan.load_state_dict(checkpoint["plan"])
+        vars(problem.meter).update(checkpoint["meter"])
+        self.rows += checkpoint["rows"]
+        random_state = RandomState(problem.device)
+        if problem.team.rank < len(checkpoint["random"]):
+            for own, saved in zip(random_state.states, checkpoint["random"][problem.team.rank], strict=False):
+                own.copy_(saved)
+            random_state.restore()

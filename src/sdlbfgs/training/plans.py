@@ -19,9 +19,10 @@ class Diverged(Exception):
 
 class Plan:
     stop_reason = "The budget is spent."
+    recovers = False  # whether it comes back by itself from an objective that is not finite
 
-    def __init__(self, problem: Problem, optimizer: torch.optim.Optimizer) -> None:
-        self.problem, self.optimizer = problem, optimizer
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
 
     def advance(self) -> bool:
         """Takes one step, or returns False when the run is over."""
@@ -30,11 +31,15 @@ class Plan:
     def finish(self) -> None:
         """Sets the weights to the run's answer, where that is not the last iterate."""
 
+    def pair_counts(self) -> tuple[int, int]:
+        """How many pairs had s'y < 0, and how many were damped."""
+        return 0, 0
+
     def state_dict(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer.state_dict()}
+        raise NotImplementedError
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(state["optimizer"])
+        raise NotImplementedError
 
 
 class BatchPlan(Plan):
@@ -48,8 +53,8 @@ class BatchPlan(Plan):
         schedule: Schedule,
         inner_steps: int | None = None,
     ) -> None:
-        super().__init__(problem, optimizer)
-        self.taken = 0
+        super().__init__(problem)
+        self.optimizer, self.taken = optimizer, 0
         self._sampler, self._schedule, self._inner_steps = sampler, schedule, inner_steps
         self.lr = optimizer.defaults["lr"]
         self.before_step: Callable[[float], None] = lambda step_size: None
@@ -71,11 +76,14 @@ class BatchPlan(Plan):
         self.taken += 1
         return True
 
+    def pair_counts(self) -> tuple[int, int]:
+        return getattr(self.optimizer, "negative_curvature", 0), getattr(self.optimizer, "damped", 0)
+
     def state_dict(self) -> dict[str, Any]:
-        return super().state_dict() | {"taken": self.taken}
+        return {"optimizer": self.optimizer.state_dict(), "taken": self.taken}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
+        self.optimizer.load_state_dict(state["optimizer"])
         self.taken = state["taken"]
 
 
@@ -83,12 +91,15 @@ class RandomOutput(Plan):
     """Answers with one of another plan's iterates: drawn by P_R if there is a `step_limit`, and uniformly if not."""
 
     def __init__(self, plan: BatchPlan, step_limit: float | None, seed: int) -> None:
-        super().__init__(plan.problem, plan.optimizer)
+        super().__init__(plan.problem)
         self._plan, self._draw = plan, RandomIterate(plan.problem.weights, seed)
         plan.before_step = lambda size: self._draw.offer(output_weight(size, step_limit) if step_limit else 1.0)
 
     def advance(self) -> bool:
         return self._plan.advance()
+
+    def pair_counts(self) -> tuple[int, int]:
+        return self._plan.pair_counts()
 
     def finish(self) -> None:
         if self._draw.index is not None:
@@ -107,12 +118,16 @@ class WarmStarted(Plan):
     """Some steps of one plan, and then another plan."""
 
     def __init__(self, warm_start: BatchPlan, steps: int, main: Plan) -> None:
-        super().__init__(main.problem, main.optimizer)
+        super().__init__(main.problem)
+        self.recovers = main.recovers
         self._warm_start, self._steps, self._main = warm_start, steps, main
 
     def advance(self) -> bool:
         plan = self._warm_start if self._warm_start.taken < self._steps else self._main
         return plan.advance()
+
+    def pair_counts(self) -> tuple[int, int]:
+        return self._main.pair_counts()
 
     def finish(self) -> None:
         if self._warm_start.taken == self._steps:

@@ -1,48 +1,71 @@
-"""One run, from its config to its finished folder."""
+"""One run, or one rank of it, from its config to its finished folder."""
 
 import math
 import warnings
-from contextlib import ExitStack
-from typing import Any, cast
+from contextlib import ExitStack, suppress
+from typing import Any
 
 import torch
 
+from sdlbfgs.errors import UserError
+from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.oracle import NonFiniteWarning
 from sdlbfgs.report.figures import save_run_curves
-from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.build import build_problem
-from sdlbfgs.training.checkpoint import save_checkpoint
+from sdlbfgs.training.job import Job, is_first_process
 from sdlbfgs.training.lightning import fit
 from sdlbfgs.training.monitor import Monitor
-from sdlbfgs.training.plans import Diverged, Plan
+from sdlbfgs.training.plans import Diverged
 from sdlbfgs.training.schema import Config
 
 
-def train(config: Config, folder: RunFolder, group: str | None = None) -> dict[str, Any]:
+def train(job: Job) -> dict[str, Any]:
     """Returns the contents of `result.json`."""
-    torch.set_num_threads(config.threads)
-    problem = build_problem(config)
+    torch.set_num_threads(job.config.threads)
+    problem = build_problem(job.config)
+    if problem.dataset.description and is_first_process():
+        print(problem.dataset.description, flush=True)
     with ExitStack() as cleanup, warnings.catch_warnings():
         warnings.simplefilter("error", NonFiniteWarning)
         torch.set_flush_denormal(True)  # saturated sigmoids make denormals, which slow a step threefold
         cleanup.callback(torch.set_flush_denormal, False)
-        monitor = Monitor(problem, config, folder, group, cleanup)
+        monitor = Monitor(problem, job, cleanup)
         try:
-            fit(problem, config, monitor)
-            cast(Plan, problem.steps).finish()
-            status = "finished"
-        except (Diverged, NonFiniteWarning):
-            status = "diverged"
-        monitor.record()
-    row = monitor.rows[-1]
-    plan = cast(Plan, problem.steps)
-    message = plan.stop_reason
-    if status == "diverged" or not math.isfinite(row["train_loss"]):
-        status, message = "diverged", _divergence_hint(config)
-    save_checkpoint(folder, {"state_dict": problem.state_dict(), "plan": plan.state_dict()})
-    save_run_curves(monitor.rows, f"{config.optimizer['name']} on {problem.dataset.title}", folder.curves_file)
+            return _conclude(job, problem, monitor, _fit(job, problem, monitor))
+        except Exception as error:
+            if monitor.writer:
+                with suppress(UserError):
+                    job.folder.write_failure(str(error) or type(error).__name__)
+            raise
+
+
+def _fit(job: Job, problem: Problem, monitor: Monitor) -> str:
+    try:
+        fit(problem, job.config, monitor)
+    except (Diverged, NonFiniteWarning):
+        return "diverged"
+    return "interrupted" if monitor.interrupted else "finished"
+
+
+def _conclude(job: Job, problem: Problem, monitor: Monitor, status: str) -> dict[str, Any]:
+    """`result.json` comes last, so a run that has one has all its other files."""
+    scheduled_rows, iterate = list(monitor.rows), None
+    if status == "finished":
+        iterate = {name: value.clone() for name, value in problem.state_dict().items()}
+        monitor.plan.finish()
+    monitor.record()
+    row, message = monitor.rows[-1], monitor.plan.stop_reason
+    if status == "interrupted":
+        message = f"Go on with: {job.folder.resume_command()}"
+    elif status == "diverged" or not math.isfinite(row["train_loss"]):
+        status, message = "diverged", _divergence_hint(job.config)
+    # The row of an interruption is dropped on resuming, so that the curve is that of a run left alone.
+    monitor.save(scheduled_rows if status == "interrupted" else monitor.rows, iterate)
     result = {"status": status, **row, "dataset": problem.dataset.title, "message": message}
-    folder.write_result(result)
+    if monitor.writer:
+        title = f"{job.config.optimizer['name']} on {problem.dataset.title}"
+        save_run_curves(monitor.rows, title, job.folder.curves_file)
+        job.folder.write_result(result)
     return result
 
 

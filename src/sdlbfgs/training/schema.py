@@ -3,7 +3,16 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+)
 
 from sdlbfgs.errors import UserError
 
@@ -51,7 +60,17 @@ class Wandb(Section):
 
 class Trainer(Section):
     accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
+    devices: Annotated[int, Field(gt=0, le=256)]
+    num_nodes: PositiveInt
     precision: Literal["32-true", "64-true", "bf16-mixed", 32, 64]
+
+    @property
+    def double(self) -> bool:
+        return self.precision in ("64-true", 64)
+
+
+class Checkpointing(Section):
+    seconds: NonNegativeFloat
 
 
 class Config(Section):
@@ -66,6 +85,7 @@ class Config(Section):
     warm_start: WarmStart
     output: Output
     evaluations: Annotated[int, Field(gt=0, le=10_000)]
+    checkpoint: Checkpointing
     data_dir: str | None
     threads: Annotated[int, Field(gt=0, le=1024)]
     trainer: Trainer

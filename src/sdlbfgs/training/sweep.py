@@ -16,12 +16,15 @@ from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import fingerprint
 from sdlbfgs.training.composing import resolved, unknown_key
+from sdlbfgs.training.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
 
 
 def run_sweep(master: DictConfig, loader: ConfigLoader, launcher: Launcher, arguments: list[str]) -> None:
     folder = Path(master.hydra.sweep.dir)
+    if "resume" in map(_key, arguments):
+        raise UserError("resume is for one run. To go on with a sweep, repeat its command with hydra.sweep.dir=FOLDER.")
     jobs = _Planner(master, loader).jobs(arguments)
     print(f"Sweeping {len(jobs)} runs into {folder}", flush=True)
     try:
@@ -33,7 +36,8 @@ def run_sweep(master: DictConfig, loader: ConfigLoader, launcher: Launcher, argu
 
     from sdlbfgs.report.page import build_report
 
-    print(f"The report is {build_report(folder)}")
+    if is_first_process():
+        print(f"The report is {build_report(folder)}")
     if statuses.keys() - {"finished", "diverged"}:
         sys.exit(
             "Error: Not all runs ended. The report says why; the same command, into this folder, tries them again."

@@ -1,0 +1,1 @@
+"""The user's own files: from what a reader finds in one to the examples that a model takes."""

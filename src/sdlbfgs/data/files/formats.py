@@ -1,0 +1,66 @@
+"""Tells a file's format from its contents, and reads it."""
+
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from sdlbfgs.data.files.variables import as_matrix
+from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
+from sdlbfgs.data.readers.delimited import read_delimited
+from sdlbfgs.data.readers.idx import is_idx, parse_idx
+from sdlbfgs.data.readers.matlab import read_variables
+from sdlbfgs.data.readers.npz import read_arrays
+from sdlbfgs.data.readers.streams import blocks, find_encoding, open_bytes, open_text, unknown_format
+from sdlbfgs.errors import UserError
+
+_OTHER_DOCUMENTS = ("{", "[", "<", "%PDF", "@relation")
+
+
+def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = True) -> Cells | Matrix:
+    if file.exists() and not file.is_file():
+        raise UserError(f"{file} is a folder or a pipe. Name a file.")
+    with open_bytes(file) as stream:
+        head = stream.read(16)
+    if head.startswith(b"MATLAB ") and b"MAT-" in head:
+        return as_matrix(file, read_variables(file), hints.label, needs_labels)
+    if head.startswith((b"PK\x03\x04", b"\x93NUMPY")):
+        return as_matrix(file, read_arrays(file), hints.label, needs_labels)
+    if is_idx(head):
+        return _read_idx(file, hints.label, needs_labels)
+    return _read_text(file, hints, dtype)
+
+
+def _read_text(file: Path, hints: Hints, dtype: np.dtype) -> Cells | Matrix:
+    from sdlbfgs.data.readers.libsvm import is_libsvm, read_libsvm  # scikit-learn takes a second to import
+
+    encoding = find_encoding(file, hints.encoding)
+    with open_text(file, encoding) as stream:
+        sample = [line[:10_000] for line in islice((line for line in stream if line.partition("#")[0].strip()), 1000)]
+    if not sample:
+        raise UserError(f"{file} is empty. Give a file with one example a row.")
+    if sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not sample[0][1:].partition("]")[0].isalnum():
+        raise unknown_format(file)
+    contents = (
+        read_libsvm(file, encoding, dtype, hints.first_index) if is_libsvm(sample) else read_delimited(file, encoding)
+    )
+    if encoding == "cp1252" and not hints.encoding:
+        contents.notes.append("not UTF-8, so read as Windows-1252 (or set dataset.encoding)")
+    return contents
+
+
+def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:
+    """The labels are in a file of their own: the one named, or the one beside it, as in MNIST."""
+    name = file.name.replace("images", "labels").replace("idx3", "idx1").replace("idx2", "idx1")
+    bare = name.removesuffix(file.suffix) if file.suffix in (".gz", ".bz2", ".xz") else name
+    beside = [file.with_name(bare + packing) for packing in ("", ".gz", ".bz2", ".xz") if name != file.name]
+    labels = Path(label).expanduser() if label else next((each for each in beside if each.exists()), None)
+    if labels and not labels.exists():
+        labels = file.parent / labels
+    if labels is None and needs_labels:
+        raise UserError(f"{file} is an IDX file with no labels beside it. Name their file with dataset.label=FILE.")
+    files = {"X": file} | ({"y": labels} if labels else {})
+    arrays = {name: parse_idx(b"".join(blocks(each)), each) for name, each in files.items()}
+    matrix = as_matrix(file, arrays, None, needs_labels)
+    matrix.label_source = str(labels)
+    return matrix

@@ -1,0 +1,75 @@
+"""Whether a table's first row is a header, and which column a name or a number means."""
+
+import unicodedata
+
+import numpy as np
+
+from sdlbfgs.data.files.numbers import MISSING, is_number
+from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.errors import UserError
+
+SAMPLE_ROWS = 50
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def has_header(cells: Cells, label: str | None) -> bool:
+    first, rest = cells.text[0].tolist(), cells.text[1:]
+    if not len(rest):
+        return not any(map(is_number, first))
+    numeric = [_is_numeric(column) for column in rest[:SAMPLE_ROWS].T]
+    above_numbers = [cell for cell, holds_numbers in zip(first, numeric, strict=True) if holds_numbers]
+    words = [cell for cell in above_numbers if cell not in MISSING and not is_number(cell)]
+    if words and 2 * len(words) >= len(above_numbers):
+        return True
+    if (
+        (label in first and not is_number(label))
+        or _counts_up(first[:-1])
+        or (not first[0] and _counts_up(first[1:-1]))
+    ):
+        return True
+    recurring = [bool((rest[:, k] == first[k]).any()) for k in range(len(first)) if not numeric[k]]
+    if not above_numbers:
+        return not any(recurring)
+    # A word that never comes again, in a column of a few words that do, is a name or a rare category.
+    few = [
+        len(set(rest[:SAMPLE_ROWS, k].tolist())) <= min(len(rest), SAMPLE_ROWS) / 5
+        for k in range(len(first))
+        if not numeric[k]
+    ]
+    if words or (any(few) and not any(recurring)):
+        raise UserError(
+            f"{cells.file}, line {cells.lines[0]:,}: this could be a header or an example. Set dataset.header to true "
+            "or false."
+        )
+    return False
+
+
+def _is_numeric(column: np.ndarray) -> bool:
+    present = [cell for cell in column.tolist() if cell not in MISSING]
+    return 2 * sum(map(is_number, present)) > len(present)
+
+
+def _counts_up(cells: list[str]) -> bool:
+    """As in the header that pandas writes for columns without names."""
+    return len(cells) >= 3 and any(cells == [str(start + k) for k in range(len(cells))] for start in (0, 1))
+
+
+def find_column(cells: Cells, names: list[str] | None, key: str, wanted: str) -> int:
+    """A name comes before a number. Numbers count from 1, or back from -1, and 0 is the first column too."""
+    width = cells.text.shape[1]
+    for spelling in (tidy, lambda text: tidy(text).casefold()):
+        matches = [number for number, name in enumerate(names or ()) if spelling(name) == spelling(wanted)]
+        if len(matches) > 1:
+            raise UserError(
+                f"{cells.file} has {len(matches)} columns named {wanted!r}. Set {key} to a column's number."
+            )
+        if matches:
+            return matches[0]
+    if wanted.removeprefix("-").isdecimal() and abs(number := int(wanted)) <= width:
+        return number - 1 if number > 0 else number % width
+    shown = ", ".join(names if width <= 12 else [*names[:6], "...", *names[-5:]]) if names else ""
+    choices = f"one of {shown}, or to a number" if names else "a number, since there is no header,"
+    raise UserError(f"{cells.file} has no column {wanted!r}. Set {key} to {choices} from 1 to {width}.")

@@ -1,0 +1,110 @@
+"""All that is done to features on their way to the model. A checkpoint keeps it, so predictions get the same."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+
+from sdlbfgs.data.files.columns import Columns
+from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
+from sdlbfgs.errors import UserError
+from sdlbfgs.memory import check_fits
+
+_ARRAYS = ("fill", "shift", "scale", "idf")
+
+
+@dataclass
+class Preprocessing:
+    shape: list[int]  # of one example
+    sparse: bool = False
+    hints: Hints = field(default_factory=Hints)
+    columns: Columns | None = None
+    positive: list[str] | None = None
+    fill: np.ndarray | None = None  # for missing numbers
+    shift: np.ndarray | None = None
+    scale: np.ndarray | None = None
+    idf: np.ndarray | None = None
+    sublinear: bool = True
+    integers: bool = False  # whether the model takes whole numbers
+
+    def as_matrix(self, contents: Cells | Matrix) -> Matrix:
+        """A later file, with the columns of the training file."""
+        width = math.prod(self.shape)
+        if isinstance(contents, Cells):
+            check_fits(8 * width * len(contents.text), contents.file)
+            return (self.columns or Columns.of_numbers(width)).apply(contents)
+        features, count = contents.features, contents.features.shape[0]
+        if self.columns and not self.columns.is_number().all():
+            raise UserError(f"The training file has text columns, which {contents.file} cannot hold. Give a table.")
+        if contents.first_index is not None:
+            if features.shape[1] > width:
+                contents.notes.append(f"{contents.file.name} has features past the training file's, which are ignored")
+            features.resize(count, width)
+        elif (own := math.prod(features.shape[1:])) != width:
+            raise UserError(
+                f"{contents.file} has {own:,} features, and the training data has {width:,}. Give the same."
+            )
+        return contents
+
+    def learn(self, features: Any, standardize: bool, tfidf: bool) -> None:
+        """From the training rows alone."""
+        if not scipy.sparse.issparse(features) and self.columns:
+            present = ~np.isnan(features)
+            self.fill = np.where(present, features, 0).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        if tfidf:
+            from sklearn.feature_extraction.text import TfidfTransformer
+
+            self.sparse, self.shape = True, [math.prod(self.shape)]
+            counts = self.transform(features, np.dtype(np.float64))
+            # The logarithm is for counts. A file that holds weights already would go negative under it.
+            self.sublinear = bool(counts.data.min(initial=1) >= 1)
+            self.idf = TfidfTransformer().fit(counts).idf_
+        elif standardize and not self.sparse:
+            values = self.transform(features, np.dtype(np.float64))
+            axis = 0 if len(self.shape) == 1 else None  # an image's pixels share one scale
+            shift, scale = values.mean(axis), values.std(axis)
+            scale = np.where(scale > 1e-12 * np.abs(shift), scale, 1)
+            scaled = self.columns.is_number() if self.columns else True
+            self.shift, self.scale = np.where(scaled, shift, 0), np.where(scaled, scale, 1)
+
+    def transform(self, features: Any, dtype: np.dtype) -> Any:
+        if scipy.sparse.issparse(features) and self.sparse:
+            return self._weighted(features).astype(dtype, copy=False)
+        values = features.toarray() if scipy.sparse.issparse(features) else features
+        values = values.astype(np.float64, order="C").reshape(len(values), *self.shape)
+        if self.fill is not None:
+            np.copyto(values, self.fill, where=np.isnan(values))
+        if self.sparse:
+            return self._weighted(scipy.sparse.csr_matrix(values)).astype(dtype)
+        if self.shift is not None:
+            values -= self.shift
+        if self.scale is not None:
+            values /= self.scale
+        return values.astype(np.int64 if self.integers else dtype, copy=False)
+
+    def _weighted(self, counts: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+        if not counts.data.all():
+            counts = counts.copy()
+            counts.eliminate_zeros()
+        if self.idf is None:
+            return counts
+        from sklearn.feature_extraction.text import TfidfTransformer
+
+        tfidf = TfidfTransformer(sublinear_tf=self.sublinear)
+        tfidf.idf_ = self.idf
+        if counts.data.min(initial=0) < 0:
+            raise UserError("dataset.weighting=tfidf is for counts, and this data has negative values. Set it to none.")
+        return tfidf.transform(counts.astype(np.float64)).tocsr()
+
+    def state_dict(self) -> dict[str, Any]:
+        state = asdict(self)
+        return state | {name: torch.tensor(state[name]) for name in _ARRAYS if state[name] is not None}
+
+    @classmethod
+    def from_state_dict(cls, state: dict[str, Any]) -> "Preprocessing":
+        arrays = {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
+        parts = {"hints": Hints(**state["hints"]), "columns": state["columns"] and Columns(**state["columns"])}
+        return cls(**state | arrays | parts)

@@ -1,0 +1,124 @@
+"""Finds the features, the labels and the split among the arrays of a MATLAB, NumPy or IDX file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from numpy.dtypes import StringDType
+
+from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
+from sdlbfgs.errors import UserError
+
+FEATURE_NAMES = ("x", "fea", "features", "data", "images", "inputs", "x_train", "xtrain", "train_x")
+LABEL_NAMES = ("y", "gnd", "labels", "label", "target", "targets", "y_train", "ytrain", "train_y")
+
+
+def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_labels: bool) -> Matrix:
+    arrays = {name: value for name, value in variables.items() if 0 not in value.shape and value.ndim}
+    listing = ", ".join(f"{name} ({' x '.join(map(str, value.shape))})" for name, value in variables.items()) or "none"
+
+    def choose(role: str, usual: tuple[str, ...], candidates: list[str], remedy: str) -> str | None:
+        chosen = [name for name in arrays if name.lower() in usual] or candidates
+        if len(chosen) > 1 and (in_both := [name for name in chosen if name in candidates]):
+            chosen = in_both
+        if len(chosen) > 1:
+            raise UserError(f"{file}: {' and '.join(chosen)} could each be the {role}. {remedy}")
+        return next(iter(chosen), None)
+
+    if label is not None and label not in arrays and needs_labels:
+        raise UserError(f"{file} has no variable {label!r}. Set dataset.label to one of: {listing}.")
+    tables = [name for name, value in arrays.items() if value.dtype.kind in "biuf" and not _is_vector(value)]
+    x = choose("features", FEATURE_NAMES, [name for name in tables if name != label], "Save them under the name X.")
+    if x is None:
+        raise UserError(f"{file} has no matrix of features; its variables are: {listing}. Save one under the name X.")
+    vectors = [n for n, value in arrays.items() if n != x and _is_vector(value) and max(value.shape) in arrays[x].shape]
+    y = label if label in arrays else choose("labels", LABEL_NAMES, vectors, "Name the labels with dataset.label.")
+    if y is None and needs_labels:
+        raise UserError(f"{file} has no labels, one for each row; its variables are: {listing}. Save them as y.")
+    matrix = _paired(file, x, y, arrays)
+    x_test, y_test = (str(name).replace("train", "test") for name in (x, y))
+    if x_test != x and y_test != y and {x_test, y_test} <= arrays.keys() and needs_labels:
+        _append_test_rows(matrix, _paired(file, x_test, y_test, arrays))
+    elif {"trainIdx", "testIdx"} <= arrays.keys():
+        matrix.split = _row_numbers(matrix, "trainIdx", arrays), _row_numbers(matrix, "testIdx", arrays)
+    return matrix
+
+
+def _is_vector(value: Any) -> bool:
+    return value.ndim == 1 or (value.ndim == 2 and 1 in value.shape)
+
+
+def _paired(file: Path, x: str, y: str | None, arrays: dict[str, Any]) -> Matrix:
+    features = arrays[x].reshape(-1, 1) if arrays[x].ndim == 1 else arrays[x]
+    labels, notes = None if y is None else _as_text(file, y, arrays[y]), []
+    if labels is not None and len(labels) != features.shape[0]:
+        if features.ndim != 2 or len(labels) != features.shape[1]:
+            raise UserError(
+                f"{file}: {x} has {features.shape[0]:,} rows, and {y} {len(labels):,}. Give one label a row."
+            )
+        features, notes = features.T, [f"the examples are the columns of {x}"]
+    return Matrix(file, checked_features(features, f"{file}, {x}"), labels, f"variable {y}", notes=notes)
+
+
+def checked_features(features: Any, place: str) -> Any:
+    """Dense or CSR, real and finite."""
+    if features.dtype.kind not in "biuf":
+        raise UserError(f"{place} does not hold real numbers. Save the features as such.")
+    sparse = scipy.sparse.issparse(features)
+    if sparse:
+        try:
+            getattr(features, "check_format", bool)(True)  # an index out of range would crash SciPy
+        except ValueError as error:
+            raise UserError(f"{place} is a damaged sparse matrix. Save it again.") from error
+        features = scipy.sparse.csr_matrix(features)
+        features.sum_duplicates()
+    values = features.data if sparse else features
+    if (
+        values.dtype.kind == "f"
+        and not -LARGEST_VALUE <= float(values.min(initial=0)) <= float(values.max(initial=0)) <= LARGEST_VALUE
+    ):
+        first = int(np.argmin(np.abs(values.astype(np.float64)) <= LARGEST_VALUE))
+        if sparse:
+            row, column = int(np.searchsorted(features.indptr, first, side="right")) - 1, features.indices[first]
+        else:
+            row, column = divmod(first, values.size // len(values))
+        raise UserError(
+            f"{place}, row {row + 1:,}, column {column + 1:,}: {values.flat[first]} is not a finite number. "
+            "Replace it, or remove the row."
+        )
+    return features
+
+
+def _as_text(file: Path, name: str, labels: Any) -> np.ndarray:
+    if not _is_vector(labels) or labels.dtype.kind not in "biufUSO":
+        raise UserError(f"{file}: {name} is not a list of labels. Save one label for each row, or set dataset.label.")
+    labels = (labels.toarray() if scipy.sparse.issparse(labels) else labels).ravel()
+    if labels.dtype.kind == "O":  # a cell array
+        labels = np.array([str(np.squeeze(cell)) for cell in labels])
+    if labels.dtype.kind == "f" and (np.abs(labels) < 2**53).all() and (labels == labels.round()).all():
+        labels = labels.astype(np.int64)
+    return np.strings.strip(
+        (np.strings.decode(labels, errors="replace") if labels.dtype.kind == "S" else labels.astype(str)).astype(
+            StringDType()
+        )
+    )
+
+
+def _append_test_rows(matrix: Matrix, test: Matrix) -> None:
+    assert matrix.labels is not None and test.labels is not None
+    if matrix.features.shape[1:] != test.features.shape[1:]:
+        raise UserError(f"{matrix.file}: the training and test features differ in shape. Save them alike.")
+    stack = scipy.sparse.vstack if scipy.sparse.issparse(matrix.features) else np.concatenate
+    matrix.split = np.arange(len(matrix.labels)), len(matrix.labels) + np.arange(len(test.labels))
+    matrix.features, matrix.labels = (
+        stack((matrix.features, test.features)),
+        np.concatenate((matrix.labels, test.labels)),
+    )
+
+
+def _row_numbers(matrix: Matrix, name: str, arrays: dict[str, Any]) -> np.ndarray:
+    rows, count = np.ravel(arrays[name]), matrix.features.shape[0]
+    if rows.dtype.kind not in "iuf" or not ((rows >= 1) & (rows <= count)).all():
+        raise UserError(f"{matrix.file}: {name} must hold row numbers from 1 to {count:,}. Mend or remove it.")
+    return rows.astype(np.int64) - 1

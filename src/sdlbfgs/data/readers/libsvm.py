@@ -1,0 +1,115 @@
+"""LIBSVM: `label index:value ...`. scikit-learn parses it piece by piece, which bounds the memory."""
+
+import io
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+import scipy.sparse
+from numpy.dtypes import StringDType
+from sklearn.datasets import load_svmlight_file
+
+from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
+from sdlbfgs.data.readers.streams import open_text
+from sdlbfgs.errors import UserError
+
+LARGEST_INDEX = 1_000_000_000
+PIECE = 1 << 20  # characters
+_NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
+_START = re.compile(r"\s*(?:[^\s:;\"]+\s+)?(?:qid:\S+\s+)?-?\d+:[^\s:,;]+(?:\s+-?\d+:|\s*$)")
+
+
+def is_libsvm(lines: list[str]) -> bool:
+    """Most lines must be such rows, or bare labels: a table may have a time of day in it."""
+    rows = [text for line in lines if (text := line.partition("#")[0].strip())]
+    pairs = sum(bool(_START.match(row)) for row in rows)
+    return pairs > 0 and 2 * (pairs + sum(bool(re.fullmatch(_NUMBER, row)) for row in rows)) >= len(rows)
+
+
+def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | None) -> Matrix:
+    values, columns, lengths, labels, lines = [], [], [], [], []
+    with open_text(file, encoding) as stream:
+        for numbers, own_labels, rows in _pieces(stream):
+            piece = _parse(rows, numbers, file)
+            values.append(piece.data.astype(dtype))
+            columns.append(piece.indices.astype(np.int32))
+            lengths.append(np.diff(piece.indptr).astype(np.int32))
+            labels.append(np.array(own_labels, dtype=StringDType()))
+            lines.append(np.array(numbers, dtype=np.uint32))
+    data, indices, counts, label_text, line_numbers = map(_joined, (values, columns, lengths, labels, lines))
+    offsets = np.concatenate(([0], counts.cumsum()))
+    from_zero = bool(len(indices)) and indices.min() == 0
+    if from_zero and first_index == 1:
+        line = line_numbers[np.searchsorted(offsets, indices.argmin(), side="right") - 1]
+        raise UserError(
+            f"{file}, line {line:,}: it has index 0, but the training file was read as counting from 1. Number both "
+            "files alike, or train with dataset.first_index=0."
+        )
+    first_index = int(not from_zero) if first_index is None else first_index
+    indices -= first_index
+    shape = len(counts), int(indices.max(initial=0)) + 1
+    features = scipy.sparse.csr_matrix((data, indices, offsets), shape=shape)
+    own_labels = None if (label_text == "").all() else label_text
+    notes = [f"indices count from {first_index}"]
+    return Matrix(file, features, own_labels, "each line's first word", line_numbers, None, first_index, notes)
+
+
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    whole = np.concatenate(pieces)
+    pieces.clear()
+    return whole
+
+
+def _pieces(stream: IO[str]) -> Iterator[tuple[list[int], list[str], list[str]]]:
+    """Line numbers, labels as they are spelt, and the rest of each line."""
+    number = 0
+    while lines := stream.readlines(PIECE):
+        numbers, labels, rows = [], [], []
+        for line in lines:
+            number += 1
+            if words := (text := line.partition("#")[0].strip(" \t\n\x1a")).split(None, 1):
+                unlabelled = ":" in words[0]
+                numbers.append(number)
+                labels.append("" if unlabelled else words[0])
+                rows.append(text if unlabelled else "".join(words[1:]))
+        if rows:
+            yield numbers, labels, rows
+
+
+def _parse(rows: list[str], numbers: list[int], file: Path) -> scipy.sparse.csr_matrix:
+    try:
+        piece = _load(rows)
+        if np.abs(piece.data).max(initial=0) <= LARGEST_VALUE and piece.indices.max(initial=0) <= LARGEST_INDEX:
+            return piece
+    except (ValueError, OverflowError):
+        pass
+    # scikit-learn refuses unsorted indices, and names no line for a fault.
+    return _load([_sorted_row(row, f"{file}, line {number:,}") for row, number in zip(rows, numbers, strict=True)])
+
+
+def _load(rows: list[str]) -> scipy.sparse.csr_matrix:
+    return load_svmlight_file(io.BytesIO(("0 " + "\n0 ".join(rows)).encode()), zero_based=True)[0]
+
+
+def _sorted_row(row: str, place: str) -> str:
+    entries: dict[int, float] = {}
+    for word in row.split():
+        name, _, text = word.partition(":")
+        if name == "qid":
+            continue
+        try:
+            index, value = int(name), float(text)
+        except ValueError:
+            remedy = "Mend that line, or copy the file again if it is truncated."
+            raise UserError(f"{place}: {word[:40]!r} is not index:value. {remedy}") from None
+        if not 0 <= index <= LARGEST_INDEX:
+            raise UserError(f"{place}: index {index} is not from 0 to the limit, {LARGEST_INDEX:,}. Renumber it.")
+        if math.isnan(value) or abs(value) > LARGEST_VALUE:
+            raise UserError(f"{place}: index {index} has {text}, which is not a finite number. Replace or remove it.")
+        if index in entries:
+            raise UserError(f"{place}: index {index} comes twice. Remove one.")
+        entries[index] = value
+    return " ".join(f"{index}:{entries[index]!r}" for index in sorted(entries))

@@ -1,0 +1,17 @@
+"""A seeded, stratified split into training and test rows."""
+
+import numpy as np
+
+_SPLIT = 200  # a random stream of its own
+
+
+def split_rows(strata: np.ndarray, test_fraction: float, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each class keeps a training row. Unlike scikit-learn's, the split does not depend on the classes' names."""
+    order = np.random.default_rng([seed, _SPLIT]).permutation(len(strata))
+    by_class = order[np.argsort(strata[order], kind="stable")]
+    is_test, start = np.zeros(len(strata), dtype=bool), 0
+    for count in np.bincount(strata).tolist():
+        taken = min(max(round(test_fraction * count), 1), count - 1)
+        is_test[by_class[start : start + max(taken, 0)]] = True
+        start += count
+    return np.flatnonzero(~is_test), np.flatnonzero(is_test)

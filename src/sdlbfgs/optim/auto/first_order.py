@@ -1,0 +1,143 @@
+"""A first-order round: Adam in the Kronecker basis, as in SOAP, with a step size that falls to zero at its end."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from statistics import fmean
+from typing import Any
+
+import torch
+
+from sdlbfgs.optim.auto.smoothness import PROBE_CALLS, is_smooth
+from sdlbfgs.optim.auto.step_size import StepSize
+from sdlbfgs.optim.auto.workspace import Workspace, norm
+from sdlbfgs.optim.kronecker import Kronecker
+
+MOMENTUM = 0.9
+WINDOW = 20  # steps whose mean loss is compared with the best objective
+TOLERATED_RISE = 0.1  # of the best objective
+FIRST_REVIEW = 0.08  # share of the budget; each further review comes half as late again
+FIRST_REVIEW_PASSES = 3  # or sooner, in a large budget
+LAST_REVIEW = 0.25
+PLATEAU = 0.2  # the loss has settled if it falls by less than this share in the last third of the steps
+LEAST_PASSES_FOR_PAIRS = 8  # with less left, quasi-Newton rounds cannot earn their snapshots
+
+
+@dataclass
+class Anneal:
+    length: int = 0
+    next_review: int = 0
+    decay_from: int = 0  # 0 until a review has decided
+    hands_over: bool = False  # whether quasi-Newton rounds follow
+    caution: float = 1.0  # a factor on the step size, which falls whenever steps prove too long
+    lowest: float = math.inf  # of the windows' mean losses
+    losses: list[float] = field(default_factory=list)  # one a step
+
+
+class FirstOrder:
+    name = "first-order"
+
+    def __init__(self, workspace: Workspace, kronecker: Kronecker) -> None:
+        self._workspace, self._kronecker = workspace, kronecker
+        self.batch_size = math.ceil(math.sqrt(workspace.problem.size))
+        self.state, self._step_size = Anneal(), StepSize(0.0)
+        self.may_hand_over = True
+        self._step, self._gradient, self._fallback = (workspace.parameters.new_vector() for _ in range(3))
+
+    def affordable_steps(self) -> int:
+        return int(min(self._workspace.spare() // self.batch_size, self._workspace.problem.steps_left()))
+
+    def begin(self) -> None:
+        length = self.affordable_steps()
+        review = min(FIRST_REVIEW * length, FIRST_REVIEW_PASSES * self._workspace.problem.size / self.batch_size)
+        self.state = Anneal(length, next_review=max(3, math.ceil(review)))
+        self._workspace.parameters.read(self._fallback)
+        self._restart()
+
+    def step(self) -> bool:
+        """Returns whether the round goes on."""
+        state = self.state
+        if len(state.losses) == state.next_review:
+            self._review()
+        oracle = self._workspace.next_batch(self.batch_size)
+        oracle.gradient(self._gradient)
+        finite = math.isfinite(oracle.loss) and math.isfinite(norm(self._gradient.flat))
+        state.losses.append(oracle.loss if finite else self._workspace.best.objective)
+        if not finite or (self._step_size.steps % WINDOW == WINDOW - 1 and not self._window_is_sound()):
+            state.caution /= 3
+            self._restart()
+        else:
+            self._move()
+        return len(state.losses) < state.length
+
+    def _move(self) -> None:
+        state, step_size = self.state, self._step_size
+        if step_size.searching:
+            step_size.search(torch.dot(self._gradient.flat, self._step.flat).item(), self._weight_scale())
+        tiny = torch.finfo(self._step.flat.dtype).tiny
+        for block in self._kronecker.blocks:
+            rotated = block.rotated(self._gradient)
+            block.momentum.lerp_(rotated, 1 - MOMENTUM)
+            block.observe(rotated)
+            squares = block.mean_squares()
+            root = squares.add_(squares.mean() * 1e-8 + tiny).sqrt_()  # relative, so the loss's scale plays no part
+            block.write(torch.div(block.momentum, root, out=root), self._step)
+            block.refresh_if_due()
+        left = (state.length + 1 - len(state.losses)) / (state.length + 1 - state.decay_from) if state.decay_from else 1
+        size = step_size.next(left) * state.caution / (1 - MOMENTUM**step_size.steps)
+        self._step.flat.mul_(-size)
+        self._workspace.parameters.add(self._step)
+
+    def _review(self) -> None:
+        """Decides when the round ends: soon if the loss has settled and is smooth, and else with the budget."""
+        state, workspace, taken = self.state, self._workspace, len(self.state.losses)
+        after_anneal = workspace.spare() - (taken + 2 * PROBE_CALLS) * self.batch_size
+        pairs_are_affordable = after_anneal >= LEAST_PASSES_FOR_PAIRS * workspace.problem.size
+        if self.may_hand_over and pairs_are_affordable and workspace.problem.steps_left() >= 2 * taken:
+            if taken < LAST_REVIEW * state.length and not self._has_settled():
+                state.next_review = taken * 3 // 2
+                return
+            state.hands_over = is_smooth(workspace, self._step, min(2 * self.batch_size, workspace.problem.size))
+        state.decay_from = taken
+        state.length = taken + min(self.affordable_steps(), taken if state.hands_over else state.length - taken)
+
+    def _has_settled(self) -> bool:
+        losses = self.state.losses
+        third = len(losses) // 3
+        before, now = fmean(losses[-2 * third : -third]), fmean(losses[-third:])
+        # The second bound keeps a slow start, as from a saddle, from passing for a plateau.
+        return before - now < PLATEAU * min(abs(now), self._workspace.best.objective - now)
+
+    def _window_is_sound(self) -> bool:
+        """False if the loss is clearly above the best objective. The best window's end is kept to fall back on."""
+        state, best = self.state, self._workspace.best.objective
+        window = torch.tensor(state.losses[-WINDOW:], dtype=torch.float64, device="cpu")
+        mean, error = window.mean().item(), window.std().item() / math.sqrt(WINDOW)
+        if mean < min(state.lowest, best):
+            state.lowest = mean
+            self._workspace.parameters.read(self._fallback)
+        return mean - best <= 3 * error + TOLERATED_RISE * abs(best)
+
+    def _restart(self) -> None:
+        self._workspace.parameters.write(self._fallback)
+        self._step_size = StepSize.for_weights(self._weight_scale())
+        torch._foreach_zero_([self._step.flat, *(block.momentum for block in self._kronecker.blocks)])
+
+    def _weight_scale(self) -> float:
+        point = self._workspace.latest.point  # unused between checks
+        self._workspace.parameters.read(point)
+        return norm(point.flat) / math.sqrt(len(point.flat))
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "round": asdict(self.state),
+            "step_size": asdict(self._step_size),
+            "may_hand_over": self.may_hand_over,
+            "step": self._step.flat.clone(),
+            "fallback": self._fallback.flat.clone(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.state = Anneal(**state["round"] | {"losses": list(state["round"]["losses"])})
+        self._step_size, self.may_hand_over = StepSize(**state["step_size"]), state["may_hand_over"]
+        self._step.flat.copy_(state["step"])
+        self._fallback.flat.copy_(state["fallback"])

@@ -1,0 +1,132 @@
+"""What the controller and its rounds share: the objective, its examples, and the best point so far."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.flat import FlatParameters, Vector
+from sdlbfgs.optim.oracle import Closure, Habits, Oracle
+from sdlbfgs.optim.side_effects import RandomState, own_random_numbers
+
+EXACT_FROM_PASSES = 5  # a smaller budget cannot afford checks on the whole set
+SAMPLE_SHARE = 0.1  # of such a budget, for each check
+
+
+class FiniteSum(Protocol):
+    """A mean loss over `size` examples, which counts what is evaluated."""
+
+    size: int
+
+    def closure(self, indices: Tensor | None) -> Closure:
+        """An ordinary closure on these examples, or on all. It returns a float."""
+
+    def sfo_left(self) -> float: ...
+
+    def steps_left(self) -> float: ...
+
+
+@dataclass
+class Check:
+    """A point, with the objective and the gradient there."""
+
+    point: Vector
+    gradient: Vector
+    objective: float = math.inf
+
+
+def norm(vector: Tensor) -> float:
+    return math.sqrt(torch.dot(vector, vector).item())
+
+
+class Workspace:
+    def __init__(self, parameters: FlatParameters, problem: FiniteSum, seed: int) -> None:
+        self.parameters, self.problem = parameters, problem
+        self.best, self.latest = (Check(parameters.new_vector(), parameters.new_vector()) for _ in range(2))
+        self.check_size = 0
+        self.is_random = False  # whether the loss draws random numbers, as dropout does
+        self._seed, self._habits = seed, Habits(zeroes_gradients=True)
+        self._generator = torch.Generator().manual_seed(seed)
+        self._shuffle()
+
+    def fit_checks_to_budget(self) -> None:
+        budget, size = self.problem.sfo_left(), self.problem.size
+        self.check_size = size if budget >= EXACT_FROM_PASSES * size else math.ceil(SAMPLE_SHARE * budget)
+
+    @property
+    def checks_are_exact(self) -> bool:
+        return self.check_size == self.problem.size
+
+    def spare(self) -> float:
+        """The SFO calls that a round may spend and still pay for the check that ends it."""
+        return self.problem.sfo_left() - self.check_size
+
+    def next_batch(self, size: int) -> Oracle:
+        """Without replacement, shuffled anew each pass."""
+        if self._position + size > len(self._order):
+            self._shuffle()
+        self._position += size
+        return self._oracle(self._order[self._position - size : self._position])
+
+    def check(self) -> Check:
+        """Measures the present point into `latest`. An objective or gradient that is not finite counts as infinity."""
+        sample = None
+        if not self.checks_are_exact:
+            generator = torch.Generator().manual_seed(self._seed ^ 1)
+            sample = torch.randperm(self.problem.size, generator=generator, device="cpu")[: self.check_size]
+        oracle, check = self._oracle(sample), self.latest
+        with own_random_numbers(self.parameters.device, self._seed):  # or dropout would decide which point is better
+            before = RandomState(self.parameters.device).states
+            oracle.measure(check.gradient)
+            self.is_random = not all(map(torch.equal, before, RandomState(self.parameters.device).states))
+        self.parameters.read(check.point)
+        finite = math.isfinite(oracle.loss) and math.isfinite(norm(check.gradient.flat))
+        check.objective = oracle.loss if finite else math.inf
+        return check
+
+    def is_resolved(self, predicted: float) -> bool:
+        """Whether `latest` lies too near `best` for this precision to tell which is better."""
+        eps = torch.finfo(self.parameters.dtype).eps
+        distance = torch.dist(self.latest.point.flat, self.best.point.flat).item()
+        return (
+            self.latest.objective == self.best.objective
+            or abs(predicted) <= eps * abs(self.best.objective)
+            or distance <= eps * norm(self.best.point.flat)
+        )
+
+    def keep_the_better(self) -> bool:
+        """Keeps `latest` and returns True, or returns the parameters to `best`."""
+        if self.latest.objective < self.best.objective:
+            self.best, self.latest = self.latest, self.best
+            return True
+        self.parameters.write(self.best.point)
+        return False
+
+    def _oracle(self, indices: Tensor | None) -> Oracle:
+        return Oracle(self.parameters, self.problem.closure(indices), self._habits)
+
+    def _shuffle(self) -> None:
+        self._before_shuffle = self._generator.get_state()
+        self._order, self._position = torch.randperm(self.problem.size, generator=self._generator, device="cpu"), 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "point": self.best.point.flat.clone(),
+            "gradient": self.best.gradient.flat.clone(),
+            "objective": self.best.objective,
+            "check_size": self.check_size,
+            "is_random": self.is_random,
+            "before_shuffle": self._before_shuffle,
+            "position": self._position,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best.point.flat.copy_(state["point"])
+        self.best.gradient.flat.copy_(state["gradient"])
+        self.best.objective, self.check_size = state["objective"], state["check_size"]
+        self.is_random = state["is_random"]
+        self._generator.set_state(state["before_shuffle"].cpu())
+        self._shuffle()
+        self._position = state["position"]

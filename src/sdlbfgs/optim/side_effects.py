@@ -1,0 +1,84 @@
+"""What a closure changes besides the gradients: random state, running statistics and autocast's cache."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+
+class RandomState:
+    """Torch's generators for the CPU and for one device, as they are now."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        self.states = [torch.get_rng_state()]
+        if device.type != "cpu":
+            self.states.append(torch.get_device_module(device).get_rng_state(device))
+
+    def restore(self) -> None:
+        torch.set_rng_state(self.states[0])
+        if self._device.type != "cpu":
+            torch.get_device_module(self._device).set_rng_state(self.states[1], self._device)
+
+
+@contextmanager
+def own_random_numbers(device: torch.device, seed: int) -> Iterator[None]:
+    """The same numbers each time, and none taken from the caller's sequence."""
+    outer = RandomState(device)
+    torch.default_generator.manual_seed(seed)
+    if device.type != "cpu":
+        torch.get_device_module(device).manual_seed(seed)
+    try:
+        yield
+    finally:
+        outer.restore()
+
+
+@contextmanager
+def held_statistics() -> Iterator[dict[nn.Module, list[Tensor]]]:
+    """Puts back the running statistics of each normalization layer that runs. Yields the layers met so far."""
+    saved: dict[nn.Module, list[Tensor]] = {}
+
+    def save(module: nn.Module, _: Any) -> None:
+        if isinstance(module, _NormBase) and module not in saved:
+            saved[module] = [buffer.clone() for buffer in module.buffers()]
+
+    with register_module_forward_pre_hook(save):
+        try:
+            yield saved
+        finally:
+            for module, values in saved.items():
+                for buffer, value in zip(module.buffers(), values, strict=True):
+                    buffer.copy_(value)
+
+
+@contextmanager
+def algebra_beside(closure: Callable[..., Any], device: torch.device) -> Iterator[Callable[..., Any]]:
+    """Switches off gradient tracking and the caller's autocast. Yields the closure, with that autocast back on."""
+
+    def under_autocast(*arguments: Any) -> Any:
+        with _autocast_set_to(device, True):
+            return closure(*arguments)
+
+    with torch.no_grad():
+        if torch.is_autocast_enabled(device.type):
+            with _autocast_set_to(device, False):
+                yield under_autocast
+        else:
+            yield closure
+
+
+@contextmanager
+def _autocast_set_to(device: torch.device, enabled: bool) -> Iterator[None]:
+    before = torch.is_autocast_enabled(device.type)
+    torch.clear_autocast_cache()  # it holds casts of weights that have moved since
+    torch.set_autocast_enabled(device.type, enabled)
+    try:
+        yield
+    finally:
+        torch.set_autocast_enabled(device.type, before)
+        torch.clear_autocast_cache()

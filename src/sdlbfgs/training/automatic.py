@@ -1,0 +1,52 @@
+"""The controller of `minimize`, as a plan."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.models.base import Problem
+from sdlbfgs.optim.auto.controller import Controller
+from sdlbfgs.optim.oracle import Closure, NonFiniteError
+from sdlbfgs.training.plans import Plan
+
+
+class AutomaticPlan(Plan):
+    recovers = True
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        super().__init__(problem)
+        self.size = problem.dataset.size
+        self._controller = Controller(problem.weights, self, seed)
+
+    def closure(self, indices: Tensor | None) -> Closure:
+        return self.problem.full_closure if indices is None else self.problem.batch_closure(indices)
+
+    def sfo_left(self) -> float:
+        meter = self.problem.meter
+        return math.inf if meter.max_sfo is None else meter.max_sfo - meter.sfo
+
+    def steps_left(self) -> float:
+        meter = self.problem.meter
+        return math.inf if meter.max_steps is None else meter.max_steps - meter.step
+
+    def pair_counts(self) -> tuple[int, int]:
+        return self._controller.engine.negative_curvature, self._controller.engine.damped
+
+    @torch.no_grad()
+    def advance(self) -> bool:
+        try:
+            return self._controller.advance()
+        except NonFiniteError:
+            raise UserError("The objective is not finite at the start. Check the model and its loss.") from None
+
+    def finish(self) -> None:
+        self.stop_reason = self._controller.stop_reason
+
+    def state_dict(self) -> dict[str, Any]:
+        return self._controller.state_dict()
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._controller.load_state_dict(state)

@@ -1,0 +1,34 @@
+"""One run to make."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.training.schema import Config
+
+
+@dataclass
+class Job:
+    config: Config
+    folder: RunFolder
+    group: str | None = None  # in W&B
+    checkpoint: Path | None = None  # to go on from
+    continues: bool = False  # whether what the folder holds is this same run
+
+    def check_folder_is_free(self) -> None:
+        if self.folder.holds_a_run() and not self.continues:
+            raise UserError(
+                f"{self.folder.path} already holds a run. Choose another hydra.run.dir, or go on with it: "
+                f"{self.folder.resume_command()}"
+            )
+
+
+def node_rank() -> int:
+    return int(os.environ.get("NODE_RANK") or os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID") or 0)
+
+
+def is_first_process() -> bool:
+    """Known before the ranks have met."""
+    return node_rank() == 0 and int(os.environ.get("LOCAL_RANK") or 0) == 0
