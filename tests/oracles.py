@@ -66,6 +66,19 @@ class PaperLbfgs(Identity):
         self.matrix = dense_lbfgs(self.pairs, np.eye(len(s)) / gamma)
 
 
+class PowellLbfgs(Identity):
+    def __init__(self, size, history_size, initial=None):
+        self.matrix = self.initial = np.eye(size) if initial is None else initial
+        self.pairs, self.history_size, self.gamma = [], history_size, 1.0
+
+    def update(self, s, y):
+        y, damped = damp(s, y, np.linalg.solve(self.matrix, s))
+        self.damped += damped
+        self.gamma = self.gamma if damped else (y @ self.initial @ y) / (s @ y)
+        self.pairs = [*self.pairs, (s, y)][-self.history_size :] if self.history_size else []
+        self.matrix = dense_lbfgs(self.pairs, self.initial / self.gamma)
+
+
 class SigmoidSvm:
     """A small nonconvex problem, with its gradient by hand for the oracle and its loss in torch for the engine."""
 

@@ -1,10 +1,18 @@
 """Ways for tests to run the product."""
 
+import multiprocessing
+import os
 import shlex
+import signal
 import subprocess
 import sys
+import tempfile
+import time
+import tomllib
 from pathlib import Path
+from pkgutil import resolve_name
 
+import torch
 from hydra import compose, initialize_config_dir
 
 from sdlbfgs.run_folder import RunFolder
@@ -16,6 +24,11 @@ ROOT = Path(__file__).parents[1]
 SMALL = (
     "dataset.features=40 dataset.density=0.2 dataset.train_size=601 dataset.test_size=300 batch_size=20 "
     "evaluations=4 wandb.mode=disabled"
+)
+SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
+_FORKS = multiprocessing.get_context("forkserver")
+_FORKS.set_forkserver_preload(
+    ["pytest", "sdlbfgs.training.cli", "sdlbfgs.training.run", "sklearn.datasets", "torch._dynamo", "wandb"]
 )
 
 
@@ -32,13 +45,78 @@ def train_in_process(overrides, path):
     return folder
 
 
-def command(overrides):
-    return [sys.executable, str(ROOT / "train.py"), *shlex.split(overrides)]
+def _call(entry, arguments, cwd, environment, streams, prepare):
+    os.chdir(cwd)
+    os.environ.update(environment)
+    for number, file in enumerate(streams, start=1):
+        os.dup2(os.open(file, os.O_WRONLY), number)
+    sys.argv = arguments
+    if prepare:
+        prepare()
+    resolve_name(entry)()
 
 
-def train_command(overrides, cwd):
-    return subprocess.run(command(overrides), cwd=cwd, capture_output=True, text=True, timeout=200, check=False)
+class Command:
+    """A command in a process of its own, forked from one that has already paid for the imports."""
+
+    def __init__(self, arguments, cwd, name="train", environment=(), prepare=None):
+        self._scratch = tempfile.TemporaryDirectory()
+        self._streams = [Path(self._scratch.name) / stream for stream in ("stdout", "stderr")]
+        for file in self._streams:
+            file.touch()
+        words = [f"sdlbfgs-{name}", *shlex.split(arguments)]
+        call = SCRIPTS[words[0]], words, cwd, dict(environment), self._streams, prepare
+        self.process = _FORKS.Process(target=_call, args=call)
+        self.process.start()
+
+    def wait_for(self, condition):
+        deadline = time.monotonic() + 120
+        while not condition():
+            assert self.process.is_alive() and time.monotonic() < deadline, self.stop(signal.SIGKILL)
+            time.sleep(0.002)
+        return self
+
+    def stop(self, number):
+        if self.process.is_alive():
+            os.kill(self.process.pid, number)
+        return self.finish()
+
+    def finish(self):
+        self.process.join(200)
+        self.process.kill()
+        with self._scratch:
+            return subprocess.CompletedProcess([], self.process.exitcode, *(f.read_text() for f in self._streams))
+
+
+def train_command(overrides, cwd, **options):
+    return Command(overrides, cwd, **options).finish()
+
+
+def succeeds(overrides, cwd, **options):
+    done = train_command(overrides, cwd, **options)
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
+    return done.stdout
+
+
+def assert_refused(done, *words):
+    assert done.returncode == 1 and done.stderr.count("\n") == 1, done.stderr
+    assert all(word in done.stderr for word in words), done.stderr
+
+
+def train_script(overrides, cwd):
+    """`python train.py`, from a cold start."""
+    command = [sys.executable, ROOT / "train.py", *shlex.split(overrides)]
+    return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=200, check=False)
+
+
+def weights(folder):
+    return torch.load(folder.checkpoint_file, weights_only=True)["state_dict"]
+
+
+def assert_same_run(first, second):
+    assert without_seconds(first) == without_seconds(second)
+    torch.testing.assert_close(weights(first), weights(second), atol=0, rtol=0)
 
 
 def without_seconds(folder):
-    return [{key: value for key, value in row.items() if key != "seconds"} for row in folder.read_rows()]
+    return [{key: repr(value) for key, value in row.items() if key != "seconds"} for row in folder.read_rows()]

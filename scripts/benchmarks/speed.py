@@ -69,7 +69,8 @@ def runs() -> None:
         times = [both_ways(f"dataset={dataset} budget.passes=30") for _ in range(rounds)]
         ours, our_whole, theirs, their_whole, _ = map(list, zip(*times, strict=True))
         print(
-            f"| {dataset} | {median(ours):.2g} | {spread(theirs, ours)} | {spread(their_whole, our_whole)} | {distance:.0e} |"
+            f"| {dataset} | {median(ours):.2g} | {spread(theirs, ours)} | "
+            f"{spread(their_whole, our_whole)} | {distance:.0e} |"
         )
 
 

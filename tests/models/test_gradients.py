@@ -4,7 +4,7 @@ import scipy.sparse
 import torch
 
 from sdlbfgs.data.dataset import Dataset, Examples
-from sdlbfgs.models import base
+from sdlbfgs.models import base, layers
 from sdlbfgs.models.layers import DenseLayer
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.models.mlp import Mlp
@@ -17,7 +17,7 @@ def prepared(problem, sparse, classes):
     torch.manual_seed(0)
     for weight in problem.double().parameters():
         torch.nn.init.normal_(weight)
-    problem.attach(Dataset("test", examples, examples, list("abc")[:classes]), Meter(None, None), None)
+    problem.attach(Dataset("test", examples, examples, list("abc")[:classes], None), Meter(None, None), None)
     problem.prepare()
     return torch.tensor(rows.toarray()), torch.tensor(examples.targets)
 
@@ -63,6 +63,7 @@ def test_the_network_has_the_cross_entropy_objective(sparse, activation, hidden)
     assert_objective(mlp, mean_loss)
 
 
+@pytest.mark.skipif(not layers._HAS_ONEDNN, reason="needs oneDNN and AVX-512")
 def test_the_onednn_path_equals_autograd():
     torch.manual_seed(0)
     layer, inputs, slopes = DenseLayer(300, 100), torch.randn(101, 300), torch.randn(101, 100)

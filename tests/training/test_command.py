@@ -1,9 +1,9 @@
 import pytest
-from running import SMALL, train_command
+from running import SMALL, train_command, train_script
 
 
 def test_a_run_prints_only_its_summary(tmp_path):
-    done = train_command(f"{SMALL} optimizer=sdlbfgs_vr wandb.mode=offline", tmp_path)
+    done = train_script(f"{SMALL} optimizer=sdlbfgs_vr wandb.mode=offline", tmp_path)
     (result,) = tmp_path.glob("outputs/*/*/result.json")
     assert (done.returncode, done.stderr) == (0, "")
     assert done.stdout.startswith("Finished") and done.stdout.endswith(f"Results are in {result.parent}\n")

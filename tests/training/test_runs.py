@@ -151,3 +151,10 @@ def test_reuters_reaches_its_minimum(run, real_data):
 def test_mnist_trains(run, real_data):
     overrides = f"optimizer=sdlbfgs_vr dataset=mnist budget.passes=2 evaluations=1 data_dir={real_data('mnist')}"
     assert run(overrides, base="wandb.mode=disabled").read_result()["test_accuracy"] > 0.85
+
+
+@pytest.mark.parametrize("optimizer", ["sdlbfgs_vr", "sdlbfgs_auto"])
+def test_bf16_mixed_trains(run, optimizer):
+    common = f"optimizer={optimizer} model=mlp model.hidden=[8] budget.passes=15"
+    mixed, full = (run(f"{common} trainer.precision={name}").read_result() for name in ("bf16-mixed", "32-true"))
+    assert full["train_loss"] != mixed["train_loss"] < 0.35 and mixed["test_accuracy"] > 0.85

@@ -2,9 +2,8 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import pairwise
 from typing import Protocol
 
 import torch
@@ -17,6 +16,7 @@ from sdlbfgs.models.meter import Meter
 from sdlbfgs.models.team import Team
 
 CHUNK_SIZE = 2048  # examples in one forward pass of a full gradient
+Observer = Callable[[Tensor, Tensor], None]  # of each batch's outputs and targets
 
 
 class Steps(Protocol):
@@ -37,6 +37,7 @@ class Problem(LightningModule):
         self.automatic_optimization = False
         self.l2 = l2
         self.team = Team()
+        self.as_two_ranks = False  # whether one process adds up a gradient as two ranks would, to the bit
         self._autocast: torch.dtype | None = None
         # Lightning's loop costs as much as a small model's gradient, so one training_step takes many steps.
         self.pause_after_steps = 1
@@ -114,11 +115,11 @@ class Problem(LightningModule):
     def batch_closure(self, indices: Tensor, current_pass: int = 0) -> Callable[[], float]:
         """The closure on some training examples. They are sliced once, however often it is called."""
         examples, count = self._examples_of(current_pass), len(indices)
-        batches = [examples.take(indices[span]) for span in self._own_spans(count)]
+        shares = [[examples.take(indices[span]) for span in spans] for spans in self._shares(count)]
 
         def closure() -> float:
             self.meter.sfo += count
-            return self.objective(batches, count)
+            return self.objective(shares, count)
 
         return closure
 
@@ -131,27 +132,33 @@ class Problem(LightningModule):
         for weight, part in zip(self.weights, self._gradients, strict=True):
             weight.grad = part
 
-    def chunks(self, examples: ResidentExamples) -> Iterator[Batch]:
-        """This rank's share of all the examples."""
-        return map(examples.take, self._own_spans(len(examples)))
+    def chunks(self, examples: ResidentExamples) -> list[Iterator[Batch]]:
+        """This process's shares of all the examples."""
+        return [map(examples.take, spans) for spans in self._shares(len(examples))]
 
-    def _own_spans(self, count: int) -> list[slice]:
-        """Of nearly equal lengths, since BatchNorm cannot take a last chunk of one example."""
-        start, stop = self.team.share(count)
-        pieces = math.ceil((stop - start) / CHUNK_SIZE)
-        return [
-            slice(*ends) for ends in pairwise(start + (stop - start) * k // (pieces or 1) for k in range(pieces + 1))
-        ]
+    def _shares(self, count: int) -> list[list[slice]]:
+        teams = (Team(0, 2), Team(1, 2)) if self.as_two_ranks and self.team.size == 1 else (self.team,)
+        return [team.spans(count, CHUNK_SIZE) for team in teams]
 
     @torch.no_grad()
-    def objective(
-        self, batches: Iterable[Batch], count: int, observe: Callable[[Tensor, Tensor], None] | None = None
-    ) -> float:
-        """Returns the objective on `count` examples, and leaves its gradient. `batches` are this rank's share.
+    def objective(self, shares: Sequence[Iterable[Batch]], count: int, observe: Observer | None = None) -> float:
+        """Returns the objective on `count` examples, and leaves its gradient.
 
         Each example has the weight 1 / count on whichever rank it lies, so the sum over ranks is exact.
         """
-        l2, value = self.l2 / self.team.size, 0.0
+        l2 = self.l2 / (self.team.size * len(shares))
+        value = self._share_of_objective(shares[0], count, l2, observe)
+        for share in shares[1:]:
+            earlier = self.flat_gradient.clone()
+            value += self._share_of_objective(share, count, l2, observe)
+            self.flat_gradient.add_(earlier)
+        if self.team.size > 1:
+            self._message[-1] = value
+            value = self.team.add_up(self._message)[-1].item()
+        return value
+
+    def _share_of_objective(self, batches: Iterable[Batch], count: int, l2: float, observe: Observer | None) -> float:
+        value = 0.0
         for weight, gradient in zip(self.weights, self._gradients, strict=True):
             weight.grad = torch.mul(weight, 2 * l2, out=gradient)
         if l2:
@@ -166,9 +173,6 @@ class Problem(LightningModule):
             value += share * loss.item()
             if observe:
                 observe(outputs, batch.targets)
-        if self.team.size > 1:
-            self._message[-1] = value
-            value = self.team.add_up(self._message)[-1].item()
         return value
 
     def _examples_of(self, current_pass: int) -> ResidentExamples:

@@ -5,8 +5,12 @@ from torch import Tensor, nn
 
 from sdlbfgs.data.batches import SparseRows
 
-# On AMD processors, oneDNN multiplies float32 matrices twice as fast as torch's default, MKL.
-_HAS_ONEDNN = torch.backends.mkldnn.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+# On AMD processors with AVX-512, oneDNN multiplies float32 matrices twice as fast as torch's default, MKL.
+_HAS_ONEDNN = (
+    torch.backends.cpu.get_cpu_capability() == "AVX512"
+    and torch.backends.mkldnn.is_available()
+    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+)
 _ONEDNN_FROM = 2_000_000  # multiplications; below it, the call costs more than it saves
 
 

@@ -1,6 +1,8 @@
 """The processes of one run. Each holds all the data and the whole optimizer, and computes a share of each gradient."""
 
+import math
 from dataclasses import dataclass
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -11,9 +13,15 @@ class Team:
     rank: int = 0
     size: int = 1
 
-    def share(self, count: int) -> tuple[int, int]:
-        """Where this process's part of `count` examples starts and stops. Parts may be unequal, or empty."""
-        return count * self.rank // self.size, count * (self.rank + 1) // self.size
+    def spans(self, count: int, longest: int) -> list[slice]:
+        """This process's share of `count` examples, which may be empty.
+
+        The pieces are of nearly equal lengths, since BatchNorm cannot take a last piece of one example.
+        """
+        start, stop = count * self.rank // self.size, count * (self.rank + 1) // self.size
+        pieces = math.ceil((stop - start) / longest)
+        ends = (start + (stop - start) * k // (pieces or 1) for k in range(pieces + 1))
+        return [slice(*pair) for pair in pairwise(ends)]
 
     def add_up(self, tensor: Tensor) -> Tensor:
         if self.size > 1:

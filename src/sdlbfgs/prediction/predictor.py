@@ -96,7 +96,8 @@ class Predictor:
         features = as_rows(features, self._dtype) if self._takes_rows else features
         dtype = torch.float64 if self._dtype == np.float64 else torch.float32
         examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
-        return torch.cat([self.model(batch.inputs) for batch in self.model.chunks(examples)])
+        (batches,) = self.model.chunks(examples)
+        return torch.cat([self.model(batch.inputs) for batch in batches])
 
 
 def load_predictor(run: str | os.PathLike[str]) -> Predictor:

@@ -19,6 +19,8 @@ class AutomaticPlan(Plan):
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem)
         self.size = problem.dataset.size
+        # Eigenvectors magnify rounding, so a float64 run would otherwise part from its twin on two ranks.
+        problem.as_two_ranks = problem.flat_gradient.dtype == torch.float64 and not list(problem.buffers())
         self._controller = Controller(problem.weights, self, seed)
 
     def closure(self, indices: Tensor | None) -> Closure:

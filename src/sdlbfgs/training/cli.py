@@ -17,7 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RunFolder, fingerprint
-from sdlbfgs.training.composing import CONFIG_DIR, given_values, one_line, quoted_if_needed, resolved
+from sdlbfgs.training.composing import CONFIG_DIR, for_hydra, given_values, one_line, resolved
 from sdlbfgs.training.job import Job, is_first_process
 from sdlbfgs.training.ranks import run_job
 from sdlbfgs.training.schema import parse_config
@@ -27,7 +27,7 @@ _USER_ERRORS = (UserError, HydraException, OmegaConfBaseException)
 
 def main() -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that Hydra raises, and the message is ours
-    sys.argv[1:] = map(quoted_if_needed, sys.argv[1:])
+    sys.argv[1:] = for_hydra(sys.argv[1:])
     try:
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_job)()
     except _USER_ERRORS as error:

@@ -15,6 +15,7 @@ from sdlbfgs.run_folder import flatten, hydra_quoted
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
+GROUP_KEYS = ("optimizer.", "schedule.", "dataset.", "model.")
 _FREE_TEXT = (
     *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir"),
     *("dataset.path", "dataset.test_path", "dataset.label", "dataset.positive", "dataset.ignore"),
@@ -27,17 +28,27 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
     values["dataset"].pop("suggested", None)  # they have reached the optimizer's keys by now
     del values["resume"]
-    # A run may be resumed from another working folder.
+    make_paths_absolute(values)
+    sweep = values["sweep"]
+    part = None if sweep["part"] is None else sweep["parts"][sweep["part"]].get("title")
+    values["sweep"] = {"name": sweep["name"], "title": sweep["title"], "part": part}
+    return values
+
+
+def make_paths_absolute(values: dict[str, Any]) -> None:
+    """A run may be resumed from another working folder."""
     paths = [(values, "data_dir")]
     if values["dataset"].get("name") == "file":
         paths += [(values["dataset"], "path"), (values["dataset"], "test_path")]
     for section, key in paths:
         if section.get(key) is not None:
             section[key] = str(Path(str(section[key])).expanduser().absolute())
-    sweep = values["sweep"]
-    part = None if sweep["part"] is None else sweep["parts"][sweep["part"]].get("title")
-    values["sweep"] = {"name": sweep["name"], "title": sweep["title"], "part": part}
-    return values
+
+
+def for_hydra(arguments: list[str]) -> list[str]:
+    """A resumed run has its own groups, so Hydra must not hold their keys against the default groups."""
+    resumes = any(argument.startswith("resume=") for argument in arguments)
+    return ["++" * (resumes and word.startswith(GROUP_KEYS)) + word for word in map(_quoted_if_needed, arguments)]
 
 
 def given_values(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
@@ -47,7 +58,7 @@ def given_values(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
     return {name: flat[name] for key in keys for name in (key, f"{key}.name") if name in flat}
 
 
-def quoted_if_needed(argument: str) -> str:
+def _quoted_if_needed(argument: str) -> str:
     """Hydra's grammar refuses many ordinary names, such as `données (1).csv`, unless they are quoted."""
     key, _, value = argument.partition("=")
     if key in _FREE_TEXT:

@@ -35,7 +35,8 @@ def fit(problem: Problem, config: Config, callback: Callback) -> None:
             )
         except MisconfigurationException as error:
             raise UserError(
-                f"This machine has no {settings.accelerator}, or fewer than {settings.devices}. Set trainer.accelerator=cpu."
+                f"This machine has no {settings.accelerator}, or fewer than {settings.devices}. "
+                "Set trainer.accelerator=cpu."
             ) from error
         # The plan draws its own batches, so the loader only keeps Lightning's loop turning.
         trainer.fit(problem, train_dataloaders=iter(int, 1))

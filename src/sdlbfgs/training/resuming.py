@@ -7,6 +7,7 @@ from typing import Any
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RunFolder, flatten
 from sdlbfgs.training.checkpoint import Checkpoint, load_checkpoint, locate, trusted_config
+from sdlbfgs.training.composing import make_paths_absolute
 from sdlbfgs.training.schema import Config, parse_config
 
 # Data may move, since the checkpoint knows it by its contents.
@@ -53,6 +54,7 @@ def _overridden(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]
         elif key not in saved or (saved[key] != value and saved[key] != str(value)):
             shown, had = key.removesuffix(".name"), f"has {saved[key]}" if key in saved else "has no such key"
             raise UserError(f"{shown}={value} contradicts the run, which {had}. Leave it out, or start a new run.")
+    make_paths_absolute(values)
     return values
 
 

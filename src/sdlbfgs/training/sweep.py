@@ -15,7 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import fingerprint
-from sdlbfgs.training.composing import resolved, unknown_key
+from sdlbfgs.training.composing import GROUP_KEYS, resolved, unknown_key
 from sdlbfgs.training.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
@@ -102,7 +102,7 @@ class _Planner:
             return self._loader.load_sweep_config(self._master, overrides), overrides
         except ConfigCompositionException as error:
             key = unknown_key(error) or ""
-            if not key.startswith(("optimizer.", "schedule.", "dataset.", "model.")) or key not in map(_key, overrides):
+            if not key.startswith(GROUP_KEYS) or key not in map(_key, overrides):
                 raise
             return self._compose([override for override in overrides if _key(override) != key])
 

@@ -78,7 +78,8 @@ class Columns:
         width, own = cells.text.shape[1], len(self.kinds)
         if width not in (own, own - 1):
             raise UserError(
-                f"{cells.file} has {width:,} columns, and the training file has {own - 1:,} and the label. Give the same."
+                f"{cells.file} has {width:,} columns, and the training file has {own - 1:,} and the label. "
+                "Give the same."
             )
         return [k if width == own or k < self.label else None if k == self.label else k - 1 for k in range(own)]
 
@@ -122,7 +123,8 @@ class Columns:
             if text[row] not in MISSING:
                 raise UserError(
                     f"{cells.file}, line {cells.lines[row]:,}, {self._title(k)}: {text[row][:40]!r} is not a finite "
-                    "number. Mend it, leave the cell empty if it is missing, or leave the column out with dataset.ignore."
+                    "number. Mend it, leave the cell empty if it is missing, or leave the column out with "
+                    "dataset.ignore."
                 )
             values[row] = np.nan
         return values

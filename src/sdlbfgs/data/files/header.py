@@ -24,11 +24,8 @@ def has_header(cells: Cells, label: str | None) -> bool:
     words = [cell for cell in above_numbers if cell not in MISSING and not is_number(cell)]
     if words and 2 * len(words) >= len(above_numbers):
         return True
-    if (
-        (label in first and not is_number(label))
-        or _counts_up(first[:-1])
-        or (not first[0] and _counts_up(first[1:-1]))
-    ):
+    names_the_label = label is not None and label in first and not is_number(label)
+    if names_the_label or _counts_up(first[:-1]) or (not first[0] and _counts_up(first[1:-1])):
         return True
     recurring = [bool((rest[:, k] == first[k]).any()) for k in range(len(first)) if not numeric[k]]
     if not above_numbers:

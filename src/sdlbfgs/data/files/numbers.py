@@ -53,7 +53,8 @@ def parse_column(text: np.ndarray, decimal: Decimal) -> tuple[np.ndarray, np.nda
 def find_decimal(cells: Cells, fallback: Decimal | None) -> Decimal:
     """By the cells that only one of the two marks can explain."""
     text = cells.text.ravel()
-    votes, doubtful = {"point": 0, "comma": 0}, {}
+    votes = {"point": 0, "comma": 0}
+    doubtful: dict[str, int] = {}
     for mark in ",.":
         for position in np.flatnonzero(np.strings.find(text, mark) >= 0)[:5000]:
             readings = [style for style in ("point", "comma") if parse_number(text[position], style) is not None]

@@ -105,6 +105,6 @@ class Preprocessing:
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Preprocessing":
-        arrays = {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
-        parts = {"hints": Hints(**state["hints"]), "columns": state["columns"] and Columns(**state["columns"])}
-        return cls(**state | arrays | parts)
+        values = state | {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
+        values["hints"], values["columns"] = Hints(**state["hints"]), state["columns"] and Columns(**state["columns"])
+        return cls(**values)

@@ -52,9 +52,9 @@ def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | N
     indices -= first_index
     shape = len(counts), int(indices.max(initial=0)) + 1
     features = scipy.sparse.csr_matrix((data, indices, offsets), shape=shape)
-    own_labels = None if (label_text == "").all() else label_text
+    given = None if (label_text == "").all() else label_text
     notes = [f"indices count from {first_index}"]
-    return Matrix(file, features, own_labels, "each line's first word", line_numbers, None, first_index, notes)
+    return Matrix(file, features, given, "each line's first word", line_numbers, None, first_index, notes)
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:

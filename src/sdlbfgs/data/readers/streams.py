@@ -84,6 +84,8 @@ def find_encoding(file: Path, given: str | None) -> str:
             return encoding
         except UnicodeError:
             continue
+    if 0 in head and not given:
+        raise unknown_format(file)
     raise UserError(f"{file} is not text in {' or '.join(choices)}. Save it as UTF-8, or set dataset.encoding.")
 
 

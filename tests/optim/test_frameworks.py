@@ -1,0 +1,92 @@
+"""The library's classes in Lightning's automatic optimization and under plain DistributedDataParallel."""
+
+import copy
+import os
+import subprocess
+import sys
+
+import pytest
+import pytorch_lightning as pl
+import torch
+from torch import nn
+from torch.nn.functional import mse_loss
+from torch.nn.utils import parameters_to_vector
+
+from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+def problem(dtype=torch.float32):
+    torch.manual_seed(0)
+    model, inputs = nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 1)), torch.randn(8, 16, 3, dtype=dtype)
+    return model.to(dtype), [(batch, batch.sum(dim=1, keepdim=True)) for batch in inputs]
+
+
+def by_hand(model, batches, cls=SdLBFGS, autocast=False):
+    optimizer = cls(model.parameters())
+
+    def closure(inputs, targets):
+        optimizer.zero_grad()
+        with torch.autocast("cpu", enabled=autocast):
+            mse_loss(model(inputs), targets).backward()
+
+    if hasattr(optimizer, "snapshot"):
+        optimizer.snapshot(lambda: closure(*map(torch.cat, zip(*batches, strict=True))))
+    for batch in batches:
+        optimizer.step(lambda batch=batch: closure(*batch))
+    return parameters_to_vector(model.parameters())
+
+
+class Module(pl.LightningModule):
+    def __init__(self, model):
+        super().__init__()
+        self.model = model
+
+    def training_step(self, batch):
+        return mse_loss(self.model(batch[0]), batch[1])
+
+    def configure_optimizers(self):
+        return SdLBFGS(self.parameters())
+
+
+def by_lightning(model, batches, **options):
+    trainer = pl.Trainer(accelerator="cpu", max_epochs=1, barebones=True, **options)
+    trainer.fit(Module(model), torch.utils.data.DataLoader(batches, batch_size=None))
+    return parameters_to_vector(model.parameters())
+
+
+@pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
+def test_lightning_takes_the_steps_of_a_plain_loop(precision):
+    model, batches = problem()
+    expected = by_hand(copy.deepcopy(model), batches, autocast=precision == "bf16-mixed")
+    assert torch.equal(by_lightning(model, batches, precision=precision), expected)
+
+
+def test_what_cannot_work_in_lightning_is_refused():
+    with pytest.raises(RuntimeError, match="accumulate_grad_batches"):
+        by_lightning(*problem(), accumulate_grad_batches=2)
+    scaled = pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=1))
+    with pytest.raises(TypeError, match="use bf16-mixed"):
+        by_lightning(*problem(), plugins=scaled)
+
+
+def test_two_ranks_of_plain_ddp_equal_one_process(tmp_path):
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    ranks = [subprocess.Popen([sys.executable, __file__, rank, tmp_path / "store"], env=environment) for rank in "01"]
+    try:
+        assert [rank.wait(timeout=120) for rank in ranks] == [0, 0]
+    finally:
+        for rank in ranks:
+            rank.kill()
+
+
+if __name__ == "__main__":
+    rank = int(sys.argv[1])
+    torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2)
+    for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG):
+        model, batches = problem(torch.float64)
+        alone = by_hand(copy.deepcopy(model), batches, cls)
+        shares = [(inputs[rank::2], targets[rank::2]) for inputs, targets in batches]
+        torch.testing.assert_close(by_hand(nn.parallel.DistributedDataParallel(model), shares, cls), alone)
+    torch.distributed.destroy_process_group()

@@ -1,0 +1,65 @@
+import signal
+import socket
+
+import psutil
+import pytest
+import torch
+from running import SMALL, Command, assert_refused, succeeds, train_command, weights
+
+from sdlbfgs.run_folder import RunFolder
+
+DOUBLE = f"{SMALL} trainer.precision=64-true batch_size=21 budget.passes=12"
+DOOMED = (
+    "model=custom model._target_=own_code.Doomed dataset=custom dataset._target_=own_code.blobs optimizer=sgd "
+    "wandb.mode=disabled trainer.devices=2 hydra.run.dir=r"
+)
+
+
+def assert_close(folder, alone):
+    assert len(folder.read_rows()) == len(alone.read_rows())
+    for row, expected in zip(folder.read_rows(), alone.read_rows(), strict=True):
+        assert row | {"seconds": 0} == pytest.approx(expected | {"seconds": 0}, abs=1e-8, rel=0)
+    torch.testing.assert_close(weights(folder), weights(alone), atol=1e-8, rtol=0)
+
+
+def test_two_ranks_equal_one_process_in_a_sweep(run, tmp_path):
+    succeeds(f"-m {DOUBLE} optimizer=sdlbfgs_auto,lbfgs trainer.devices=2 hydra.sweep.dir=s", tmp_path)
+    for name in ("sdlbfgs_auto", "lbfgs"):
+        (path,) = tmp_path.glob(f"s/{name}-*")
+        assert_close(RunFolder(path), run(f"optimizer={name}", base=DOUBLE))
+
+
+def test_two_nodes_equal_one_process(run, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}
+    nodes = [
+        Command(
+            f"{DOUBLE} trainer.num_nodes=2 hydra.run.dir=n{rank}", tmp_path, environment=meeting | {"NODE_RANK": rank}
+        )
+        for rank in "01"
+    ]
+    assert [(done.returncode, done.stderr) for done in map(Command.finish, nodes)] == [(0, "")] * 2
+    assert not (tmp_path / "n1").exists()
+    assert_close(RunFolder(tmp_path / "n0"), run(base=DOUBLE))
+
+
+def test_nodes_need_a_meeting_point(tmp_path):
+    assert_refused(train_command("trainer.num_nodes=2", tmp_path), "MASTER_ADDR")
+
+
+def test_two_interrupted_ranks_go_on_as_one(run, tmp_path):
+    overrides, folder = f"{DOUBLE} optimizer=svrg optimizer.lr=0.1 budget.passes=150", RunFolder(tmp_path / "r")
+    command = Command(f"{overrides} trainer.devices=2 hydra.run.dir=r", tmp_path).wait_for(folder.metrics_file.exists)
+    assert command.stop(signal.SIGTERM).returncode == 1 and folder.read_result()["status"] == "interrupted"
+    succeeds("resume=r trainer.devices=1", tmp_path)
+    assert_close(folder, run(base=overrides))
+
+
+def test_when_one_rank_dies_the_others_end(tmp_path):
+    folder = RunFolder(tmp_path / "r")
+    command = Command(f"{DOOMED} +model.dies=true", tmp_path)
+    ranks = psutil.Process(command.process.pid).children
+    command.wait_for(lambda: len(ranks()) == 2)
+    started = ranks()
+    assert_refused(command.finish(), "Rank 1", "resume=")
+    assert folder.read_result()["status"] == "failed" and not any(rank.is_running() for rank in started)
