@@ -33,6 +33,7 @@ checkpoint:
   seconds: 60
 
 data_dir: null
+code_dirs: []  # where a _target_ is looked for; --config-dir and the working folder are added
 threads: 1
 
 trainer:

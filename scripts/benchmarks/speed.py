@@ -13,6 +13,7 @@ import warnings
 from pathlib import Path
 from statistics import median
 
+import file_loading
 import psutil
 import step_time
 import torch
@@ -22,6 +23,7 @@ from step_time import Quadratic, spread
 from torch.nn.utils import parameters_to_vector
 
 from sdlbfgs import SdLBFGS, SdLBFGSVR
+from sdlbfgs.data.download import data_path
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.build import build_problem
 from sdlbfgs.training.composing import CONFIG_DIR, resolved
@@ -140,7 +142,15 @@ def scaling() -> None:
     )
 
 
-PARTS = {part.__name__: part for part in (steps, grid, runs, memory, scaling, commands)}
+def files() -> None:
+    file_loading.table()
+    newsgroups = f"dataset=file dataset.path={data_path(None) / '20Newsgroups.mat'} dataset.weighting=tfidf"
+    for optimizer in ("sdlbfgs_auto", "sdlbfgs_vr"):
+        peak = command(f"{newsgroups} optimizer={optimizer} evaluations=1")[2]
+        print(f"\n20Newsgroups.mat with {optimizer}: {peak:,.0f} MB at the peak")
+
+
+PARTS = {part.__name__: part for part in (steps, grid, runs, memory, scaling, commands, files)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("scripts/benchmark speed", description=__doc__)

@@ -33,7 +33,7 @@ COLUMNS = (
 )
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
-INCIDENTAL = ("checkpoint", "data_dir", "wandb")
+INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "wandb")
 
 Row = dict[str, Any]
 

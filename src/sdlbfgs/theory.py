@@ -16,7 +16,7 @@ def eigenvalue_bounds(kappa: float, delta: float, history_size: int) -> tuple[fl
 
 
 def step_size(lipschitz: float, kappa_low: float, kappa_high: float) -> float:
-    """The constant step of Corollary 2.1. Theorem 2.3 multiplies it by k^-beta; `P_R` allows up to twice as much."""
+    """The constant step of Corollary 2.5. Theorem 2.3 multiplies it by k^-beta; `P_R` allows up to twice as much."""
     _check_positive(lipschitz=lipschitz, kappa_low=kappa_low, kappa_high=kappa_high)
     return kappa_low / (lipschitz * kappa_high * kappa_high)
 
@@ -29,7 +29,7 @@ def output_weight(step: float, step_limit: float) -> float:
 
 
 def batch_size(sfo_calls: int, sigma: float, lipschitz: float, d_tilde: float = 1.0) -> int:
-    """m of Corollary 2.1, for a budget of `sfo_calls` and gradient noise `sigma`. `d_tilde` is its free constant."""
+    """m of Corollary 2.5, for a budget of `sfo_calls` and gradient noise `sigma`. `d_tilde` is its free constant."""
     _check_positive(sfo_calls=sfo_calls, lipschitz=lipschitz, d_tilde=d_tilde)
     return math.ceil(min(sfo_calls, max(1, sigma / lipschitz * math.sqrt(sfo_calls / d_tilde))))
 

@@ -6,6 +6,8 @@ template: |
 
     sdlbfgs-train optimizer=sdlbfgs_vr
     sdlbfgs-train optimizer=sdlbfgs_vr dataset=mnist optimizer.history_size=10 budget.passes=10
+    sdlbfgs-train optimizer=sdlbfgs_auto dataset=file dataset.path=my.csv
+    sdlbfgs-train resume=DIR                               go on with a run
     sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
     sdlbfgs-train -m sweep=fig5_1                          a figure of the paper
 
@@ -25,6 +27,9 @@ template: |
                               the first one reached ends the run; default: 30 passes.
                               An SFO call is one example's gradient, and a pass is one for each example.
     model.l2                  the weight of the parameters' squared norm in the objective
+    dataset.path, .test_path, .label, .positive
+                              for dataset=file: CSV, TSV, LIBSVM, MATLAB, .npz or IDX
+    trainer.devices           processes that share each batch
     trainer.precision         32-true, 64-true or bf16-mixed
     data_dir                  default: the variable SDLBFGS_DATA, else your cache folder
     wandb.mode                offline, online or disabled

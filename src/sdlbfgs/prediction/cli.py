@@ -18,7 +18,6 @@ def main() -> None:
     arguments = parser.parse_args()
     from sdlbfgs.prediction.predictor import load_predictor  # after --help, since torch takes seconds to import
 
-    sys.path.append(str(Path.cwd()))  # for the user's own model
     try:
         predictions, accuracy, notes = load_predictor(arguments.run)._predict_and_score(arguments.file)
     except UserError as error:

@@ -21,6 +21,7 @@ from sdlbfgs.training.build import as_rows
 from sdlbfgs.training.checkpoint import load_checkpoint, locate, trusted_config
 from sdlbfgs.training.components import checked
 from sdlbfgs.training.schema import parse_config
+from sdlbfgs.training.targets import add_code_dirs
 
 
 class Predictor:
@@ -35,6 +36,7 @@ class Predictor:
         folder, file = locate(run)
         checkpoint = load_checkpoint(file)
         config, data = parse_config(trusted_config(folder, checkpoint)), checkpoint["data"]
+        add_code_dirs(config)
         self.classes: list[str] | None = data["classes"]
         self._preprocessing = Preprocessing.from_state_dict(data["preprocessing"])
         self._dtype = np.dtype(np.float64 if config.trainer.double else np.float32)

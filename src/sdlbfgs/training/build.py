@@ -18,9 +18,11 @@ from sdlbfgs.training.components import checked
 from sdlbfgs.training.methods import Setting, numbers_per_parameter
 from sdlbfgs.training.plans import Plan
 from sdlbfgs.training.schema import Config
+from sdlbfgs.training.targets import add_code_dirs
 
 
 def build_problem(config: Config) -> Problem:
+    add_code_dirs(config)
     make_plan, make_schedule, load_dataset, make_model = (
         checked(kind, getattr(config, kind)) for kind in ("optimizer", "schedule", "dataset", "model")
     )

@@ -39,9 +39,9 @@ def main() -> None:
 def _job(cfg: DictConfig) -> str | None:
     settings = HydraConfig.get()
     folder = RunFolder(Path(settings.runtime.output_dir))
-    # The user's own code may lie beside their configs, or in the working folder.
-    own_folders = [source.path for source in settings.runtime.config_sources if source.provider == "command-line"]
-    sys.path += [path for path in (*own_folders, str(Path.cwd())) if path not in sys.path]
+    if "_target_" in cfg.model or "_target_" in cfg.dataset:
+        config_dirs = [source.path for source in settings.runtime.config_sources if source.provider == "command-line"]
+        cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs, ".")]
     if settings.mode == RunMode.MULTIRUN:
         return _sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve())
     try:

@@ -12,7 +12,8 @@ from sdlbfgs.training.schema import Config, parse_config
 
 # Data may move, since the checkpoint knows it by its contents.
 CHANGEABLE = (
-    *("budget.", "checkpoint.", "wandb.", "data_dir", "threads", "dataset.path", "dataset.test_path", "dataset.url"),
+    *("budget.", "checkpoint.", "wandb.", "code_dirs", "data_dir", "threads"),
+    *("dataset.path", "dataset.test_path", "dataset.url"),
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
 )
 

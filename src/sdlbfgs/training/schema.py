@@ -87,6 +87,7 @@ class Config(Section):
     evaluations: Annotated[int, Field(gt=0, le=10_000)]
     checkpoint: Checkpointing
     data_dir: str | None
+    code_dirs: list[str]
     threads: Annotated[int, Field(gt=0, le=1024)]
     trainer: Trainer
     wandb: Wandb

@@ -1,7 +1,9 @@
 """The user's own model and dataset, which a config names by `_target_`."""
 
 import inspect
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import hydra.utils
@@ -11,6 +13,13 @@ from torch import nn
 from sdlbfgs.data.custom import as_dataset
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.custom import CustomModel
+from sdlbfgs.training.schema import Config
+
+
+def add_code_dirs(config: Config) -> None:
+    """Last on the path, so that nothing in them hides an installed package."""
+    if "_target_" in config.model or "_target_" in config.dataset:
+        sys.path += [path for path in (*config.code_dirs, str(Path.cwd())) if path not in sys.path]
 
 
 def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
@@ -57,7 +66,7 @@ def _find(key: str, name: Any) -> Any:
     except Exception as error:
         raise UserError(
             f"Cannot import {key}._target_={name} ({_reason(error)}). Check the name, and that its module is "
-            "installed, in the working folder or on PYTHONPATH."
+            "installed, in the working folder or in code_dirs."
         ) from error
 
 

@@ -17,7 +17,8 @@ WINDOW = 20  # steps whose mean loss is compared with the best objective
 TOLERATED_RISE = 0.1  # of the best objective
 FIRST_REVIEW = 0.08  # share of the budget; each further review comes half as late again
 FIRST_REVIEW_PASSES = 3  # or sooner, in a large budget
-LAST_REVIEW = 0.25
+LAST_REVIEW = 0.1, 0.25  # the least and the greatest share of the budget
+LAST_REVIEW_PASSES = 10  # between those shares
 PLATEAU = 0.2  # the loss has settled if it falls by less than this share in the last third of the steps
 LEAST_PASSES_FOR_PAIRS = 8  # with less left, quasi-Newton rounds cannot earn their snapshots
 
@@ -93,12 +94,16 @@ class FirstOrder:
         after_anneal = workspace.spare() - (taken + 2 * PROBE_CALLS) * self.batch_size
         pairs_are_affordable = after_anneal >= LEAST_PASSES_FOR_PAIRS * workspace.problem.size
         if self.may_hand_over and pairs_are_affordable and workspace.problem.steps_left() >= 2 * taken:
-            if taken < LAST_REVIEW * state.length and not self._has_settled():
+            if taken < self._last_review() and not self._has_settled():
                 state.next_review = taken * 3 // 2
                 return
             state.hands_over = is_smooth(workspace, self._step, min(2 * self.batch_size, workspace.problem.size))
         state.decay_from = taken
         state.length = taken + min(self.affordable_steps(), taken if state.hands_over else state.length - taken)
+
+    def _last_review(self) -> float:
+        least, greatest = (share * self.state.length for share in LAST_REVIEW)
+        return min(max(LAST_REVIEW_PASSES * self._workspace.problem.size / self.batch_size, least), greatest)
 
     def _has_settled(self) -> bool:
         losses = self.state.losses

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.auto.controller import Controller
+from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
 from sdlbfgs.optim.auto.workspace import norm
 from sdlbfgs.optim.oracle import Closure, NonFiniteError
 from sdlbfgs.optim.side_effects import algebra_beside
@@ -104,7 +105,7 @@ class _CountedLoss:
     def __init__(self, loss: Callable[[Tensor], Tensor], weights: list[Tensor], size: int, budget: int) -> None:
         self.size, self.budget, self.sfo = size, budget, 0
         self._loss, self._weights = loss, weights
-        self._chunk_size = max(CHUNK_SIZE, math.ceil(2 * math.sqrt(size)))
+        self._chunk_size = max(CHUNK_SIZE, math.ceil(BATCH_PER_ROOT * math.sqrt(size)))
         # Shuffled, since BatchNorm would see one class at a time in the chunks of a sorted set.
         self._all = torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")
         self._total, self._count = 0.0, 0

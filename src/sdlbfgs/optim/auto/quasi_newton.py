@@ -14,13 +14,13 @@ from sdlbfgs.optim.limited import PowellLbfgs
 from sdlbfgs.optim.oracle import NonFiniteError
 
 HISTORY_SIZE = 20
-BATCH_PER_ROOT = 2  # the first batch is this times sqrt(T)
+BATCH_PER_ROOT = 3  # the first batch is this times sqrt(T)
 FIRST_STEP = 0.03
 LEAST_STEP = 0.005  # where noise asks for less, the batch doubles instead
 SHORTFALL = 0.3  # the step size aims to miss the predicted decrease by this share
 STEP_FACTORS = 0.5, 2.5  # the least and the most, from one round to the next
 PROBE_LENGTH = 1e-3  # of the step that measures the first gamma, over the weights' norm
-LEARNING_INTERVAL = 3  # steps between the gradients and pairs that P learns from
+LEARNING_INTERVAL = 2  # steps between the gradients and pairs that P learns from
 
 
 @dataclass

@@ -1,0 +1,3 @@
+_target_: spirals.spirals
+name: spirals
+size: 3000
