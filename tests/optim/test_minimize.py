@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn.functional import mse_loss, softplus
 
 from sdlbfgs import minimize
-from sdlbfgs.optim.auto import smoothness
+from sdlbfgs.optim.auto import probes
 
 
 class Logistic:
@@ -112,7 +112,7 @@ def test_pairs_are_used_only_where_they_measure_curvature(middle, smooth):
 
 
 def test_it_returns_to_first_order_steps_when_pairs_fail(monkeypatch):
-    monkeypatch.setattr(smoothness, "SHRINKAGE", math.inf)
+    monkeypatch.setattr(probes, "SHRINKAGE", math.inf)
     problem, noise = Logistic(1000), np.random.default_rng(0)
 
     def loss(indices):  # the gradient is noisy in a way that no seed of torch's shows
@@ -210,3 +210,14 @@ def test_it_needs_only_torch():
         "sdlbfgs.SdLBFGS([x]).step(lambda: setattr(x, 'grad', x.detach().clone()))"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("distance", [1, 1e3])
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_a_short_budget_reaches_an_answer_far_from_the_start(start, distance):
+    torch.manual_seed(0)
+    inputs, weight = torch.randn(500, 10), torch.full((10,), start, requires_grad=True)
+    targets = distance * (inputs.sum(dim=1) + torch.randn(500))
+    least = (inputs @ torch.linalg.lstsq(inputs, targets).solution - targets).square().mean()
+    result = minimize(lambda rows: (inputs[rows] @ weight - targets[rows]).square().mean(), [weight], 500, passes=8)
+    assert result.objective < 1.1 * least

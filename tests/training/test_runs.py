@@ -42,6 +42,12 @@ def test_sfo_calls_are_exact(run, overrides, sfo):
     assert (result["step"], result["sfo"]) == (40, sfo)
 
 
+@pytest.mark.parametrize("optimizer", BUILT_IN["optimizer"])
+def test_every_optimizer_takes_a_budget_of_steps(run, optimizer):
+    result = run(f"optimizer={optimizer} budget.steps=7").read_result()
+    assert (result["status"], result["step"]) == ("finished", 7) and result["train_loss"] < 1
+
+
 def test_the_first_budget_reached_ends_the_run(run):
     assert run("optimizer=sgd budget.steps=1000 budget.passes=1 budget.sfo=9999").read_result()["sfo"] == 600
     assert run("optimizer=sgd budget.steps=1000").read_result()["sfo"] == 1000 * M  # beyond the default budget

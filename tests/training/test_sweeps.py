@@ -9,6 +9,7 @@ from sdlbfgs.training.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.schema import parse_config
 from sdlbfgs.training.sweep import _Planner
 
+SYNTHETIC = ("fig5_1", "fig5_2", "fig5_3", "fig5_4", "negative_curvature")
 SWEEP = f"-m {SMALL} budget.passes=3"
 
 
@@ -60,7 +61,7 @@ def planned(tmp_path):
 
 @pytest.mark.parametrize("sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper"}))
 def test_every_named_sweep_is_valid(planned, sweep):
-    configs = planned(f"sweep={sweep} seed=0")
+    configs = planned(f"sweep={sweep} seed=0 " + "dataset.start=paper" * (sweep in SYNTHETIC))
     assert len(configs) > 3
     for config in configs:
         assert config.sweep.name == sweep

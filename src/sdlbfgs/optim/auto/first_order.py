@@ -7,12 +7,14 @@ from typing import Any
 
 import torch
 
-from sdlbfgs.optim.auto.smoothness import PROBE_CALLS, is_smooth
+from sdlbfgs.optim.auto.probes import PROBE_CALLS, REACH_CALLS, is_smooth, reach
 from sdlbfgs.optim.auto.step_size import StepSize
 from sdlbfgs.optim.auto.workspace import Workspace, norm
 from sdlbfgs.optim.kronecker import Kronecker
+from sdlbfgs.optim.oracle import Oracle
 
 MOMENTUM = 0.9
+REACH_SHARE = 0.3  # the step size is at least this share of the length at which the first batch's slope halves
 WINDOW = 20  # steps whose mean loss is compared with the best objective
 TOLERATED_RISE = 0.1  # of the best objective
 FIRST_REVIEW = 0.08  # share of the budget; each further review comes half as late again
@@ -30,6 +32,7 @@ class Anneal:
     decay_from: int = 0  # 0 until a review has decided
     hands_over: bool = False  # whether quasi-Newton rounds follow
     caution: float = 1.0  # a factor on the step size, which falls whenever steps prove too long
+    least_step: float = 0.0  # by the probe
     lowest: float = math.inf  # of the windows' mean losses
     losses: list[float] = field(default_factory=list)  # one a step
 
@@ -45,7 +48,7 @@ class FirstOrder:
         self._step, self._gradient, self._fallback = (workspace.parameters.new_vector() for _ in range(3))
 
     def affordable_steps(self) -> int:
-        return int(min(self._workspace.spare() // self.batch_size, self._workspace.problem.steps_left()))
+        return self._workspace.affordable_steps(self.batch_size)
 
     def begin(self) -> None:
         length = self.affordable_steps()
@@ -67,10 +70,10 @@ class FirstOrder:
             state.caution /= 3
             self._restart()
         else:
-            self._move()
+            self._move(oracle)
         return len(state.losses) < state.length
 
-    def _move(self) -> None:
+    def _move(self, oracle: Oracle) -> None:
         state, step_size = self.state, self._step_size
         if step_size.searching:
             step_size.search(torch.dot(self._gradient.flat, self._step.flat).item(), self._weight_scale())
@@ -83,10 +86,20 @@ class FirstOrder:
             root = squares.add_(squares.mean() * 1e-8 + tiny).sqrt_()  # relative, so the loss's scale plays no part
             block.write(torch.div(block.momentum, root, out=root), self._step)
             block.refresh_if_due()
+        if len(state.losses) == 1 and self.affordable_steps() > 2 * REACH_CALLS:
+            self._probe(oracle)
         left = (state.length + 1 - len(state.losses)) / (state.length + 1 - state.decay_from) if state.decay_from else 1
         size = step_size.next(left) * state.caution / (1 - MOMENTUM**step_size.steps)
         self._step.flat.mul_(-size)
         self._workspace.parameters.add(self._step)
+
+    def _probe(self, oracle: Oracle) -> None:
+        """The weights' own scale says too little where they start at zero, or far from the answer."""
+        state, step_size, first_momentum = self.state, self._step_size, 1 - MOMENTUM
+        length = reach(oracle, self._gradient, self._step, step_size.base / first_momentum)
+        state.least_step = REACH_SHARE * length * first_momentum
+        step_size.base = max(step_size.base, state.least_step)
+        state.length = min(state.length, 1 + self.affordable_steps())
 
     def _review(self) -> None:
         """Decides when the round ends: soon if the loss has settled and is smooth, and else with the budget."""
@@ -124,7 +137,8 @@ class FirstOrder:
 
     def _restart(self) -> None:
         self._workspace.parameters.write(self._fallback)
-        self._step_size = StepSize.for_weights(self._weight_scale())
+        self._step_size = StepSize.for_round(self._weight_scale(), self.state.length)
+        self._step_size.base = max(self._step_size.base, self.state.least_step)
         torch._foreach_zero_([self._step.flat, *(block.momentum for block in self._kronecker.blocks)])
 
     def _weight_scale(self) -> float:

@@ -44,7 +44,7 @@ class QuasiNewton:
         self.state = Descent(math.ceil(BATCH_PER_ROOT * math.sqrt(workspace.problem.size)))
 
     def affordable_steps(self) -> int:
-        return int(min(self._workspace.spare() // (2 * self.state.batch_size), self._workspace.problem.steps_left()))
+        return self._workspace.affordable_steps(2 * self.state.batch_size)
 
     def begin(self) -> None:
         """A round's steps cost one pass, as its check does. The last round takes what is left."""

@@ -7,7 +7,8 @@ RELATIVE_STEP = 0.15  # the base step size, over the weights' root mean square
 BASE_LIMITS = 1e-3, 1e-2
 LARGEST_RELATIVE_STEP = 0.6
 RAMP_STEPS = 10
-GROWTH = 1.1  # per step, while the search lasts
+GROWTH_LIMITS = 1.1, 2.0  # per step, while the search lasts
+SEARCH_SHARE = 0.1  # of a round, in which the step size can grow a thousandfold
 LASTING_BOOST = 4
 SLOPE_MEMORY = 0.8
 SIGNIFICANT = 2  # standard deviations
@@ -18,6 +19,7 @@ class StepSize:
     """It ramps up to a base, grows while fresh batches show that steps are too short, and then sinks back."""
 
     base: float
+    growth: float = 1.0
     boost: float = 1.0
     steps: int = 0
     searching: bool = True
@@ -25,8 +27,9 @@ class StepSize:
     slope_squared: float = 0.0
 
     @classmethod
-    def for_weights(cls, scale: float) -> "StepSize":
-        return cls(min(max(RELATIVE_STEP * scale, BASE_LIMITS[0]), BASE_LIMITS[1]))
+    def for_round(cls, scale: float, length: int) -> "StepSize":
+        growth = 1000 ** (1 / (SEARCH_SHARE * length))
+        return cls(_clamped(RELATIVE_STEP * scale, *BASE_LIMITS), _clamped(growth, *GROWTH_LIMITS))
 
     def search(self, slope: float, scale: float) -> None:
         """`slope` is a fresh batch's gradient times the last step. The search ends once that stops being negative."""
@@ -35,7 +38,7 @@ class StepSize:
         self.slope_squared = SLOPE_MEMORY**2 * self.slope_squared + slope * slope
         if self.steps >= RAMP_STEPS:
             if self.slope < -SIGNIFICANT * math.sqrt(self.slope_squared):
-                self.boost = min(self.boost * GROWTH, LARGEST_RELATIVE_STEP * scale / self.base)
+                self.boost = min(self.boost * self.growth, LARGEST_RELATIVE_STEP * scale / self.base)
             self.searching = self.slope < 0 or self.steps < 3 * RAMP_STEPS
 
     def next(self, left: float) -> float:
@@ -44,3 +47,7 @@ class StepSize:
         self.boost = max(1.0, self.boost * (1 - 0.5 / (self.steps + RAMP_STEPS)))  # as 1 / sqrt(steps)
         lasting = min(self.boost, LASTING_BOOST)
         return self.base * lasting * (self.boost / lasting) ** left * left * min(1, self.steps / RAMP_STEPS)
+
+
+def _clamped(value: float, least: float, greatest: float) -> float:
+    return min(max(value, least), greatest)

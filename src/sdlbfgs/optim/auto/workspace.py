@@ -63,6 +63,9 @@ class Workspace:
         """The SFO calls that a round may spend and still pay for the check that ends it."""
         return self.problem.sfo_left() - self.check_size
 
+    def affordable_steps(self, cost: int) -> int:
+        return math.floor(min(self.spare() / cost, self.problem.steps_left()))  # either may be infinite
+
     def next_batch(self, size: int) -> Oracle:
         """Without replacement, shuffled anew each pass."""
         if self._position + size > len(self._order):
