@@ -150,7 +150,15 @@ def files() -> None:
         print(f"\n20Newsgroups.mat with {optimizer}: {peak:,.0f} MB at the peak")
 
 
-PARTS = {part.__name__: part for part in (steps, grid, runs, memory, scaling, commands, files)}
+def ranks() -> None:
+    print("| Batch | One process, s | Two ranks, s | Speed-up |\n| --- | --- | --- | --- |")
+    for batch in (125, 4000):
+        run = f"dataset=mnist batch_size={batch} budget.passes=12 evaluations=1 wandb.mode=disabled"
+        one, two = (command(f"{run} trainer.devices={devices}")[1] for devices in (1, 2))
+        print(f"| {batch:,} | {one:.1f} | {two:.1f} | {one / two:.2f} |", flush=True)
+
+
+PARTS = {part.__name__: part for part in (steps, grid, runs, memory, scaling, commands, files, ranks)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("scripts/benchmark speed", description=__doc__)

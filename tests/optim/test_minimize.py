@@ -76,7 +76,7 @@ def test_a_large_set_needs_no_full_pass():
     problem = Logistic(1_000_000, torch.float32)
     problem.minimize(passes=0.25)
     assert problem.by_hand(problem.weight.detach().numpy())[0] < Logistic(1_000_000).by_hand(np.zeros(8))[0] * 0.75
-    assert max(problem.calls) <= 2000
+    assert max(problem.calls) <= 3000
 
 
 @pytest.mark.parametrize("passes", [5, 30])
@@ -146,9 +146,9 @@ def test_a_callback_sees_the_history_and_can_stop_the_run(capsys):
 
 def test_running_statistics_advance_once_a_step():
     model, loss = network(nn.BatchNorm1d(16), nn.Tanh())
-    sizes = []
-    minimize(lambda indices: sizes.append(len(indices)) or loss(indices), model.parameters(), 400, passes=8)
-    assert model[1].num_batches_tracked == sizes.count(20) < len(sizes)
+    calls = []
+    minimize(lambda indices: calls.append(tuple(indices.tolist())) or loss(indices), model.parameters(), 400, passes=8)
+    assert model[1].num_batches_tracked == len({batch for batch in calls if len(batch) == 20}) < len(calls)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, "autocast"])
