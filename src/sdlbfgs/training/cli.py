@@ -1,5 +1,6 @@
 """The training command."""
 
+import gc
 import math
 import os
 import sys
@@ -104,6 +105,7 @@ def _sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> st
                 if not folder.checkpoint_file.exists():
                     folder.write_config(values)
                 folder.write_failure(outcome, **({} if expected else {"traceback": traceback.format_exc()}))
+    gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
     print(f"{name}: {status}, {outcome}", flush=True)
     if status == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")

@@ -34,6 +34,7 @@ class Writer:
         """The system releases the lock when the process ends, however it ends."""
         path = self._folder.path
         with writing(path), suppress(NotImplementedError):  # some network file systems have no locks
+            path.mkdir(parents=True, exist_ok=True)
             try:
                 cleanup.enter_context(FileLock(path / ".lock").acquire(blocking=False))
             except Timeout:
