@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import tempfile
 from pathlib import Path
 from statistics import median
 
@@ -72,11 +73,14 @@ def picture(results: Results, column: int, label: str, file: Path) -> None:
 
 def race(folder: Path, adam: list[dict]) -> None:
     """Raises our budget on MNIST until it reaches tuned Adam's objective."""
-    for passes in range(6, 31, 2):
+    for passes in range(10, 31, 2):
         ours = [trial(folder, "mnist", "auto", seed, passes) for seed in SEEDS]
         if median(map(objective, ours)) <= median(map(objective, adam)):
             break
-    for name, runs in ((f"sdlbfgs_auto, {passes} passes", ours), ("Tuned Adam, 30 passes", adam)):
+    with tempfile.TemporaryDirectory() as fresh:  # both anew and in turn, so that they meet the same machine
+        sides = [("auto", {"passes": passes}), ("adam", adam[0]["settings"])]
+        pairs = [[trial(Path(fresh), "mnist", method, seed, **keys) for method, keys in sides] for seed in SEEDS]
+    for name, runs in zip((f"sdlbfgs_auto, {passes} passes", "Tuned Adam"), zip(*pairs, strict=True), strict=True):
         print(f"{name}: {median(map(objective, runs)):.5g} in {median(run['rows'][-1][1] for run in runs):.1f} s")
 
 

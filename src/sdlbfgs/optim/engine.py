@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.estimators import MiniBatch
-from sdlbfgs.optim.flat import FlatParameters
+from sdlbfgs.optim.flat import FlatParameters, Vector
 from sdlbfgs.optim.inverse_hessian import InverseHessian
 from sdlbfgs.optim.oracle import NonFiniteError, Oracle
 from sdlbfgs.optim.pair import Pair
@@ -32,6 +32,11 @@ class Engine:
     def batch_gradient(self) -> Tensor:
         """The plain gradient with which the last step began."""
         return self._gradient.flat
+
+    @property
+    def last_start(self) -> Vector:
+        """The point at which the last step began."""
+        return self._point
 
     def next_calls(self) -> int:
         return 1 + self.estimator.extra_calls() + self._uses_pairs

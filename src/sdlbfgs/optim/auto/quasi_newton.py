@@ -12,6 +12,7 @@ from sdlbfgs.optim.estimators import Sarah
 from sdlbfgs.optim.kronecker import Kronecker
 from sdlbfgs.optim.limited import PowellLbfgs
 from sdlbfgs.optim.oracle import NonFiniteError
+from sdlbfgs.optim.pair import Pair
 
 HISTORY_SIZE = 20
 BATCH_PER_ROOT = 3  # the first batch is this times sqrt(T)
@@ -66,7 +67,10 @@ class QuasiNewton:
             return False
         assert pair is not None
         slope = torch.dot(pair.s, self._estimator.current).item() - pair.sy  # at the step's start
-        state.predicted -= slope + pair.sy / 2
+        if (rise := slope + pair.sy / 2) > 0:
+            self._undo(pair)
+        else:
+            state.predicted -= rise
         if state.left % LEARNING_INTERVAL == 1 or not state.probed:
             self._kronecker.observe(self.engine.batch_gradient)
             self._kronecker.observe_pair(pair)
@@ -75,6 +79,11 @@ class QuasiNewton:
             state.probed = True
         state.left -= 1
         return state.left > 0
+
+    def _undo(self, pair: Pair) -> None:
+        """The step overshot, by its own batch's account. Its pair stays, so the next step knows better."""
+        self._workspace.parameters.write(start := self.engine.last_start)
+        self._estimator.snapshot(start.flat, self._estimator.current.sub_(pair.y))
 
     def _probe_step_size(self) -> float:
         self.hessian.restart(1.0)
@@ -93,6 +102,8 @@ class QuasiNewton:
             self.hessian.restart(self.hessian.gamma)
         if state.step_size * factor < LEAST_STEP or state.failures > 1:
             state.batch_size *= 2
+        elif state.step_size * factor > 1 and state.batch_size**2 >= 2 * self._workspace.problem.size:
+            state.batch_size, factor = state.batch_size * 2 // 3, factor * 2 / 3  # noise allows more, shorter steps
         state.step_size = min(max(state.step_size * factor, LEAST_STEP), 1)
 
     def state_dict(self) -> dict[str, Any]:
