@@ -9,7 +9,7 @@ parts:
       - dataset=rcv1 trainer.precision=64-true optimizer=svrg optimizer.lr=30,100,200,400
       - dataset=rcv1 trainer.precision=64-true optimizer=sdlbfgs schedule=cosine optimizer.lr=0.3,1,3,10
       - dataset=rcv1 trainer.precision=64-true optimizer=sdlbfgs_vr optimizer.lr=0.05,0.1,0.2,0.4,0.8
-      - dataset=mnist batch_size=125 optimizer=sgd optimizer.lr=1,2,4,8
+      - dataset=mnist batch_size=125 optimizer=sgd optimizer.lr=0.5,1,2,4,8
       - dataset=mnist batch_size=125 optimizer=adam optimizer.lr=0.005,0.01,0.02
       - dataset=mnist batch_size=125 optimizer=svrg optimizer.lr=1,2,4,8
       - dataset=mnist batch_size=125 optimizer=sdlbfgs schedule=cosine optimizer.lr=0.5,1,2,4

@@ -16,9 +16,9 @@ PAGE = ROOT / "docs" / "reproduction.md"
 MARK = "<!-- scripts/reproduce writes the rest of this page. -->\n"
 
 
-def figure(runs: list[Run], name: str, x: str = "sfo") -> str:
+def figure(runs: list[Run], name: str, x: str = "sfo", gradient: str = "test_sng") -> str:
     comparison = compare(runs)[0]
-    (image,) = render(comparison, x, ["png"], ("train_loss", "test_sng"))
+    (image,) = render(comparison, x, ["png"], ("train_loss", gradient))
     (PAGE.parent / "figures" / f"{name}.png").write_bytes(image)
     return f"![{comparison.title}](figures/{name}.png)\n"
 
@@ -69,7 +69,7 @@ def claim_sections(runs: list[Run]) -> tuple[list[str], list[str]]:
         sections += [*(f"| {' | '.join(finding)} |" for finding in findings), ""]
         if drawn:
             chosen = [run for run in drawn.runs if run.config["sweep.name"] == sweep and not run.config["sweep.part"]]
-            sections.append(figure(chosen, sweep))
+            sections.append(figure(chosen, sweep, "step" if sweep == "fig5_8" else "sfo"))
     return summary, sections
 
 
@@ -104,7 +104,7 @@ def best_step_section(grid: list[Run], folder: Path, overrides: list[str]) -> li
             step += " (edge of the grid)" if config["optimizer.name"] in edges else ""
             accuracy, seconds = (median(run.final(name) for run in curve.runs) for name in ("test_accuracy", "seconds"))
             lines.append(f"| `{curve.label}` | {step} | {typical(curve.runs):.9g} | {accuracy:.2%} | {seconds:.2g} |")
-        lines += ["", *(figure(runs, f"best_{dataset}_{x}", x) for x in ("sfo", "seconds"))]
+        lines += ["", *(figure(runs, f"best_{dataset}_{x}", x, "train_sng") for x in ("sfo", "seconds"))]
     return lines
 
 

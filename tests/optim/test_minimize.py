@@ -12,6 +12,7 @@ from torch.nn.functional import mse_loss, softplus
 
 from sdlbfgs import minimize
 from sdlbfgs.optim.auto import probes
+from sdlbfgs.optim.limited import PowellLbfgs
 
 
 class Logistic:
@@ -120,6 +121,12 @@ def test_it_returns_to_first_order_steps_when_pairs_fail(monkeypatch):
 
     result = minimize(loss, [problem.weight], 1000, passes=40)
     assert methods(result)[:2] == ["first-order", "quasi-Newton"] and result.history[-1].method == "first-order"
+
+
+def test_steps_that_overshoot_are_undone_and_do_not_pass_for_convergence(monkeypatch):
+    monkeypatch.setattr(PowellLbfgs, "multiply", lambda _, vector, scale, out: torch.mul(vector, -1e6, out=out))
+    result = Logistic(1000).minimize()
+    assert methods(result) == ["first-order", "quasi-Newton"] and result.history[-1].method == "first-order"
 
 
 def test_steps_into_nan_are_taken_back():

@@ -95,7 +95,7 @@ class Controller:
         if isinstance(kind, FirstOrder):
             self._verdict = STALLED if kind.state.caution < LEAST_CAUTION else None
             self.kind = self._quasi_newton if kind.state.hands_over else kind
-        elif workspace.is_resolved(kind.state.predicted):
+        elif (isinstance(kind, FullBatch) or kind.state.moved) and workspace.is_resolved(kind.state.predicted):
             self._verdict = CONVERGED
         else:
             kind.judge(decrease)

@@ -31,6 +31,7 @@ class Descent:
     probed: bool = False
     left: int = 0
     predicted: float = 0.0  # the round's decrease, by the estimate
+    moved: bool = False  # whether any step of the round was kept
     failures: int = 0  # rounds in a row that did not lower the objective
 
 
@@ -53,6 +54,7 @@ class QuasiNewton:
         length = math.ceil(self._workspace.problem.size / (2 * state.batch_size))
         affordable = self.affordable_steps()
         state.left, state.predicted = affordable if affordable < 2.5 * length else length, 0.0
+        state.moved = False
         self.hessian.gamma = self._kronecker.update() or self.hessian.gamma
         self._estimator.snapshot(best.point.flat, best.gradient.flat)
 
@@ -70,7 +72,7 @@ class QuasiNewton:
         if (rise := slope + pair.sy / 2) > 0:
             self._undo(pair)
         else:
-            state.predicted -= rise
+            state.predicted, state.moved = state.predicted - rise, True
         if state.left % LEARNING_INTERVAL == 1 or not state.probed:
             self._kronecker.observe(self.engine.batch_gradient)
             self._kronecker.observe_pair(pair)
