@@ -60,7 +60,7 @@ def picture(results: Results, column: int, label: str, file: Path) -> None:
             style = {"linewidth": 1.3, "markersize": 5, "markevery": [-1]} | STYLES[method]
             panel.plot(rows[:, column], values, label=CONTENDERS[method][0], **style)
         if ends[2] < 1.5 * ends[0]:  # a close race needs a close view
-            panel.set_ylim(ends[0] - 0.5 * (ends[2] - ends[0]) - 0.002 * ends[0], 1.5 * ends[0])
+            panel.set_ylim(0.98 * ends[0], min(2.5, 1.2 * ends[3] / ends[0]) * ends[0])
         else:
             panel.set_yscale("log")
         name = "objective above the minimum" if offset(problem) else "objective"

@@ -59,8 +59,8 @@ def test_the_compiled_products_equal_torchs(monkeypatch, dtype, tolerance, count
 
 
 def test_large_histories_are_compiled_unless_numba_is_missing(monkeypatch):
-    rows = torch.empty(20, 50_000)
-    assert type(products.products_for(rows)) is products.CompiledProducts
+    large = 1_000_000, torch.device("cpu")
+    assert type(products.products_for(*large)) is products.CompiledProducts
     monkeypatch.delattr("sdlbfgs.optim.kernels")
     monkeypatch.setitem(sys.modules, "sdlbfgs.optim.kernels", None)
-    assert type(products.products_for(rows)) is products.Products
+    assert type(products.products_for(*large)) is products.Products

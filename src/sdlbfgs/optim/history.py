@@ -2,14 +2,14 @@
 
 The rows of S and Y are the stored pairs. R holds s_i'y_j where pair i is no newer than pair j, and D is its diagonal:
 
-    w = R^-1 S v,    r = H0 (v - Y'w),    H v = r + S' R^-T (D w - Y r).
+    w = R^-1 S v,    r = H0 (v - Y'w),    H v = r - S' R^-T (Y r - D w).
 
 Only R^-1 and D are kept, in float64 and in the ring's own order. R is triangular in order of age, so dropping the
 oldest pair drops one row of R^-1, and a new pair adds one column. That column needs S y, which waits for the next
 product so that both read S together.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -25,15 +25,24 @@ class InitialMatrix(Protocol):
     def quadratic(self, vector: Tensor) -> float: ...
 
 
+class _SlotViews(NamedTuple):
+    s: Tensor
+    y: Tensor
+    inverse_row: Tensor
+    completed_column: Tensor
+    curvature: Tensor
+    unit: Tensor  # the identity's column
+
+
 class History:
     def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
         self.capacity = capacity
-        self._ring = torch.empty(2, capacity, size, dtype=dtype, device=device)
-        self._slots = list(zip(*self._ring, strict=True))
-        self._products = products_for(self._ring[0])
+        self._products = products_for(capacity * size, device)
+        self._ring = self._products.empty((2, capacity, size), dtype, device)
         # R^-1 without the newest pair's column; all of it, as of the last product; and D.
         self._small = torch.zeros(2 * capacity + 1, capacity, dtype=torch.float64, device="cpu")
         self._newest_sy = 1.0
+        self._one_hot = (torch.arange(2 * capacity + 1, device="cpu") == capacity).double()
         self._appended = 0
         self._view_filled_part()
 
@@ -47,18 +56,28 @@ class History:
         self._inverse = self._small[:count, :count]
         self._completed = self._small[self.capacity : self.capacity + count, :count]
         self._curvatures = self._small[-1, :count]
+        self._completed_t = self._completed.t()
+        self._slot_views: dict[int, _SlotViews] = {}
+
+    def _newest(self) -> _SlotViews:
+        slot = (self._appended - 1) % self.capacity
+        if slot not in self._slot_views:
+            unit = self._one_hot[self.capacity - slot :][: len(self)]
+            small = self._inverse[slot], self._completed[:, slot], self._curvatures[slot], unit
+            self._slot_views[slot] = _SlotViews(self._ring[0, slot], self._ring[1, slot], *small)
+        return self._slot_views[slot]
 
     def append(self, s: Tensor, sy: float) -> Tensor:
         """Stores a pair in place of the oldest, and returns the row for its y. A product comes between two calls."""
-        slot = self._appended % self.capacity
         self._inverse.copy_(self._completed)
         self._appended += 1
         if self._appended <= self.capacity:
             self._view_filled_part()
-        self._inverse[slot].zero_()
-        self._curvatures[slot] = self._newest_sy = sy
-        self._slots[slot][0].copy_(s)
-        return self._slots[slot][1]
+        newest, self._newest_sy = self._newest(), sy
+        newest.inverse_row.zero_()
+        newest.curvature.fill_(sy)
+        newest.s.copy_(s)
+        return newest.y
 
     def clear(self) -> None:
         self._appended = 0
@@ -74,20 +93,18 @@ class History:
             if initial:
                 initial.multiply_(out)
             return
-        newest = (self._appended - 1) % self.capacity
-        sy, sv = self._products.project_two(self._steps, self._slots[newest][1], vector)
-        column = torch.mv(self._inverse, sy)
-        column[newest] = -1
-        inverse = self._completed.copy_(self._inverse)
-        torch.mul(column, -1 / self._newest_sy, out=inverse.select(1, newest))
-        minus_w = torch.mv(inverse, sv).neg_()
+        newest, rho = self._newest(), 1 / self._newest_sy
+        sy, sv = self._products.project_two(self._steps, newest.y, vector)
+        self._completed.copy_(self._inverse)
+        torch.addmv(newest.unit, self._inverse, sy, beta=rho, alpha=-rho, out=newest.completed_column)
+        w = torch.mv(self._completed, sv)
         if initial:
-            self._products.combine(self._changes, minus_w, vector, 1 / gamma, out)
+            self._products.combine(self._changes, w, vector, 1 / gamma, out)
             initial.multiply_(out)
             yr = self._products.project(self._changes, out)
         else:
-            yr = self._products.combine_and_project(self._changes, minus_w, vector, 1 / gamma, out)
-        weights = torch.mv(inverse.t(), yr.addcmul_(self._curvatures, minus_w)).neg_()
+            yr = self._products.combine_and_project(self._changes, w, vector, 1 / gamma, out)
+        weights = torch.mv(self._completed_t, yr.addcmul_(self._curvatures, w, value=-1))
         self._products.combine(self._steps, weights, out, scale, out)
 
     def solve(self, vector: Tensor, gamma: float) -> Tensor:
@@ -118,4 +135,4 @@ class History:
         self._inverse.copy_(state["inverse"])
         self._curvatures.copy_(state["curvatures"])
         if self._appended:
-            self._newest_sy = self._curvatures[(self._appended - 1) % self.capacity].item()
+            self._newest_sy = self._newest().curvature.item()

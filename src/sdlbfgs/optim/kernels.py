@@ -11,7 +11,13 @@ import numba
 import numpy as np
 from numpy import ndarray as Array
 
-BLOCK = 4096
+BLOCK = 16384  # columns
+REREAD_BLOCK = 4096  # where the rows, and not only the vectors, must stay in the cache
+
+
+def empty(shape: tuple[int, ...], itemsize: int) -> Array:
+    """NumPy asks the system for huge pages, and torch does not. They make a pass about a tenth faster."""
+    return np.empty(shape, f"f{itemsize}")
 
 
 def _kernel(function: Callable[..., Any]) -> Any:
@@ -66,8 +72,8 @@ def _add_dots(rows: Array, low: int, high: int, a: Array, b: Array, totals: Arra
 def project(rows: Array, first: Array, second: Array, start: int, stop: int) -> Array:
     """rows @ first and rows @ second."""
     totals = np.zeros((2, len(rows)))
-    for low in range(start, stop, 4 * BLOCK):
-        high = min(low + 4 * BLOCK, stop)
+    for low in range(start, stop, BLOCK):
+        high = min(low + BLOCK, stop)
         _add_dots(rows, low, high, first[low:high], second[low:high], totals)
     return totals
 
@@ -76,11 +82,12 @@ def project(rows: Array, first: Array, second: Array, start: int, stop: int) -> 
 def combine(
     rows: Array, weights: Array, vector: Array, scale: float, out: Array, and_project: bool, start: int, stop: int
 ) -> Array:
-    """out = scale * (vector + weights @ rows). Returns rows @ out with `and_project`."""
+    """out = scale * (vector - weights @ rows). Returns rows @ out with `and_project`."""
     totals = np.zeros((2, len(rows)))
-    scaled, factor = (scale * weights).astype(rows.dtype), rows.dtype.type(scale)
-    for low in range(start, stop, BLOCK):
-        high = min(low + BLOCK, stop)
+    scaled, factor = (-scale * weights).astype(rows.dtype), rows.dtype.type(scale)
+    block = REREAD_BLOCK if and_project else BLOCK
+    for low in range(start, stop, block):
+        high = min(low + block, stop)
         source, target = vector[low:high], out[low:high]
         for j in range(len(target)):
             target[j] = factor * source[j]

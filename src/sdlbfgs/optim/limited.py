@@ -38,9 +38,10 @@ class DampedLbfgs(InverseHessian):
         theta = damping_weight(pair.sy, sbs)
         if self._history.capacity:
             row = self._history.append(pair.s, theta * pair.sy + (1 - theta) * sbs)
-            torch.mul(pair.y, theta, out=row)
             if theta < 1:
-                row.add_(direction, alpha=(1 - theta) * length)
+                torch.mul(pair.y, theta, out=row).add_(direction, alpha=(1 - theta) * length)
+            else:
+                row.copy_(pair.y)
         return theta < 1
 
     def state_dict(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,18 +14,45 @@ COMPILE_FROM = 200_000  # numbers in S; below it, the kernels would not earn bac
 THREAD_FROM = 2_000_000  # numbers in S for each thread
 
 
+class _Stage(NamedTuple):
+    """Room for two short vectors, as the rows have them and in float64. Copying costs half as much as converting."""
+
+    own: Tensor
+    own_rows: tuple[Tensor, ...]
+    exact: Tensor
+    exact_rows: tuple[Tensor, ...]
+
+
 class Products:
     """In plain torch, for any device."""
+
+    def __init__(self) -> None:
+        self._stages: dict[int, _Stage] = {}
+
+    def _stage(self, rows: Tensor) -> _Stage:
+        count = rows.shape[0]
+        if count not in self._stages:
+            own, exact = rows.new_empty(2, count), torch.empty(2, count, dtype=torch.float64, device="cpu")
+            self._stages = {count: _Stage(own, own.unbind(), exact, exact.unbind())}
+        return self._stages[count]
+
+    def empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.empty(shape, dtype=dtype, device=device)
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:
         return torch.mv(rows, vector).to("cpu", torch.float64)
 
     def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        return self.project(rows, first), self.project(rows, second)
+        """The results hold until the next call of this method."""
+        stage = self._stage(rows)
+        torch.mv(rows, first, out=stage.own_rows[0])
+        torch.mv(rows, second, out=stage.own_rows[1])
+        stage.exact.copy_(stage.own)
+        return stage.exact_rows[0], stage.exact_rows[1]
 
     def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
-        """out = scale * (vector + weights @ rows). `out` may be `vector`."""
-        torch.addmv(vector, rows.t(), weights.to(vector), beta=scale, alpha=scale, out=out)
+        """out = scale * (vector - weights @ rows). `out` may be `vector`."""
+        torch.addmv(vector, rows.t(), self._stage(rows).own_rows[0].copy_(weights), beta=scale, alpha=-scale, out=out)
 
     def combine_and_project(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> Tensor:
         self.combine(rows, weights, vector, scale, out)
@@ -39,6 +66,9 @@ class CompiledProducts(Products):
         from sdlbfgs.optim import kernels
 
         self._kernels = kernels
+
+    def empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.from_numpy(self._kernels.empty(shape, dtype.itemsize))
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:
         return self.project_two(rows, vector, vector)[0]  # memory is the limit, so the second costs nothing
@@ -55,8 +85,8 @@ class CompiledProducts(Products):
         return torch.from_numpy(totals)
 
 
-def products_for(rows: Tensor) -> Products:
-    if rows.is_cpu and rows.numel() >= COMPILE_FROM:
+def products_for(numbers: int, device: torch.device) -> Products:
+    if device.type == "cpu" and numbers >= COMPILE_FROM:
         try:
             return CompiledProducts()
         except ImportError:  # the library needs only torch

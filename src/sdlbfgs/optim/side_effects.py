@@ -64,7 +64,7 @@ def algebra_beside(closure: Callable[..., Any], device: torch.device) -> Iterato
         with _autocast_set_to(device, True):
             return closure(*arguments)
 
-    with torch.no_grad():
+    with torch.set_grad_enabled(False):
         if torch.is_autocast_enabled(device.type):
             with _autocast_set_to(device, False):
                 yield under_autocast
