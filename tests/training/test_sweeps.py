@@ -1,13 +1,13 @@
 import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from running import SMALL, train_command, without_seconds
+from running import SMALL, train_command, train_script, without_seconds
 
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.components import checked
 from sdlbfgs.training.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.schema import parse_config
-from sdlbfgs.training.sweep import _Planner
+from sdlbfgs.training.sweep import _folder_name, _Planner
 
 SYNTHETIC = ("fig5_1", "fig5_2", "fig5_3", "fig5_4", "negative_curvature")
 SWEEP = f"-m {SMALL} budget.passes=3"
@@ -38,9 +38,9 @@ def test_every_launcher_gives_the_same_numbers(tmp_path):
     results = []
     for launcher in ("basic", "joblib hydra.launcher.n_jobs=2", "submitit_local"):
         folder = tmp_path / launcher.split()[0]
-        done = train_command(
-            f"{SWEEP} optimizer=sgd,sdlbfgs hydra/launcher={launcher} hydra.sweep.dir={folder}", tmp_path
-        )
+        # A child of multiprocessing would wait at its exit for joblib's idle workers.
+        start = train_script if launcher.startswith("joblib") else train_command
+        done = start(f"{SWEEP} optimizer=sgd,sdlbfgs hydra/launcher={launcher} hydra.sweep.dir={folder}", tmp_path)
         assert done.returncode == 0, done.stderr
         results.append({name: without_seconds(run) for name, run in runs_in(folder).items()})
     assert len(results[0]) == 2
@@ -48,13 +48,22 @@ def test_every_launcher_gives_the_same_numbers(tmp_path):
 
 
 @pytest.fixture
-def planned(tmp_path):
+def planned(tmp_path, monkeypatch):
+    # Composing is slow, so take each job's config where the planner names its folder.
     def plan(arguments):
+        configs = {}
+
+        def folder_name(cfg):
+            name = _folder_name(cfg)
+            configs[name] = parse_config(resolved(cfg))
+            return name
+
+        monkeypatch.setattr("sdlbfgs.training.sweep._folder_name", folder_name)
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             master = compose("config", [f"data_dir={tmp_path}"], return_hydra_config=True)
-            loader = GlobalHydra.instance().config_loader()
-            jobs = _Planner(master, loader).jobs(arguments.split())
-            return [parse_config(resolved(loader.load_sweep_config(master, job))) for job in jobs]
+            jobs = _Planner(master, GlobalHydra.instance().config_loader()).jobs(arguments.split())
+        assert len(jobs) == len(configs)
+        return list(configs.values())
 
     return plan
 
