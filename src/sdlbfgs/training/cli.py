@@ -6,6 +6,7 @@ import os
 import sys
 import traceback
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -106,10 +107,17 @@ def _sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> st
                     folder.write_config(values)
                 folder.write_failure(outcome, **({} if expected else {"traceback": traceback.format_exc()}))
     gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
+    _freeze_imports()
     print(f"{name}: {status}, {outcome}", flush=True)
     if status == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
     return status
+
+
+@cache
+def _freeze_imports() -> None:
+    """Once, after the first job: later collections then skip the libraries' objects, which are most of their time."""
+    gc.freeze()
 
 
 def _summary(result: dict[str, Any], folder: RunFolder) -> str:
