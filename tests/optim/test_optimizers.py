@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from functools import partial
 
 import numpy as np
@@ -110,3 +112,8 @@ def test_eigenvalues_obey_the_papers_lemmas_while_gamma_is_bounded():
 def test_sdbfgs_refuses_a_large_model():
     with pytest.raises(ValueError, match=r"10,001.*Use SdLBFGS"):
         SdBFGS([torch.zeros(10_001, requires_grad=True)])
+
+
+def test_the_library_imports_no_framework():
+    code = "import sys; from sdlbfgs import SdLBFGS; print({'pytorch_lightning', 'hydra', 'wandb'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -7,9 +7,8 @@ from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.components import checked
 from sdlbfgs.training.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.schema import parse_config
-from sdlbfgs.training.sweep import _folder_name, _Planner
+from sdlbfgs.training.sweep import _Planner
 
-SYNTHETIC = ("fig5_1", "fig5_2", "fig5_3", "fig5_4", "negative_curvature")
 SWEEP = f"-m {SMALL} budget.passes=3"
 
 
@@ -48,29 +47,20 @@ def test_every_launcher_gives_the_same_numbers(tmp_path):
 
 
 @pytest.fixture
-def planned(tmp_path, monkeypatch):
-    # Composing is slow, so take each job's config where the planner names its folder.
+def planned(tmp_path):
     def plan(arguments):
-        configs = {}
-
-        def folder_name(cfg):
-            name = _folder_name(cfg)
-            configs[name] = parse_config(resolved(cfg))
-            return name
-
-        monkeypatch.setattr("sdlbfgs.training.sweep._folder_name", folder_name)
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             master = compose("config", [f"data_dir={tmp_path}"], return_hydra_config=True)
-            jobs = _Planner(master, GlobalHydra.instance().config_loader()).jobs(arguments.split())
-        assert len(jobs) == len(configs)
-        return list(configs.values())
+            loader = GlobalHydra.instance().config_loader()
+            jobs = _Planner(master, loader).jobs(arguments.split())
+            return [parse_config(resolved(loader.load_sweep_config(master, job))) for job in jobs]
 
     return plan
 
 
 @pytest.mark.parametrize("sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper"}))
 def test_every_named_sweep_is_valid(planned, sweep):
-    configs = planned(f"sweep={sweep} seed=0 " + "dataset.start=paper" * (sweep in SYNTHETIC))
+    configs = planned(f"sweep={sweep} seed=0")
     assert len(configs) > 3
     for config in configs:
         assert config.sweep.name == sweep
