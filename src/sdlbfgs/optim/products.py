@@ -65,6 +65,7 @@ class CompiledProducts(Products):
     def __init__(self) -> None:
         from sdlbfgs.optim import kernels
 
+        super().__init__()
         self._kernels = kernels
 
     def empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

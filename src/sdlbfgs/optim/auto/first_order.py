@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.auto.probes import PROBE_CALLS, REACH_CALLS, is_smooth, reach
-from sdlbfgs.optim.auto.step_size import StepSize
+from sdlbfgs.optim.auto.step_size import StepSize, clamped
 from sdlbfgs.optim.auto.workspace import Workspace, norm
 from sdlbfgs.optim.kronecker import Kronecker
 from sdlbfgs.optim.oracle import Oracle
@@ -116,7 +116,7 @@ class FirstOrder:
 
     def _last_review(self) -> float:
         least, greatest = (share * self.state.length for share in LAST_REVIEW)
-        return min(max(LAST_REVIEW_PASSES * self._workspace.problem.size / self.batch_size, least), greatest)
+        return clamped(LAST_REVIEW_PASSES * self._workspace.problem.size / self.batch_size, least, greatest)
 
     def _has_settled(self) -> bool:
         losses = self.state.losses

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from sdlbfgs.optim.auto.step_size import clamped
 from sdlbfgs.optim.auto.workspace import Workspace, norm
 from sdlbfgs.optim.engine import Engine
 from sdlbfgs.optim.estimators import Sarah
@@ -98,7 +99,7 @@ class QuasiNewton:
         state = self.state
         if decrease > 0 and state.predicted > 0:
             state.failures, shortfall = 0, max(1 - decrease / state.predicted, 1e-3)
-            factor = min(max(math.sqrt(SHORTFALL / shortfall), STEP_FACTORS[0]), STEP_FACTORS[1])
+            factor = clamped(math.sqrt(SHORTFALL / shortfall), *STEP_FACTORS)
         else:
             state.failures, factor = state.failures + 1, STEP_FACTORS[0]
             self.hessian.restart(self.hessian.gamma)
@@ -106,7 +107,7 @@ class QuasiNewton:
             state.batch_size *= 2
         elif state.step_size * factor > 1 and state.batch_size**2 >= 2 * self._workspace.problem.size:
             state.batch_size, factor = state.batch_size * 2 // 3, factor * 2 / 3  # noise allows more, shorter steps
-        state.step_size = min(max(state.step_size * factor, LEAST_STEP), 1)
+        state.step_size = clamped(state.step_size * factor, LEAST_STEP, 1)
 
     def state_dict(self) -> dict[str, Any]:
         return {"round": asdict(self.state), "engine": self.engine.state_dict()}

@@ -29,7 +29,7 @@ class StepSize:
     @classmethod
     def for_round(cls, scale: float, length: int) -> "StepSize":
         growth = 1000 ** (1 / (SEARCH_SHARE * length))
-        return cls(_clamped(RELATIVE_STEP * scale, *BASE_LIMITS), _clamped(growth, *GROWTH_LIMITS))
+        return cls(clamped(RELATIVE_STEP * scale, *BASE_LIMITS), clamped(growth, *GROWTH_LIMITS))
 
     def search(self, slope: float, scale: float) -> None:
         """`slope` is a fresh batch's gradient times the last step. The search ends once that stops being negative."""
@@ -49,5 +49,5 @@ class StepSize:
         return self.base * lasting * (self.boost / lasting) ** left * left * min(1, self.steps / RAMP_STEPS)
 
 
-def _clamped(value: float, least: float, greatest: float) -> float:
+def clamped(value: float, least: float, greatest: float) -> float:
     return min(max(value, least), greatest)
