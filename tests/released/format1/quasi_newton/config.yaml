@@ -1,0 +1,52 @@
+format_version: 1
+name: null
+optimizer:
+  name: sdlbfgs_auto
+schedule:
+  name: constant
+dataset:
+  name: synthetic
+  features: 8
+  density: 0.5
+  train_size: 400
+  test_size: 20
+  stream: false
+  start: zero
+model:
+  name: mlp
+  l2: 0.01
+  hidden:
+  - 2
+  activation: sigmoid
+batch_size: 100
+seed: 0
+budget:
+  sfo: null
+  passes: 60.0
+  steps: null
+warm_start:
+  steps: 0
+  lr: 1.0
+  batch_size: 20
+output:
+  iterate: last
+  step_limit: null
+evaluations: 3
+checkpoint:
+  seconds: 60.0
+data_dir: null
+code_dirs: []
+threads: 1
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  precision: 64-true
+wandb:
+  mode: disabled
+  project: sdlbfgs
+  entity: null
+sweep:
+  name: null
+  title: null
+  part: null
