@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sdlbfgs.errors import UserError
     from sdlbfgs.optim.auto.minimize import minimize
+    from sdlbfgs.optim.core.oracle import NonFiniteWarning
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
-    from sdlbfgs.optim.oracle import NonFiniteWarning
     from sdlbfgs.optim.random_iterate import RandomIterate
     from sdlbfgs.prediction.predictor import load_predictor
 
@@ -32,7 +32,7 @@ _HOMES = {
     "SdBFGS": "optim.optimizers",
     "SdLBFGS": "optim.optimizers",
     "SdLBFGSVR": "optim.optimizers",
-    "NonFiniteWarning": "optim.oracle",
+    "NonFiniteWarning": "optim.core.oracle",
     "RandomIterate": "optim.random_iterate",
 }
 

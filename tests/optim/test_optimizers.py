@@ -53,7 +53,7 @@ def test_limited_memory_equals_the_dense_oracle(cls, inner_steps, history_size, 
 
 
 def test_the_compiled_path_equals_the_dense_oracle(monkeypatch):
-    monkeypatch.setattr("sdlbfgs.optim.products.COMPILE_FROM", 0)
+    monkeypatch.setattr("sdlbfgs.optim.curvature.products.COMPILE_FROM", 0)
     make = partial(SdLBFGSVR, history_size=6, delta=0.3)
     assert_equal_runs(oracles.SigmoidSvm(), make, oracles.PaperLbfgs(12, 6, 0.3), lambda k: 0.1, inner_steps=8)
 

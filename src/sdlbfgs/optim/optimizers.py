@@ -7,12 +7,12 @@ from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
-from sdlbfgs.optim.base import EngineOptimizer, VarianceReducedOptimizer
-from sdlbfgs.optim.dense import DenseBfgs, check_dense_size
-from sdlbfgs.optim.estimators import ESTIMATORS, MiniBatch, Svrg
-from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.inverse_hessian import InverseHessian
-from sdlbfgs.optim.limited import DAMPINGS
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.curvature.dense import DenseBfgs, check_dense_size
+from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
+from sdlbfgs.optim.curvature.limited import DAMPINGS
+from sdlbfgs.optim.stochastic.base import EngineOptimizer, VarianceReducedOptimizer
+from sdlbfgs.optim.stochastic.estimators import ESTIMATORS, MiniBatch, Svrg
 
 MAX_HISTORY_SIZE = 10_000  # the algebra holds two float64 matrices of this side
 

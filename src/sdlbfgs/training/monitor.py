@@ -10,7 +10,7 @@ from pytorch_lightning import Callback
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
-from sdlbfgs.optim.side_effects import RandomState
+from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.run_folder import Row
 from sdlbfgs.training.build import describe_data
 from sdlbfgs.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint

@@ -9,7 +9,7 @@ import torch
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
-from sdlbfgs.optim.oracle import NonFiniteWarning
+from sdlbfgs.optim.core.oracle import NonFiniteWarning
 from sdlbfgs.report.figures import save_run_curves
 from sdlbfgs.training.build import build_problem
 from sdlbfgs.training.job import Job, is_first_process

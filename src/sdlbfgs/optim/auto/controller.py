@@ -13,9 +13,9 @@ from sdlbfgs.optim.auto.first_order import FirstOrder
 from sdlbfgs.optim.auto.full_batch import FullBatch
 from sdlbfgs.optim.auto.quasi_newton import QuasiNewton
 from sdlbfgs.optim.auto.workspace import EXACT_FROM_PASSES, FiniteSum, Workspace, norm
-from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.kronecker import Kronecker
-from sdlbfgs.optim.oracle import NonFiniteError
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.oracle import NonFiniteError
+from sdlbfgs.optim.curvature.kronecker import Kronecker
 
 FORMAT_VERSION = 1
 FULL_BATCH_UP_TO = 200  # examples

@@ -10,8 +10,8 @@ import torch
 from sdlbfgs.optim.auto.probes import PROBE_CALLS, REACH_CALLS, is_smooth, reach
 from sdlbfgs.optim.auto.step_size import StepSize, clamped
 from sdlbfgs.optim.auto.workspace import Workspace, norm
-from sdlbfgs.optim.kronecker import Kronecker
-from sdlbfgs.optim.oracle import Oracle
+from sdlbfgs.optim.core.oracle import Oracle
+from sdlbfgs.optim.curvature.kronecker import Kronecker
 
 MOMENTUM = 0.9
 REACH_SHARE = 0.3  # the step size is at least this share of the length at which the first batch's slope halves

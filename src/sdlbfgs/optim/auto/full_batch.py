@@ -8,7 +8,7 @@ import torch
 
 from sdlbfgs.optim.auto.quasi_newton import QuasiNewton
 from sdlbfgs.optim.auto.workspace import Workspace, norm
-from sdlbfgs.optim.pair import Pair
+from sdlbfgs.optim.curvature.pair import Pair
 
 FIRST_LENGTH, LONGEST = 0.1, 2.0  # of a step, over the weights' norm or 1
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
 from sdlbfgs.optim.auto.workspace import norm
-from sdlbfgs.optim.oracle import Closure, NonFiniteError
-from sdlbfgs.optim.side_effects import algebra_beside
+from sdlbfgs.optim.core.oracle import Closure, NonFiniteError
+from sdlbfgs.optim.core.side_effects import algebra_beside
 
 CHUNK_SIZE = 1024  # examples in one call of the loss, unless a batch is larger
 

@@ -5,8 +5,8 @@ import math
 import torch
 
 from sdlbfgs.optim.auto.workspace import Workspace, norm
-from sdlbfgs.optim.flat import Vector
-from sdlbfgs.optim.oracle import Oracle
+from sdlbfgs.optim.core.flat import Vector
+from sdlbfgs.optim.core.oracle import Oracle
 
 PROBE_LENGTH = 3e-3  # over the weights' norm
 PROBE_CALLS = 4

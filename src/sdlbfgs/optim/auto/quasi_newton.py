@@ -8,12 +8,12 @@ import torch
 
 from sdlbfgs.optim.auto.step_size import clamped
 from sdlbfgs.optim.auto.workspace import Workspace, norm
-from sdlbfgs.optim.engine import Engine
-from sdlbfgs.optim.estimators import Sarah
-from sdlbfgs.optim.kronecker import Kronecker
-from sdlbfgs.optim.limited import PowellLbfgs
-from sdlbfgs.optim.oracle import NonFiniteError
-from sdlbfgs.optim.pair import Pair
+from sdlbfgs.optim.core.oracle import NonFiniteError
+from sdlbfgs.optim.curvature.kronecker import Kronecker
+from sdlbfgs.optim.curvature.limited import PowellLbfgs
+from sdlbfgs.optim.curvature.pair import Pair
+from sdlbfgs.optim.stochastic.engine import Engine
+from sdlbfgs.optim.stochastic.estimators import Sarah
 
 HISTORY_SIZE = 20
 BATCH_PER_ROOT = 3  # the first batch is this times sqrt(T)

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.flat import FlatParameters, Vector
-from sdlbfgs.optim.oracle import Closure, Habits, Oracle
-from sdlbfgs.optim.side_effects import RandomState, own_random_numbers
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle
+from sdlbfgs.optim.core.side_effects import RandomState, own_random_numbers
 
 EXACT_FROM_PASSES = 5  # a smaller budget cannot afford checks on the whole set
 SAMPLE_SHARE = 0.1  # of such a budget, for each check

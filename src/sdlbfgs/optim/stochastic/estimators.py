@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.flat import FlatParameters, Vector
-from sdlbfgs.optim.oracle import Oracle
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.oracle import Oracle
 
 
 class MiniBatch:

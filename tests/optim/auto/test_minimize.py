@@ -12,7 +12,7 @@ from torch.nn.functional import mse_loss, softplus
 
 from sdlbfgs import minimize
 from sdlbfgs.optim.auto import probes
-from sdlbfgs.optim.limited import PowellLbfgs
+from sdlbfgs.optim.curvature.limited import PowellLbfgs
 
 
 class Logistic:

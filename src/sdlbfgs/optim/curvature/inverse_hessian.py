@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.pair import Pair
+from sdlbfgs.optim.curvature.pair import Pair
 
 
 class InverseHessian:

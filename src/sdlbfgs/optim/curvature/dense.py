@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.inverse_hessian import InverseHessian
-from sdlbfgs.optim.pair import Pair, damping_weight
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
+from sdlbfgs.optim.curvature.pair import Pair, damping_weight
 
 MAX_DENSE_SIZE = 10_000  # 400 MB in float32, read four times a step
 

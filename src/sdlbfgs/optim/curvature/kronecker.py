@@ -15,8 +15,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.flat import FlatParameters, Vector
-from sdlbfgs.optim.pair import Pair
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.curvature.pair import Pair
 
 LONGEST_SIDE = 1024  # a longer side keeps the identity as its basis, which bounds a block's memory and cost
 MEMORY = 0.99  # of the running means, per gradient

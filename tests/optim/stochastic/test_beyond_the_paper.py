@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from sdlbfgs import SdLBFGS, SdLBFGSVR
-from sdlbfgs.optim import kronecker
-from sdlbfgs.optim.engine import Engine
-from sdlbfgs.optim.estimators import MiniBatch
-from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.kronecker import Kronecker
-from sdlbfgs.optim.limited import PowellLbfgs
-from sdlbfgs.optim.oracle import Habits, Oracle
-from sdlbfgs.optim.pair import Pair
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.oracle import Habits, Oracle
+from sdlbfgs.optim.curvature import kronecker
+from sdlbfgs.optim.curvature.kronecker import Kronecker
+from sdlbfgs.optim.curvature.limited import PowellLbfgs
+from sdlbfgs.optim.curvature.pair import Pair
+from sdlbfgs.optim.stochastic.engine import Engine
+from sdlbfgs.optim.stochastic.estimators import MiniBatch
 
 
 def set_gradient(problem, parts, batch):

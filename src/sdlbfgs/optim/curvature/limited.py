@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.history import History, InitialMatrix
-from sdlbfgs.optim.inverse_hessian import InverseHessian
-from sdlbfgs.optim.pair import Pair, damping_weight
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.curvature.history import History, InitialMatrix
+from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
+from sdlbfgs.optim.curvature.pair import Pair, damping_weight
 
 
 class DampedLbfgs(InverseHessian):

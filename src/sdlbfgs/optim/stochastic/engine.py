@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.estimators import MiniBatch
-from sdlbfgs.optim.flat import FlatParameters, Vector
-from sdlbfgs.optim.inverse_hessian import InverseHessian
-from sdlbfgs.optim.oracle import NonFiniteError, Oracle
-from sdlbfgs.optim.pair import Pair
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.oracle import NonFiniteError, Oracle
+from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
+from sdlbfgs.optim.curvature.pair import Pair
+from sdlbfgs.optim.stochastic.estimators import MiniBatch
 
 
 class Engine:

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from oracles import dense_lbfgs, two_loop
 from scipy.optimize import LbfgsInvHessProduct
 
-from sdlbfgs.optim import products
-from sdlbfgs.optim.history import History
+from sdlbfgs.optim.curvature import products
+from sdlbfgs.optim.curvature.history import History
 
 
 def random_pairs(rng, count, size):
@@ -61,6 +61,6 @@ def test_the_compiled_products_equal_torchs(monkeypatch, dtype, tolerance, count
 def test_large_histories_are_compiled_unless_numba_is_missing(monkeypatch):
     large = 1_000_000, torch.device("cpu")
     assert type(products.products_for(*large)) is products.CompiledProducts
-    monkeypatch.delattr("sdlbfgs.optim.kernels")
-    monkeypatch.setitem(sys.modules, "sdlbfgs.optim.kernels", None)
+    monkeypatch.delattr("sdlbfgs.optim.curvature.kernels")
+    monkeypatch.setitem(sys.modules, "sdlbfgs.optim.curvature.kernels", None)
     assert type(products.products_for(*large)) is products.Products

@@ -10,12 +10,12 @@ from typing import Any
 import torch
 from torch.optim.optimizer import Optimizer, ParamsT
 
-from sdlbfgs.optim.engine import Engine
-from sdlbfgs.optim.estimators import MiniBatch
-from sdlbfgs.optim.flat import FlatParameters
-from sdlbfgs.optim.inverse_hessian import InverseHessian
-from sdlbfgs.optim.oracle import Closure, Habits, NonFiniteError, NonFiniteWarning, Oracle
-from sdlbfgs.optim.side_effects import algebra_beside
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.oracle import Closure, Habits, NonFiniteError, NonFiniteWarning, Oracle
+from sdlbfgs.optim.core.side_effects import algebra_beside
+from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
+from sdlbfgs.optim.stochastic.engine import Engine
+from sdlbfgs.optim.stochastic.estimators import MiniBatch
 
 FORMAT_VERSION = 1
 

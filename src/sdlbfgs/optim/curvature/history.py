@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.products import products_for
+from sdlbfgs.optim.curvature.products import products_for
 
 
 class InitialMatrix(Protocol):

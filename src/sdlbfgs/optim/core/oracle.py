@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from sdlbfgs.optim.flat import FlatParameters, Vector
-from sdlbfgs.optim.side_effects import RandomState, held_statistics
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.side_effects import RandomState, held_statistics
 
 Closure = Callable[[], Any]
 

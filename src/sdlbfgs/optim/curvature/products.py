@@ -63,7 +63,7 @@ class CompiledProducts(Products):
     """The same, with each method in one pass over the rows."""
 
     def __init__(self) -> None:
-        from sdlbfgs.optim import kernels
+        from sdlbfgs.optim.curvature import kernels
 
         super().__init__()
         self._kernels = kernels

@@ -1,0 +1,1 @@
+"""What every method stands on: flat parameters, the closure, and its side effects."""

@@ -1,0 +1,1 @@
+"""The paper's step, and its gradient estimates."""
