@@ -1,4 +1,4 @@
-"""The paper's method written the plain way, in NumPy, sharing no code with the engine."""
+"""The methods written the plain way, in NumPy, sharing no code with the library."""
 
 import numpy as np
 import torch
@@ -8,6 +8,20 @@ def bfgs_update(matrix, s, y):
     rho = 1 / (s @ y)
     left = np.eye(len(s)) - rho * np.outer(s, y)
     return left @ matrix @ left.T + rho * np.outer(s, s)
+
+
+def self_scaled_broyden_update(matrix, s, y):
+    """As Urbán, Stefanou and Pons state it, but with tau and sigma at least 0.5."""
+    u, sy = matrix @ y, s @ y
+    h, b = y @ u / sy, s @ np.linalg.solve(matrix, s) / sy
+    a = h * b - 1
+    rho_minus, rho_plus = min(1, h * (1 - np.sqrt(a / (1 + a)))), min(1, 1 / b)
+    theta = max((rho_minus - 1) / a, min(1 / rho_minus, (1 - b) / b), -0.5 / a)
+    sigma = 1 + theta * a
+    q = sigma ** (1 / (1 - len(s)))
+    tau = max(min(rho_plus * q, sigma) if theta <= 0 else rho_plus * min(q, 1 / theta), 0.5)
+    v, phi = s / sy - u / (y @ u), (1 - theta) / (1 + a * theta)
+    return (matrix - np.outer(u, u) / (y @ u) + phi * (y @ u) * np.outer(v, v)) / tau + np.outer(s, s) / sy
 
 
 def dense_lbfgs(pairs, initial):

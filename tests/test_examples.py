@@ -7,7 +7,7 @@ from running import ROOT, succeeds
 from sdlbfgs.run_folder import RunFolder
 
 
-@pytest.mark.parametrize(("name", "bound"), [("plain_loop", 0.2), ("minimize", 1e-4)])
+@pytest.mark.parametrize(("name", "bound"), [("plain_loop", 0.2), ("minimize", 1e-4), ("physics_informed", 1e-6)])
 def test_a_script_lowers_its_objective(capsys, name, bound):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert float(capsys.readouterr().out.split()[-1]) < bound

@@ -73,13 +73,13 @@ def _url(dataset: str) -> str:
 
 
 @cache
-def _images() -> tuple[Examples, Examples]:
+def images() -> tuple[Examples, Examples]:
     dataset = mnist.load(data_path(None), np.dtype(np.float32), _url("mnist"))
     return dataset.train, dataset.test
 
 
 def on_images(model: nn.Module, count: int = 60_000, l2: float = 5e-5) -> Task:
-    train, test = _images()
+    train, test = images()
     return supervised(list(model.parameters()), model, cross_entropy, l2, Examples(*(x[:count] for x in train)), test)
 
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Callable
 from pathlib import Path
 
 import problems
@@ -37,13 +38,8 @@ def objective(run: dict) -> float:
     return run["rows"][-1][2] if math.isfinite(run["rows"][-1][2]) else math.inf
 
 
-def tuned(folder: Path, problem: str, method: str) -> list[dict]:
-    """All seeds at the best settings of seed 0."""
-
-    def score(settings: dict) -> float:
-        return objective(trial(folder, problem, method, 0, **settings))
-
-    best = OWN_STARTS.get((problem, method), STARTS.get(method, {}))
+def climb(best: dict, score: Callable[[dict], float]) -> dict:
+    """Moves along the ladder until both neighbours of every setting score worse."""
     while True:
         moves = [(key, LADDER.index(value) + move) for key, value in best.items() for move in (-1, 1)]
         neighbours = (best | {key: LADDER[rung]} for key, rung in moves if 0 <= rung < len(LADDER))
@@ -52,4 +48,11 @@ def tuned(folder: Path, problem: str, method: str) -> list[dict]:
         elif moves and math.isinf(score(best)) and best["lr"] > LADDER[0]:
             best = best | {"lr": LADDER[LADDER.index(best["lr"]) - 1]}
         else:
-            return [trial(folder, problem, method, seed, **best) for seed in SEEDS]
+            return best
+
+
+def tuned(folder: Path, problem: str, method: str) -> list[dict]:
+    """All seeds at the best settings of seed 0."""
+    start = OWN_STARTS.get((problem, method), STARTS.get(method, {}))
+    best = climb(start, lambda settings: objective(trial(folder, problem, method, 0, **settings)))
+    return [trial(folder, problem, method, seed, **best) for seed in SEEDS]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from sdlbfgs.errors import UserError
     from sdlbfgs.optim.auto.minimize import minimize
+    from sdlbfgs.optim.broyden import SSBroyden
     from sdlbfgs.optim.core.oracle import NonFiniteWarning
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
     from sdlbfgs.optim.random_iterate import RandomIterate
@@ -15,6 +16,7 @@ __all__ = [
     "SVRG",
     "NonFiniteWarning",
     "RandomIterate",
+    "SSBroyden",
     "SdBFGS",
     "SdLBFGS",
     "SdLBFGSVR",
@@ -28,6 +30,7 @@ _HOMES = {
     "UserError": "errors",
     "load_predictor": "prediction.predictor",
     "minimize": "optim.auto.minimize",
+    "SSBroyden": "optim.broyden",
     "SVRG": "optim.optimizers",
     "SdBFGS": "optim.optimizers",
     "SdLBFGS": "optim.optimizers",

@@ -1,19 +1,17 @@
 """How much memory there is, so that what cannot fit is refused before it is tried."""
 
+import os
+import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-
-import psutil
-
-from sdlbfgs.errors import UserError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 @cache
 def total_memory() -> int:
-    limits = [psutil.virtual_memory().total]
+    limits = [_installed_memory()]
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(file).read_text()))
@@ -24,10 +22,11 @@ def gigabytes(size: float) -> str:
     return f"{size / 1e9:,.1f} GB"
 
 
-def check_fits(size: float, file: Path) -> None:
-    """Reading and preparing data takes about three times its size."""
-    if 3 * size > total_memory():
-        raise UserError(
-            f"{file} holds {gigabytes(size)} or more, and the limit is a third of this machine's "
-            f"{gigabytes(total_memory())} of memory. Use fewer rows, or a sparse format."
-        )
+def _installed_memory() -> int:
+    with suppress(AttributeError, ValueError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    with suppress(ImportError):  # Windows has no sysconf, and the library may be installed with torch alone
+        import psutil
+
+        return psutil.virtual_memory().total
+    return sys.maxsize

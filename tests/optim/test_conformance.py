@@ -12,9 +12,9 @@ from torch.nn.functional import mse_loss
 from torch.nn.modules import module as torch_module
 from torch.nn.utils import parameters_to_vector
 
-from sdlbfgs import SVRG, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR
+from sdlbfgs import SVRG, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
 
-CLASSES = {
+PAPERS = {
     "SdLBFGS": partial(SdLBFGS, history_size=4, delta=1),
     "SdLBFGS-powell": partial(SdLBFGS, history_size=4, damping="powell"),
     "SdLBFGSVR": partial(SdLBFGSVR, history_size=4, delta=1),
@@ -22,6 +22,8 @@ CLASSES = {
     "SdBFGS": SdBFGS,
     "SVRG": SVRG,
 }
+WITH_CLOSURES = PAPERS | {"SSBroyden": partial(SSBroyden, max_iter=2, history_size=3)}
+CLASSES = WITH_CLOSURES
 INPUTS = torch.randn(64, 3, generator=torch.Generator().manual_seed(0))
 TARGETS = INPUTS.sum(dim=1, keepdim=True).tanh()
 
@@ -30,6 +32,11 @@ TARGETS = INPUTS.sum(dim=1, keepdim=True).tanh()
 def make(request):
     torch.manual_seed(0)
     return partial(CLASSES[request.param], lr=0.05)
+
+
+def only(classes):
+    """For a rule that does not apply to every class."""
+    return pytest.mark.parametrize("make", classes, indirect=True)
 
 
 def network(*middle):
@@ -66,6 +73,7 @@ def assert_improves(optimizer, loss, steps=20, first=0):
     assert loss(slice(None)) < 0.8 * before
 
 
+@only(PAPERS)
 def test_each_group_has_its_own_step_size(make):
     a, b, c = (torch.ones(2, requires_grad=True) for _ in range(3))
     optimizer = make([{"params": [a]}, {"params": [b], "lr": 0.25}, {"params": [c], "lr": 0}])
@@ -73,6 +81,12 @@ def test_each_group_has_its_own_step_size(make):
     torch.testing.assert_close(torch.cat((a, b, c)), torch.tensor([0.9, 0.9, 0.5, 0.5, 1, 1]))
     train(optimizer, lambda _: (a**2 + b**2 + c**2 + a * c).sum(), 8, first=1)
     assert c.tolist() == [1, 1] and (a < 0.9).all()
+
+
+def test_a_group_with_no_step_size_stays(make):
+    a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
+    train(make([{"params": [a]}, {"params": [b], "lr": 0}]), lambda _: (a**2 + b**2 + a * b).sum(), 8)
+    assert b.tolist() == [1, 1] and (a < 0.9).all()
 
 
 def test_a_group_joins_or_a_layer_thaws_mid_run(make):
@@ -121,7 +135,8 @@ def test_a_copy_goes_on_bit_for_bit(make, duplicate, steps):
     twin, restored = duplicate(make, model, optimizer)
     train(optimizer, loss_of(model), 9, first=steps)
     train(restored, loss_of(twin), 9, first=steps)
-    assert torch.equal(weights(model), weights(twin)) and restored.damped == optimizer.damped
+    assert torch.equal(weights(model), weights(twin))
+    assert getattr(restored, "damped", 0) == getattr(optimizer, "damped", 0)
 
 
 def test_a_foreign_state_is_refused_by_name(make):
@@ -192,8 +207,11 @@ def test_dropout_repeats_within_a_step_and_not_between_steps(make):
     optimizer = make(model.parameters())
     train(optimizer, loss_of(model), 1)
     model[1].register_forward_hook(lambda _, __, output: masks.append(output == 0))
-    train(optimizer, loss_of(model), 2, first=1)
-    first, second = masks[: len(masks) // 2], masks[len(masks) // 2 :]
+    train(optimizer, loss_of(model), 1, first=1)
+    first = list(masks)
+    masks.clear()
+    train(optimizer, loss_of(model), 1, first=2)
+    second = masks
     assert len(first) > 1 and all(torch.equal(mask, step[0]) for step in (first, second) for mask in step)
     assert not torch.equal(first[0], second[0])
 
@@ -245,7 +263,7 @@ def test_a_step_is_all_or_nothing(make, fault):
             raise KeyboardInterrupt
         return loss_of(model)(rows) * float(fault)
 
-    attempts = [(optimizer.step, call) for call in range(optimizer.next_closure_calls)]
+    attempts = [(optimizer.step, call) for call in range(getattr(optimizer, "next_closure_calls", 1))]
     for method, call in [*attempts, (optimizer.snapshot, 0)] if hasattr(optimizer, "snapshot") else attempts:
         with pytest.raises(KeyboardInterrupt) if fault == "raises" else pytest.warns(NonFiniteWarning):
             method(closure_of(optimizer, partial(faulty, countdown=iter(range(call, -9, -1)))))
@@ -261,8 +279,8 @@ def test_a_closure_may_accumulate_gradients(make):
 
     def in_halves(rows):
         first, second = torch.arange(64)[rows].chunk(2)
-        (loss_of(pieces)(first) / 2).backward()
-        return loss_of(pieces)(second) / 2
+        (half := loss_of(pieces)(first) / 2).backward()
+        return half.detach() + loss_of(pieces)(second) / 2
 
     train(make(whole.parameters()), loss_of(whole), 6)
     train(make(pieces.parameters()), in_halves, 6)
@@ -282,7 +300,7 @@ def test_misuse_names_the_remedy(make):
         optimizer.step(lambda: optimizer.zero_grad() or loss(slice(None)))
     with pytest.raises(RuntimeError, match="zero_grad"):
         for _ in range(2):  # SVRG's first step after a snapshot makes one call only
-            optimizer.step(lambda: loss(slice(None)).backward())
+            optimizer.step(lambda: (value := loss(slice(None))).backward() or value)
     for lr in (-1, float("nan"), "0.1"):
         with pytest.raises(ValueError, match="lr must"):
             make(model.parameters(), lr=lr)

@@ -4,6 +4,7 @@ import copy
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import pytorch_lightning as pl
@@ -12,7 +13,7 @@ from torch import nn
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
-from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -29,7 +30,8 @@ def by_hand(model, batches, cls=SdLBFGS, autocast=False):
     def closure(inputs, targets):
         optimizer.zero_grad()
         with torch.autocast("cpu", enabled=autocast):
-            mse_loss(model(inputs), targets).backward()
+            (loss := mse_loss(model(inputs), targets)).backward()
+        return loss
 
     if hasattr(optimizer, "snapshot"):
         optimizer.snapshot(lambda: closure(*map(torch.cat, zip(*batches, strict=True))))
@@ -39,28 +41,29 @@ def by_hand(model, batches, cls=SdLBFGS, autocast=False):
 
 
 class Module(pl.LightningModule):
-    def __init__(self, model):
+    def __init__(self, model, cls):
         super().__init__()
-        self.model = model
+        self.model, self.cls = model, cls
 
     def training_step(self, batch):
         return mse_loss(self.model(batch[0]), batch[1])
 
     def configure_optimizers(self):
-        return SdLBFGS(self.parameters())
+        return self.cls(self.parameters())
 
 
-def by_lightning(model, batches, **options):
+def by_lightning(model, batches, cls=SdLBFGS, **options):
     trainer = pl.Trainer(accelerator="cpu", max_epochs=1, barebones=True, **options)
-    trainer.fit(Module(model), torch.utils.data.DataLoader(batches, batch_size=None))
+    trainer.fit(Module(model, cls), torch.utils.data.DataLoader(batches, batch_size=None))
     return parameters_to_vector(model.parameters())
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-def test_lightning_takes_the_steps_of_a_plain_loop(precision):
+@pytest.mark.parametrize("cls", [SdLBFGS, SSBroyden])
+def test_lightning_takes_the_steps_of_a_plain_loop(cls, precision):
     model, batches = problem()
-    expected = by_hand(copy.deepcopy(model), batches, autocast=precision == "bf16-mixed")
-    assert torch.equal(by_lightning(model, batches, precision=precision), expected)
+    expected = by_hand(copy.deepcopy(model), batches, cls, autocast=precision == "bf16-mixed")
+    assert torch.equal(by_lightning(model, batches, cls, precision=precision), expected)
 
 
 def test_what_cannot_work_in_lightning_is_refused():
@@ -81,10 +84,30 @@ def test_two_ranks_of_plain_ddp_equal_one_process(tmp_path):
             rank.kill()
 
 
+def fails_on_one_rank(rank):
+    """Each rank has half of the loss and no DDP. Only the second half has a domain."""
+    x, raised = torch.ones(1, dtype=torch.float64, requires_grad=True), []
+    optimizer = SSBroyden([x], max_iter=100, process_group=torch.distributed.group.WORLD)
+
+    def closure():
+        optimizer.zero_grad()
+        if rank and x <= 0:
+            raised.append(x.item())
+            raise ValueError("outside the domain")
+        (loss := (-x.log() if rank else 49 * x).sum()).backward()
+        return loss
+
+    optimizer.step(closure)
+    assert x.item() == pytest.approx(1 / 49) and bool(raised) == bool(rank)
+    assert copy.deepcopy(optimizer)._ranks
+
+
 if __name__ == "__main__":
     rank = int(sys.argv[1])
     torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2)
-    for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG):
+    fails_on_one_rank(rank)
+    broyden = partial(SSBroyden, max_iter=2)  # which finds the ranks by itself
+    for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG, broyden):
         model, batches = problem(torch.float64)
         alone = by_hand(copy.deepcopy(model), batches, cls)
         shares = [(inputs[rank::2], targets[rank::2]) for inputs, targets in batches]

@@ -23,8 +23,8 @@ def assert_close(folder, alone):
 
 
 def test_two_ranks_equal_one_process_in_a_sweep(run, tmp_path):
-    succeeds(f"-m {DOUBLE} optimizer=sdlbfgs_auto,lbfgs trainer.devices=2 hydra.sweep.dir=s", tmp_path)
-    for name in ("sdlbfgs_auto", "lbfgs"):
+    succeeds(f"-m {DOUBLE} optimizer=sdlbfgs_auto,lbfgs,ssbroyden trainer.devices=2 hydra.sweep.dir=s", tmp_path)
+    for name in ("sdlbfgs_auto", "lbfgs", "ssbroyden"):
         (path,) = tmp_path.glob(f"s/{name}-*")
         assert_close(RunFolder(path), run(f"optimizer={name}", base=DOUBLE))
 

@@ -1,1 +1,1 @@
-"""The engine. It knows torch and nothing else of this project."""
+"""The library. It needs only torch."""

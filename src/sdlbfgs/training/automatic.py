@@ -18,7 +18,7 @@ class AutomaticPlan(Plan):
 
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem)
-        self.size = problem.dataset.size
+        self.size, self.may_back_off = problem.dataset.size, problem.team.size == 1
         # Eigenvectors magnify rounding, so a float64 run would otherwise part from its twin on two ranks.
         problem.as_two_ranks = problem.flat_gradient.dtype == torch.float64 and not list(problem.buffers())
         self._controller = Controller(problem.weights, self, seed)
@@ -35,7 +35,7 @@ class AutomaticPlan(Plan):
         return math.inf if meter.max_steps is None else meter.max_steps - meter.step
 
     def pair_counts(self) -> tuple[int, int]:
-        return self._controller.engine.negative_curvature, self._controller.engine.damped
+        return self._controller.pair_counts()
 
     @torch.no_grad()
     def advance(self) -> bool:

@@ -12,6 +12,7 @@ from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.quasi_newton import HISTORY_SIZE
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.training.automatic import AutomaticPlan
+from sdlbfgs.training.broyden import BroydenPlan
 from sdlbfgs.training.full_batch import FullBatchPlan
 from sdlbfgs.training.plans import BatchPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.schedules import Schedule, inverse
@@ -68,7 +69,7 @@ def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
     """An upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
     if optimizer["name"] == "sdlbfgs_auto":
         return 4 * HISTORY_SIZE + 45
-    return 4 * int(optimizer.get("history_size", 0)) + (4 if optimizer["name"] == "sgd" else 12)
+    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 4, "ssbroyden": 20}.get(optimizer["name"], 12)
 
 
 def sdlbfgs_auto(setting: Setting) -> Plan:
@@ -87,6 +88,11 @@ def adam(setting: Setting, lr: StepSize) -> Plan:
 def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:
     setting.require_finite_sum()
     return FullBatchPlan(setting.problem, lr, history_size)
+
+
+def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:
+    setting.require_finite_sum()
+    return BroydenPlan(setting.problem, lr, history_size, setting.seed)
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Plan:

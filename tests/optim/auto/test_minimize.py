@@ -129,6 +129,56 @@ def test_steps_that_overshoot_are_undone_and_do_not_pass_for_convergence(monkeyp
     assert methods(result) == ["first-order", "quasi-Newton"] and result.history[-1].method == "first-order"
 
 
+@pytest.mark.parametrize("size", [1, 1000])
+def test_it_backs_off_from_an_exception(size):
+    x, raised = torch.ones(1, dtype=torch.float64, requires_grad=True), []
+
+    def loss(_):
+        if x <= 0:
+            raised.append(x.item())
+            raise ValueError("outside the domain")
+        return (49 * x - x.log()).sum()
+
+    minimize(loss, [x], size, passes=100)
+    assert raised and x.item() == pytest.approx(1 / 49, rel=1e-6)
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+@pytest.mark.parametrize(("size", "calls"), [(50, 6), (1000, 70), (1000, 400)])
+def test_an_exception_that_persists_leaves_a_good_point(size, calls, error):
+    problem = Logistic(size)
+
+    def loss(indices):
+        if len(problem.calls) >= calls:
+            raise error
+        return problem.loss(indices)
+
+    with pytest.raises(error):
+        minimize(loss, [problem.weight], size, passes=40)
+    assert problem.by_hand(problem.weight.detach().numpy())[0] < 1.2 * problem.minimum().fun
+
+
+@pytest.mark.parametrize("size", [1, 300])
+def test_a_badly_scaled_fit_is_solved_before_it_says_converged(size):
+    times = torch.linspace(0, 5e4, 300, dtype=torch.float64)
+    answer = torch.tensor([2e3, 1e-4, 3e-2], dtype=torch.float64)
+    b = (answer * torch.tensor([2, 0.3, 5])).requires_grad_()
+
+    def loss(indices):
+        t = times if size == 1 else times[indices]
+        return (b[0] * (-b[1] * t).exp() + b[2] * t - 2e3 * (-1e-4 * t).exp() - 3e-2 * t - t.sin()).square().mean()
+
+    result = minimize(loss, [b], size, passes=1000)
+    assert result.reason.startswith("Converged") and result.history[-1].method == "full-batch"
+    torch.testing.assert_close(b, answer, rtol=1e-3, atol=0)
+
+
+def test_a_wrong_gradient_does_not_pass_for_convergence():
+    x = torch.ones(3, requires_grad=True)
+    result = minimize(lambda _: 2 * x.detach().square().sum() - x.square().sum(), [x], 1, passes=300)
+    assert "wrong gradient" in result.reason and methods(result) == ["full-batch"] and result.objective <= 3
+
+
 def test_steps_into_nan_are_taken_back():
     problem = Logistic(1000)
     edge = 0.5 * np.abs(problem.minimum().x).max()

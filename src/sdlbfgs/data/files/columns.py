@@ -8,9 +8,9 @@ import numpy as np
 
 from sdlbfgs.data.files.header import find_column, has_header, tidy
 from sdlbfgs.data.files.numbers import MISSING, Decimal, find_decimal, is_number, parse_column
+from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
-from sdlbfgs.memory import check_fits
 
 MOST_CATEGORIES = 1000
 _INDEX_NAMES = ("", "Unnamed: 0")  # of the row numbers that pandas and R write first

@@ -9,9 +9,9 @@ import scipy.sparse
 import torch
 
 from sdlbfgs.data.files.columns import Columns
+from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
-from sdlbfgs.memory import check_fits
 
 _ARRAYS = ("fill", "shift", "scale", "idf")
 

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 from numpy.dtypes import StringDType
 
+from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.streams import open_text
 from sdlbfgs.errors import UserError
-from sdlbfgs.memory import check_fits
 
 DELIMITERS = "\t;|,"  # in order of preference: a decimal comma must not pass for one
 SAMPLE_LINES = 200

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from sdlbfgs.data.limits import check_fits
 from sdlbfgs.errors import UserError
-from sdlbfgs.memory import check_fits
 
 
 def read_variables(file: Path) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from sdlbfgs.data.limits import check_fits
 from sdlbfgs.errors import UserError
-from sdlbfgs.memory import check_fits
 
 BLOCK = 1 << 20
 ANY_RATIO_UP_TO, LARGEST_RATIO = 256 << 20, 200  # real tables unpack to 3 to 50 times their size

@@ -12,20 +12,22 @@ from torch import Tensor
 from sdlbfgs.optim.auto.first_order import FirstOrder
 from sdlbfgs.optim.auto.full_batch import FullBatch
 from sdlbfgs.optim.auto.quasi_newton import QuasiNewton
-from sdlbfgs.optim.auto.workspace import EXACT_FROM_PASSES, FiniteSum, Workspace, norm
+from sdlbfgs.optim.auto.workspace import EXACT_FROM_PASSES, FiniteSum, Workspace
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import NonFiniteError
+from sdlbfgs.optim.core.refusals import check_version
+from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
+from sdlbfgs.optim.fixed.progress import ROUGH, STATIONARY
 
-FORMAT_VERSION = 1
-FULL_BATCH_UP_TO = 200  # examples
+FORMAT_VERSION = 2
+FULL_BATCH_UP_TO = 200  # examples, or as many as the budget has passes
 FULL_BATCH_SHARE = 0.25  # a batch that has grown past this share of the examples becomes all of them
-QUASI_NEWTON_FAILURES, FULL_BATCH_FAILURES = 3, 10  # in a row, after which pairs are taken not to pay
+QUASI_NEWTON_FAILURES = 3  # in a row, after which pairs from batches are taken not to pay
+FULL_BATCH_PASSES = 50  # with less left than this, first-order steps then gain more than full-batch ones
 LEAST_CAUTION = 1e-6
 
 SPENT = "The budget is spent."
-CONVERGED = "Converged: this precision cannot show a lower objective."
-STATIONARY = "The gradient is zero."
 STALLED = "Even the shortest steps raise the objective."
 
 
@@ -37,16 +39,20 @@ class Controller:
         self._kronecker = Kronecker(self.workspace.parameters)
         self._first_order = FirstOrder(self.workspace, self._kronecker)
         self._quasi_newton = QuasiNewton(self.workspace, self._kronecker)
-        self._full_batch = FullBatch(self.workspace, self._quasi_newton)
+        self._full_batch = FullBatch(self.workspace)
         self._kinds = {kind.name: kind for kind in (self._first_order, self._quasi_newton, self._full_batch)}
         self.kind: FirstOrder | QuasiNewton | FullBatch = self._first_order
-        self.engine = self._quasi_newton.engine
         self.in_round = False
         self._verdict: str | None = None  # why more budget would not help
 
     @property
     def stop_reason(self) -> str:
         return self._verdict or SPENT
+
+    def pair_counts(self) -> tuple[int, int]:
+        """How many pairs had s'y < 0, and how many were damped."""
+        engine, solver = self._quasi_newton.engine, self._full_batch.solver
+        return engine.negative_curvature + (solver.negative_curvature if solver else 0), engine.damped
 
     def start(self) -> None:
         """Checks the starting point, unless that is done. Raises `NonFiniteError` if nothing can be made of it."""
@@ -60,53 +66,87 @@ class Controller:
         if math.isinf(workspace.check().objective):
             raise NonFiniteError
         workspace.keep_the_better()
-        has_pairs = workspace.checks_are_exact and not workspace.is_random and not workspace.parameters.rounds_steps
-        self._first_order.may_hand_over = has_pairs
-        if has_pairs and problem.size <= FULL_BATCH_UP_TO:
+        is_fixed = workspace.checks_are_exact and not workspace.is_random
+        self._first_order.may_hand_over = is_fixed and not workspace.parameters.rounds_steps
+        is_small = problem.size <= max(FULL_BATCH_UP_TO, self._passes_left())
+        if (is_small and self._first_order.may_hand_over) or (is_fixed and problem.size == 1):
             self.kind = self._full_batch
 
     def advance(self) -> bool:
         """Takes one step, and the check if that ends a round. Returns False when the run is over."""
         self.start()
+        workspace, kind = self.workspace, self.kind
         if not self.in_round:
-            if self.workspace.checks_are_exact and not norm(self.workspace.best.gradient.flat):
+            if workspace.checks_are_exact and not norm(workspace.best.gradient.flat):
                 self._verdict = STATIONARY
-            if self._verdict or not self.workspace.check_size or self.kind.affordable_steps() < 1:
+            if self._verdict or not workspace.check_size or kind.affordable_steps() < 1:
                 return False
-            self.kind.begin()
-            self.in_round = True
-        elif self.kind.affordable_steps() < 1:  # the budget has changed
+        elif kind.affordable_steps() < 1:  # the budget has changed
             self.end_round()
             return False
-        if not self.kind.step() or self._first_order.state.caution < LEAST_CAUTION:
+        if isinstance(kind, FullBatch):
+            self._take_full_batch_round()
+            return True
+        if not self.in_round:
+            kind.begin()
+            self.in_round = True
+        if not kind.step() or self._first_order.state.caution < LEAST_CAUTION:
             self.end_round()
         return True
 
     def end_round(self) -> None:
         """Leaves the weights at the best point that a check has seen."""
         workspace, kind = self.workspace, self.kind
-        if not self.in_round:
+        if not self.in_round or isinstance(kind, FullBatch):
             return
-        self.in_round = False
         if workspace.spare() < 0:
+            self.in_round = False
             workspace.parameters.write(workspace.best.point)
             return
         decrease = workspace.best.objective - workspace.check().objective
+        self.in_round = False
         if isinstance(kind, FirstOrder):
             self._verdict = STALLED if kind.state.caution < LEAST_CAUTION else None
             self.kind = self._quasi_newton if kind.state.hands_over else kind
-        elif (isinstance(kind, FullBatch) or kind.state.moved) and workspace.is_resolved(kind.state.predicted):
-            self._verdict = CONVERGED
+        elif kind.state.moved and workspace.is_resolved(kind.state.predicted):
+            self.kind = self._full_batch  # which alone can tell convergence from a poor matrix
         else:
             kind.judge(decrease)
-            self._choose_after(kind)
+            self._choose_after_pairs()
         workspace.keep_the_better()
 
-    def _choose_after(self, kind: QuasiNewton | FullBatch) -> None:
-        if kind.state.failures >= (FULL_BATCH_FAILURES if kind is self._full_batch else QUASI_NEWTON_FAILURES):
-            self.kind, self._first_order.may_hand_over = self._first_order, False
-        elif self._quasi_newton.state.batch_size > FULL_BATCH_SHARE * self.workspace.problem.size:
+    def abandon(self) -> None:
+        """After an exception: leaves the weights at the best point known, with no further call of the loss."""
+        if self.in_round and isinstance(self.kind, FirstOrder):
+            self.kind.abandon()
+        elif self.workspace.best.objective < math.inf:
+            self.workspace.parameters.write(self.workspace.best.point)
+
+    def _choose_after_pairs(self) -> None:
+        state, problem = self._quasi_newton.state, self.workspace.problem
+        has_failed = state.failures >= QUASI_NEWTON_FAILURES
+        if has_failed and self._passes_left() < FULL_BATCH_PASSES:
+            self._give_up_pairs()
+        elif has_failed or state.batch_size > FULL_BATCH_SHARE * problem.size:
             self.kind = self._full_batch
+
+    def _take_full_batch_round(self) -> None:
+        """Where the solver stalls on a loss that does not repeat itself, the cause is noise, and not the point."""
+        workspace = self.workspace
+        if self._full_batch.reason != ROUGH:
+            self._full_batch.take_round()
+            self._verdict = None if self._full_batch.reason == ROUGH else self._full_batch.reason
+        elif workspace.check().repeats(workspace.best):
+            self._verdict = ROUGH
+        else:
+            self._give_up_pairs()
+
+    def _passes_left(self) -> float:
+        problem = self.workspace.problem
+        return min(problem.sfo_left() / problem.size, problem.steps_left())
+
+    def _give_up_pairs(self) -> None:
+        self.kind, self._first_order.may_hand_over = self._first_order, False
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -120,6 +160,7 @@ class Controller:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        check_version(state, FORMAT_VERSION)
         self.workspace.load_state_dict(state["workspace"])
         self._kronecker.load_state_dict(state["kronecker"])
         for name, kind in self._kinds.items():

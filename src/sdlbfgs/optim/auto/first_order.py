@@ -8,9 +8,10 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.auto.probes import PROBE_CALLS, REACH_CALLS, is_smooth, reach
-from sdlbfgs.optim.auto.step_size import StepSize, clamped
-from sdlbfgs.optim.auto.workspace import Workspace, norm
+from sdlbfgs.optim.auto.step_size import StepSize
+from sdlbfgs.optim.auto.workspace import Workspace
 from sdlbfgs.optim.core.oracle import Oracle
+from sdlbfgs.optim.core.scalars import clamped, norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
 
 MOMENTUM = 0.9
@@ -140,6 +141,10 @@ class FirstOrder:
         self._step_size = StepSize.for_round(self._weight_scale(), self.state.length)
         self._step_size.base = max(self._step_size.base, self.state.least_step)
         torch._foreach_zero_([self._step.flat, *(block.momentum for block in self._kronecker.blocks)])
+
+    def abandon(self) -> None:
+        """Goes back to the end of the best window of steps, or to the round's start."""
+        self._workspace.parameters.write(self._fallback)
 
     def _weight_scale(self) -> float:
         point = self._workspace.latest.point  # unused between checks

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
-from sdlbfgs.optim.auto.workspace import norm
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteError
+from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.side_effects import algebra_beside
 
 CHUNK_SIZE = 1024  # examples in one call of the loss, unless a batch is larger
@@ -93,6 +93,9 @@ def minimize(
                 report(method)
         except NonFiniteError:
             raise ValueError("The loss or its gradient is not finite at the start. Check the data for NaN.") from None
+        except BaseException:
+            controller.abandon()
+            raise
         finally:
             problem.clear_gradients()
             if progress:
@@ -102,6 +105,8 @@ def minimize(
 
 
 class _CountedLoss:
+    may_back_off = True
+
     def __init__(self, loss: Callable[[Tensor], Tensor], weights: list[Tensor], size: int, budget: int) -> None:
         self.size, self.budget, self.sfo = size, budget, 0
         self._loss, self._weights = loss, weights

@@ -4,9 +4,10 @@ import math
 
 import torch
 
-from sdlbfgs.optim.auto.workspace import Workspace, norm
+from sdlbfgs.optim.auto.workspace import Workspace
 from sdlbfgs.optim.core.flat import Vector
 from sdlbfgs.optim.core.oracle import Oracle
+from sdlbfgs.optim.core.scalars import norm
 
 PROBE_LENGTH = 3e-3  # over the weights' norm
 PROBE_CALLS = 4

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 
+from sdlbfgs.optim.core.scalars import clamped
+
 RELATIVE_STEP = 0.15  # the base step size, over the weights' root mean square
 BASE_LIMITS = 1e-3, 1e-2
 LARGEST_RELATIVE_STEP = 0.6
@@ -47,7 +49,3 @@ class StepSize:
         self.boost = max(1.0, self.boost * (1 - 0.5 / (self.steps + RAMP_STEPS)))  # as 1 / sqrt(steps)
         lasting = min(self.boost, LASTING_BOOST)
         return self.base * lasting * (self.boost / lasting) ** left * left * min(1, self.steps / RAMP_STEPS)
-
-
-def clamped(value: float, least: float, greatest: float) -> float:
-    return min(max(value, least), greatest)

@@ -1,17 +1,20 @@
 """What the controller and its rounds share: the objective, its examples, and the best point so far."""
 
 import math
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.check import Check
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle
+from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle, may_back_off
+from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.side_effects import RandomState, own_random_numbers
 
 EXACT_FROM_PASSES = 5  # a smaller budget cannot afford checks on the whole set
+PERSISTENT = 5  # exceptions in a row
 SAMPLE_SHARE = 0.1  # of such a budget, for each check
 
 
@@ -19,6 +22,7 @@ class FiniteSum(Protocol):
     """A mean loss over `size` examples, which counts what is evaluated."""
 
     size: int
+    may_back_off: bool  # from exceptions, which one rank of several cannot do alone
 
     def closure(self, indices: Tensor | None) -> Closure:
         """An ordinary closure on these examples, or on all. It returns a float."""
@@ -28,27 +32,15 @@ class FiniteSum(Protocol):
     def steps_left(self) -> float: ...
 
 
-@dataclass
-class Check:
-    """A point, with the objective and the gradient there."""
-
-    point: Vector
-    gradient: Vector
-    objective: float = math.inf
-
-
-def norm(vector: Tensor) -> float:
-    return math.sqrt(torch.dot(vector, vector).item())
-
-
 class Workspace:
     def __init__(self, parameters: FlatParameters, problem: FiniteSum, seed: int) -> None:
         self.parameters, self.problem = parameters, problem
-        self.best, self.latest = (Check(parameters.new_vector(), parameters.new_vector()) for _ in range(2))
+        self.best, self.latest = Check.empty(parameters), Check.empty(parameters)
         self.check_size = 0
         self.is_random = False  # whether the loss draws random numbers, as dropout does
         self._seed, self._habits = seed, Habits(zeroes_gradients=True)
         self._generator = torch.Generator().manual_seed(seed)
+        self._errors = 0  # in a row
         self._shuffle()
 
     def fit_checks_to_budget(self) -> None:
@@ -89,6 +81,11 @@ class Workspace:
         check.objective = oracle.loss if finite else math.inf
         return check
 
+    def measure(self, out: Vector) -> float:
+        """The whole objective, for a solver that has its own way with exceptions. A new low is a training step."""
+        with own_random_numbers(self.parameters.device, self._seed):
+            return Oracle(self.parameters, self.problem.closure(None), self._habits).measure(out, self.best.objective)
+
     def is_resolved(self, predicted: float) -> bool:
         """Whether `latest` lies too near `best` for this precision to tell which is better."""
         eps = torch.finfo(self.parameters.dtype).eps
@@ -108,7 +105,22 @@ class Workspace:
         return False
 
     def _oracle(self, indices: Tensor | None) -> Oracle:
-        return Oracle(self.parameters, self.problem.closure(indices), self._habits)
+        return Oracle(self.parameters, partial(self._nan_for_errors, self.problem.closure(indices)), self._habits)
+
+    def _nan_for_errors(self, closure: Closure) -> float:
+        """Once all the examples have passed at one point, an exception means that a step went too far."""
+        try:
+            loss = closure()
+        except Exception as error:
+            self._errors += 1
+            all_passed = self.checks_are_exact and self.best.objective < math.inf
+            if not (all_passed and self.problem.may_back_off and may_back_off(error)) or self._errors >= PERSISTENT:
+                raise
+            for tensor in self.parameters.tensors:
+                tensor.grad = torch.full_like(tensor, math.nan)
+            return math.nan
+        self._errors = 0
+        return loss
 
     def _shuffle(self) -> None:
         self._before_shuffle = self._generator.get_state()
@@ -116,9 +128,7 @@ class Workspace:
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "point": self.best.point.flat.clone(),
-            "gradient": self.best.gradient.flat.clone(),
-            "objective": self.best.objective,
+            **self.best.state_dict(),
             "check_size": self.check_size,
             "is_random": self.is_random,
             "before_shuffle": self._before_shuffle,
@@ -126,10 +136,8 @@ class Workspace:
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best.point.flat.copy_(state["point"])
-        self.best.gradient.flat.copy_(state["gradient"])
-        self.best.objective, self.check_size = state["objective"], state["check_size"]
-        self.is_random = state["is_random"]
+        self.best.load_state_dict(state)
+        self.check_size, self.is_random = state["check_size"], state["is_random"]
         self._generator.set_state(state["before_shuffle"].cpu())
         self._shuffle()
         self._position = state["position"]

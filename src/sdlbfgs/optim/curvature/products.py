@@ -14,6 +14,11 @@ COMPILE_FROM = 200_000  # numbers in S; below it, the kernels would not earn bac
 THREAD_FROM = 2_000_000  # numbers in S for each thread
 
 
+def to_exact(tensor: Tensor) -> Tensor:
+    """Float64 on the CPU. It moves first, since not every device has float64."""
+    return tensor.cpu().double()
+
+
 class _Stage(NamedTuple):
     """Room for two short vectors, as the rows have them and in float64. Copying costs half as much as converting."""
 
@@ -40,7 +45,7 @@ class Products:
         return torch.empty(shape, dtype=dtype, device=device)
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:
-        return torch.mv(rows, vector).to("cpu", torch.float64)
+        return to_exact(torch.mv(rows, vector))
 
     def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The results hold until the next call of this method."""

@@ -1,0 +1,178 @@
+"""Self-scaled Broyden, behind the interface of `torch.optim.LBFGS`."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import torch.distributed as dist
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from sdlbfgs.optim.core.base import FlatOptimizer
+from sdlbfgs.optim.core.check import Check
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.oracle import Closure, ClosureError, NonFiniteError, NonFiniteWarning, Oracle
+from sdlbfgs.optim.core.ranks import Ranks, groups_of_ddp_models
+from sdlbfgs.optim.core.refusals import check_count, check_not_negative
+from sdlbfgs.optim.core.scalars import largest
+from sdlbfgs.optim.core.side_effects import algebra_beside
+from sdlbfgs.optim.curvature.subspace import check_memory
+from sdlbfgs.optim.fixed.solver import Evaluate, Solver
+from sdlbfgs.optim.search.box import Bounds, Box, checked_bounds
+
+LEAST_MAX_EVAL = 25  # by default, so that a step of one iteration has room for its search
+
+
+class SSBroyden(FlatOptimizer[Solver]):
+    """Self-scaled Broyden in limited memory, for one fixed loss. It takes the place of `torch.optim.LBFGS`.
+
+    The update is Al-Baali's (1998). Urbán, Stefanou and Pons (2024) found its use for physics-informed networks.
+
+    Args:
+        params: Parameters, or parameter groups with their own `bounds`.
+        lr: Scales the very first trial, and nothing else. A group whose `lr` is 0 stays as it is.
+        max_iter: Iterations in one `step`.
+        max_eval: Calls of the closure in one `step`. By default 1.25 times `max_iter`, and at least 25.
+        tolerance_grad: Ends a step once no element of the gradient is larger.
+        tolerance_change: Ends a step once an iteration changes the loss, or every weight, by less.
+        history_size: It holds at most twice as many vectors.
+        line_search_fn: "strong_wolfe" or None. It always searches.
+        bounds: `(lower, upper)`: each None, a number, or a tensor that broadcasts to every parameter.
+        process_group: The ranks over which the loss is averaged. By default those of a DDP model in the closure.
+    """
+
+    _method = "SSBroyden"
+    _options = ("history_size",)
+    _limits = ("max_iter", "max_eval", "tolerance_grad", "tolerance_change")
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1,
+        max_iter: int = 20,
+        max_eval: int | None = None,
+        tolerance_grad: float | None = None,
+        tolerance_change: float | None = None,
+        history_size: int = 100,
+        line_search_fn: str | None = "strong_wolfe",
+        *,
+        bounds: Bounds | None = None,
+        process_group: "dist.ProcessGroup | None" = None,
+    ) -> None:
+        check_count("max_iter", max_iter)
+        check_count("history_size", history_size)
+        max_eval = max(max_iter * 5 // 4, LEAST_MAX_EVAL) if max_eval is None else max_eval
+        check_not_negative("max_eval", max_eval)
+        if line_search_fn not in ("strong_wolfe", None):
+            raise ValueError(f"line_search_fn must be 'strong_wolfe' or None; got {line_search_fn!r}.")
+        tolerances = {"tolerance_grad": tolerance_grad, "tolerance_change": tolerance_change}
+        for name, tolerance in tolerances.items():
+            if not isinstance(tolerance, Real | Tensor | None) or tolerance != tolerance:
+                raise ValueError(f"{name} must be a number or None; got {tolerance!r}.")
+        limits = {"max_iter": max_iter, "max_eval": max_eval, **tolerances}
+        search = {"history_size": int(history_size), "line_search_fn": line_search_fn, "bounds": bounds}
+        super().__init__(params, {"lr": lr, **limits, **search})
+        self._ranks = None if process_group is None else Ranks(process_group)
+        if any(p.requires_grad for group in self.param_groups for p in group["params"]):
+            check_memory(self._flat_parameters(), int(history_size))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A process group cannot be copied. As in DDP, a copy gets the default group if the original had that."""
+        return super().__getstate__() | {"_had_all_ranks": bool(self._ranks and self._ranks.are_all)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if vars(self).pop("_had_all_ranks", False) and dist.is_initialized():
+            self._ranks = Ranks(dist.group.WORLD)
+
+    @property
+    def reason(self) -> str | None:
+        """Why the last step came to rest, or None if more steps may lower the loss."""
+        return self._met_tolerance or (self._engine.reason if self._engine else None)
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._ranks = None
+        self._met_tolerance: str | None = None
+        self._may_find_ranks = True
+
+    def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> Solver:
+        check_memory(parameters, options["history_size"])
+        return Solver(parameters, options["history_size"])
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        group = self.param_groups.pop()
+        group["bounds"] = checked_bounds(group["bounds"], group["params"])
+        self.param_groups.append(group)
+
+    def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
+        """Takes up to `max_iter` iterations, and leaves the best point. Returns the first call's loss."""
+        closure, solver = self._required(closure, "step"), self._current_engine()
+        counts = self.state[self.param_groups[0]["params"][0]]
+        counts.update(n_iter=counts.get("n_iter", 0), func_evals=counts.get("func_evals", 0))
+        iterations, self._met_tolerance = solver.iterations, None
+        with algebra_beside(closure, solver.parameters.device) as closure:
+            oracle = Oracle(solver.parameters, closure, self._habits)
+            try:
+                self._iterate(solver, lambda out: self._evaluate(oracle, out, counts), counts)
+                return oracle.loss
+            except NonFiniteError:
+                message = "Skipped a step whose loss or gradient is NaN or infinite at its start. Check the data."
+            finally:  # a rise of exactly 1 tells DeepXDE that there is no more to do
+                counts["n_iter"] += max(solver.iterations - iterations, 1)
+        warnings.warn(message, NonFiniteWarning, stacklevel=3)
+        return oracle.loss
+
+    def _iterate(self, solver: Solver, evaluate: Evaluate, counts: dict[str, int]) -> None:
+        limits = self.param_groups[0]
+        last_iteration = solver.iterations + limits["max_iter"]
+        last_call = counts["func_evals"] + max(limits["max_eval"], 2)
+        solver.begin(evaluate, self._box(solver.parameters), max(float(group["lr"]) for group in self.param_groups))
+        try:
+            self._met_tolerance = self._small_gradient(solver)
+            # An exception is followed to its end, so that the end of a step cannot hide one that persists.
+            while not self.reason and (
+                solver.errors or (solver.iterations < last_iteration and counts["func_evals"] < last_call)
+            ):
+                before = solver.iterate
+                if solver.try_step(evaluate) and solver.iterate is not before:
+                    self._met_tolerance = self._small_gradient(solver) or self._small_change(solver, before)
+        finally:
+            solver.show_best()
+
+    def _small_gradient(self, solver: Solver) -> str | None:
+        tolerance = self.param_groups[0]["tolerance_grad"]
+        if tolerance and largest(solver.course.free_gradient(solver.iterate)) <= tolerance:
+            return "The gradient is within tolerance_grad."
+        return None
+
+    def _small_change(self, solver: Solver, before: Check) -> str | None:
+        tolerance, now = self.param_groups[0]["tolerance_change"], solver.iterate
+        if tolerance and (
+            abs(now.objective - before.objective) < tolerance
+            or largest(now.point.flat - before.point.flat) <= tolerance
+        ):
+            return "The last change was within tolerance_change."
+        return None
+
+    def _evaluate(self, oracle: Oracle, out: Vector, counts: dict[str, int]) -> float:
+        def own_share(out: Vector) -> float:
+            if (loss := oracle.gradient(out)) is None:
+                raise ClosureError("SSBroyden searches along a line, so its closure must return the loss.")
+            return float(loss)
+
+        counts["func_evals"] += 1
+        if self._ranks:
+            return self._ranks.measure(own_share, out)
+        if not (self._may_find_ranks and dist.is_available() and dist.is_initialized()):
+            return own_share(out)
+        with groups_of_ddp_models() as groups:  # whose ranks would otherwise part ways, and wait for each other
+            loss = own_share(out)
+        self._may_find_ranks, self._ranks = False, Ranks(groups[0]) if groups else None
+        return self._ranks.measure(lambda _: loss, out) if self._ranks else loss
+
+    def _box(self, parameters: FlatParameters) -> Box | None:
+        groups = [group for group in self.param_groups for tensor in group["params"] if tensor.requires_grad]
+        bounds, held = [checked_bounds(group["bounds"], []) for group in groups], [not group["lr"] for group in groups]
+        return Box.around(parameters, bounds, held) if any(bounds) or any(held) else None

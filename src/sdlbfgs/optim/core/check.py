@@ -1,0 +1,41 @@
+"""One evaluation of a loss."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from sdlbfgs.optim.core.flat import FlatParameters, Vector
+
+
+@dataclass(eq=False)
+class Check:
+    """A point, with the objective and the gradient there. Where either is not finite, the objective is infinity."""
+
+    point: Vector
+    gradient: Vector
+    objective: float = math.inf
+
+    @classmethod
+    def empty(cls, parameters: FlatParameters) -> "Check":
+        return cls(parameters.new_vector(), parameters.new_vector())
+
+    def repeats(self, other: "Check") -> bool:
+        return (
+            self.objective == other.objective
+            and torch.equal(self.point.flat, other.point.flat)
+            and torch.equal(self.gradient.flat, other.gradient.flat)
+        )
+
+    def copy_(self, other: "Check") -> None:
+        torch._foreach_copy_([self.point.flat, self.gradient.flat], [other.point.flat, other.gradient.flat])
+        self.objective = other.objective
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"point": self.point.flat.clone(), "gradient": self.gradient.flat.clone(), "objective": self.objective}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.point.flat.copy_(state["point"])
+        self.gradient.flat.copy_(state["gradient"])
+        self.objective = state["objective"]
