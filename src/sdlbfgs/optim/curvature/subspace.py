@@ -22,7 +22,7 @@ from sdlbfgs.optim.curvature import self_scaled
 from sdlbfgs.optim.curvature.basis import Basis, identity
 from sdlbfgs.optim.curvature.products import to_exact
 
-KEPT_SHARE = 0.5  # three quarters reach no lower loss, and take a quarter more time
+KEPT_SHARE = 0.5  # three quarters reach about the same loss, and take half as long again
 LEAST_ROWS = 6  # three that every compression keeps, and three that an iteration under bounds may add
 SMALL_MATRICES = 8  # k x k, at the peak of a compression
 LEAST_COSINE = 1e-14  # between s^ and y^; a pair below it is rounding

@@ -11,7 +11,7 @@ FLAT_ENOUGH = 0.9  # of the first slope
 MAX_TRIALS = 16
 MAX_REFINEMENTS = 7  # trials inside a bracket, once there is a lower point to settle for
 LONGEST_GROWTH = 10
-LENGTH_MEMORY, SHORTEST_USUAL, NEARLY_ONE = 0.8, 0.2, 0.7
+LENGTH_MEMORY, STEEPEST_FALL, NEARLY_ONE = 0.8, 0.3, 0.7
 
 
 class Trial(NamedTuple):
@@ -31,7 +31,7 @@ class UsualLength:
     mean: float = 1.0  # geometric, of the ideal lengths
 
     def observe(self, ideal: float) -> None:
-        self.mean = min(self.mean**LENGTH_MEMORY * max(ideal, SHORTEST_USUAL) ** (1 - LENGTH_MEMORY), 1.0)
+        self.mean = min(self.mean**LENGTH_MEMORY * max(ideal, self.mean * STEEPEST_FALL) ** (1 - LENGTH_MEMORY), 1.0)
 
     def first(self) -> float:
         return self.mean if self.mean < NEARLY_ONE else 1.0
