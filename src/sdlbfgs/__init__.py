@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from sdlbfgs.optim.core.oracle import NonFiniteWarning
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
     from sdlbfgs.optim.random_iterate import RandomIterate
+    from sdlbfgs.optim.soap import AutoSOAP
     from sdlbfgs.prediction.predictor import load_predictor
 
 __all__ = [
     "SVRG",
+    "AutoSOAP",
     "NonFiniteWarning",
     "RandomIterate",
     "SSBroyden",
@@ -30,6 +32,7 @@ _HOMES = {
     "UserError": "errors",
     "load_predictor": "prediction.predictor",
     "minimize": "optim.auto.minimize",
+    "AutoSOAP": "optim.soap",
     "SSBroyden": "optim.broyden",
     "SVRG": "optim.optimizers",
     "SdBFGS": "optim.optimizers",

@@ -11,8 +11,9 @@ from torch import nn
 from torch.nn.functional import mse_loss
 from torch.nn.modules import module as torch_module
 from torch.nn.utils import parameters_to_vector
+from torch.utils._pytree import tree_leaves
 
-from sdlbfgs import SVRG, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
+from sdlbfgs import SVRG, AutoSOAP, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
 
 PAPERS = {
     "SdLBFGS": partial(SdLBFGS, history_size=4, delta=1),
@@ -23,7 +24,7 @@ PAPERS = {
     "SVRG": SVRG,
 }
 WITH_CLOSURES = PAPERS | {"SSBroyden": partial(SSBroyden, max_iter=2, history_size=3)}
-CLASSES = WITH_CLOSURES
+CLASSES = WITH_CLOSURES | {"AutoSOAP": AutoSOAP}
 INPUTS = torch.randn(64, 3, generator=torch.Generator().manual_seed(0))
 TARGETS = INPUTS.sum(dim=1, keepdim=True).tanh()
 
@@ -175,7 +176,8 @@ def test_half_precision_weights_get_float32_algebra(make, dtype):
     model = network().to(dtype)
     optimizer = make(model.parameters())
     assert_improves(optimizer, loss_of(model))
-    assert weights(model).dtype == dtype and optimizer._engine.parameters.dtype == torch.float32
+    dtypes = {leaf.dtype for leaf in tree_leaves(optimizer.state_dict()) if torch.is_tensor(leaf)}
+    assert weights(model).dtype == dtype and torch.float32 in dtypes and dtype not in dtypes
 
 
 def test_autocast_covers_the_closure_and_not_the_algebra(make):
@@ -202,6 +204,7 @@ def test_a_step_starts_from_the_weights_as_the_user_left_them(make, change):
     assert_improves(optimizer, loss_of(model), first=4)
 
 
+@only(WITH_CLOSURES)
 def test_dropout_repeats_within_a_step_and_not_between_steps(make):
     model, masks = network(nn.Dropout(0.5)), []
     optimizer = make(model.parameters())
@@ -287,6 +290,7 @@ def test_a_closure_may_accumulate_gradients(make):
     torch.testing.assert_close(weights(whole), weights(pieces), rtol=0, atol=1e-4)
 
 
+@only(WITH_CLOSURES)
 def test_misuse_names_the_remedy(make):
     model = network()
     optimizer, loss = make(model.parameters()), loss_of(model)
@@ -301,6 +305,10 @@ def test_misuse_names_the_remedy(make):
     with pytest.raises(RuntimeError, match="zero_grad"):
         for _ in range(2):  # SVRG's first step after a snapshot makes one call only
             optimizer.step(lambda: (value := loss(slice(None))).backward() or value)
+
+
+def test_a_bad_step_size_is_named(make):
+    model = network()
     for lr in (-1, float("nan"), "0.1"):
         with pytest.raises(ValueError, match="lr must"):
             make(model.parameters(), lr=lr)

@@ -10,10 +10,12 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
-from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
+from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -59,7 +61,7 @@ def by_lightning(model, batches, cls=SdLBFGS, **options):
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-@pytest.mark.parametrize("cls", [SdLBFGS, SSBroyden])
+@pytest.mark.parametrize("cls", [SdLBFGS, SSBroyden, AutoSOAP])
 def test_lightning_takes_the_steps_of_a_plain_loop(cls, precision):
     model, batches = problem()
     expected = by_hand(copy.deepcopy(model), batches, cls, autocast=precision == "bf16-mixed")
@@ -72,6 +74,32 @@ def test_what_cannot_work_in_lightning_is_refused():
     scaled = pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=1))
     with pytest.raises(TypeError, match="use bf16-mixed"):
         by_lightning(*problem(), plugins=scaled)
+
+
+def test_autosoap_takes_lightnings_clipping_accumulation_and_scaling():
+    model, batches = problem()
+    optimizer = AutoSOAP((twin := copy.deepcopy(model)).parameters())
+    for pair in zip(batches[::2], batches[1::2], strict=True):
+        optimizer.zero_grad()
+        sum(mse_loss(twin(inputs), targets) / 2 for inputs, targets in pair).backward()
+        nn.utils.clip_grad_norm_(twin.parameters(), 0.1)
+        optimizer.step()
+    ours = by_lightning(copy.deepcopy(model), batches, AutoSOAP, accumulate_grad_batches=2, gradient_clip_val=0.1)
+    start = parameters_to_vector(model.parameters())
+    torch.testing.assert_close(ours - start, parameters_to_vector(twin.parameters()) - start, atol=1e-5, rtol=0)
+    scaled = pl.plugins.MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=8))
+    assert not torch.equal(by_lightning(model, batches, AutoSOAP, plugins=scaled), start)
+
+
+def agrees_on_both_ranks(rank):
+    model, batches = problem()
+    shares = [(inputs[rank::2], targets[rank::2]) for inputs, targets in batches]
+    own = by_hand(nn.parallel.DistributedDataParallel(model), shares * 8, AutoSOAP).detach()
+    torch.distributed.broadcast(first := own.clone(), 0)
+    assert torch.equal(own, first)
+    fully_shard(model := problem()[0], mesh=init_device_mesh("cpu", (2,)))
+    with pytest.raises(ValueError, match="sharded"):
+        AutoSOAP(model.parameters())
 
 
 def test_two_ranks_of_plain_ddp_equal_one_process(tmp_path):
@@ -106,6 +134,7 @@ if __name__ == "__main__":
     rank = int(sys.argv[1])
     torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2)
     fails_on_one_rank(rank)
+    agrees_on_both_ranks(rank)
     broyden = partial(SSBroyden, max_iter=2)  # which finds the ranks by itself
     for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG, broyden):
         model, batches = problem(torch.float64)

@@ -7,6 +7,7 @@ template: |
     sdlbfgs-train optimizer=sdlbfgs_vr
     sdlbfgs-train optimizer=sdlbfgs_vr dataset=mnist optimizer.history_size=10 budget.passes=10
     sdlbfgs-train optimizer=sdlbfgs_auto dataset=file dataset.path=my.csv
+    sdlbfgs-train optimizer=autosoap dataset=mnist         no step size to tune
     sdlbfgs-train resume=DIR                               go on with a run
     sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
     sdlbfgs-train -m sweep=fig5_1                          a figure of the paper

@@ -17,6 +17,11 @@ class Meter:
             self.max_sfo is None or self.sfo + sfo <= self.max_sfo
         )
 
+    def steps_left(self, sfo: int) -> int:
+        """How many more steps of this cost the budget allows. It always has one limit or both."""
+        by_steps = [] if self.max_steps is None else [self.max_steps - self.step]
+        return min(by_steps if self.max_sfo is None else [*by_steps, (self.max_sfo - self.sfo) // sfo])
+
     def fraction(self) -> float:
         """The share spent of whichever budget is nearer its end."""
         return self.fraction_at(self.step, self.sfo)

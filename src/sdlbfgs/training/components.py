@@ -15,7 +15,18 @@ from sdlbfgs.training.targets import own_dataset, own_model
 BUILT_IN = {
     "optimizer": {
         name: f"sdlbfgs.training.methods:{name}"
-        for name in ("sgd", "svrg", "sdbfgs", "sdlbfgs", "sdlbfgs_vr", "sdlbfgs_auto", "ssbroyden", "adam", "lbfgs")
+        for name in (
+            "sgd",
+            "svrg",
+            "sdbfgs",
+            "sdlbfgs",
+            "sdlbfgs_vr",
+            "sdlbfgs_auto",
+            "ssbroyden",
+            "autosoap",
+            "adam",
+            "lbfgs",
+        )
     },
     "schedule": {name: f"sdlbfgs.training.schedules:{name}" for name in ("constant", "inverse", "power", "cosine")},
     "dataset": {

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import torch
-from pydantic import Field, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.quasi_newton import HISTORY_SIZE
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+from sdlbfgs.optim.soap import AutoSOAP
 from sdlbfgs.training.automatic import AutomaticPlan
 from sdlbfgs.training.broyden import BroydenPlan
 from sdlbfgs.training.full_batch import FullBatchPlan
-from sdlbfgs.training.plans import BatchPlan, Plan, RandomOutput, WarmStarted
+from sdlbfgs.training.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.schedules import Schedule, inverse
 from sdlbfgs.training.schema import Output, WarmStart
 
@@ -31,8 +32,8 @@ class Setting:
     batch_size: int
     seed: int
 
-    def on_batches(self, optimizer: torch.optim.Optimizer) -> Plan:
-        return BatchPlan(self.problem, optimizer, self._sampler(), self.schedule)
+    def on_batches(self, optimizer: torch.optim.Optimizer, kind: type[BatchPlan] = BatchPlan) -> Plan:
+        return kind(self.problem, optimizer, self._sampler(), self.schedule)
 
     def with_snapshots(self, optimizer: torch.optim.Optimizer, inner_steps: int | None) -> Plan:
         self.require_finite_sum()
@@ -69,7 +70,9 @@ def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
     """An upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
     if optimizer["name"] == "sdlbfgs_auto":
         return 4 * HISTORY_SIZE + 45
-    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 4, "ssbroyden": 20}.get(optimizer["name"], 12)
+    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 4, "ssbroyden": 20, "autosoap": 24}.get(
+        optimizer["name"], 12
+    )
 
 
 def sdlbfgs_auto(setting: Setting) -> Plan:
@@ -83,6 +86,10 @@ def sgd(setting: Setting, lr: StepSize) -> Plan:
 
 def adam(setting: Setting, lr: StepSize) -> Plan:
     return setting.on_batches(torch.optim.Adam(setting.problem.weights, lr, fused=True))
+
+
+def autosoap(setting: Setting, lr: StepSize | None, weight_decay: NonNegativeFloat) -> Plan:
+    return setting.on_batches(AutoSOAP(setting.problem.weights, lr, weight_decay=weight_decay), DecayingPlan)
 
 
 def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:

@@ -87,6 +87,15 @@ class BatchPlan(Plan):
         self.taken = state["taken"]
 
 
+class DecayingPlan(BatchPlan):
+    """Tells the optimizer its `total_steps`, which a warm start or a resumed run's new budget changes."""
+
+    def advance(self) -> bool:
+        left = self.problem.meter.steps_left(self._sampler.batch_size)
+        self.optimizer.param_groups[0]["total_steps"] = self.taken + left
+        return super().advance()
+
+
 class RandomOutput(Plan):
     """Answers with one of another plan's iterates: drawn by P_R if there is a `step_limit`, and uniformly if not."""
 

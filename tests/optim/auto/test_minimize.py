@@ -179,6 +179,17 @@ def test_a_wrong_gradient_does_not_pass_for_convergence():
     assert "wrong gradient" in result.reason and methods(result) == ["full-batch"] and result.objective <= 3
 
 
+def test_a_pretrained_model_gets_steps_that_it_can_bear():
+    """Its lower layer suits inputs in the hundreds. The usual step saturates that, and the loss does not rise."""
+    torch.manual_seed(0)
+    model, inputs = nn.Sequential(nn.Linear(60, 16), nn.Tanh(), nn.Linear(16, 4)), 100 * torch.randn(1000, 60)
+    model[0].weight.detach().div_(100)
+    before = model[0].weight.detach().clone()
+    targets = model(inputs).detach() * 2
+    minimize(lambda i: mse_loss(model(inputs[i]), targets[i]), model.parameters(), 1000, passes=3)
+    assert model[0].weight.norm() < 2 * before.norm() and mse_loss(model(inputs), targets) < 0.12 * targets.var()
+
+
 def test_steps_into_nan_are_taken_back():
     problem = Logistic(1000)
     edge = 0.5 * np.abs(problem.minimum().x).max()

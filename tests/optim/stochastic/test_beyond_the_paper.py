@@ -10,7 +10,7 @@ import torch
 from sdlbfgs import SdLBFGS, SdLBFGSVR
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Habits, Oracle
-from sdlbfgs.optim.curvature import kronecker
+from sdlbfgs.optim.curvature import blocks
 from sdlbfgs.optim.curvature.kronecker import Kronecker
 from sdlbfgs.optim.curvature.limited import PowellLbfgs
 from sdlbfgs.optim.curvature.pair import Pair
@@ -96,7 +96,7 @@ def kronecker_by_hand(gradients, sides):
 
 @pytest.mark.parametrize("longest_side", [1024, 4])
 def test_a_convolution_and_its_bias_equal_the_dense_kronecker_matrix(monkeypatch, longest_side):
-    monkeypatch.setattr(kronecker, "LONGEST_SIDE", longest_side)
+    monkeypatch.setattr(blocks, "LONGEST_SIDE", longest_side)
     gradients = np.random.default_rng(0).normal(size=(12, 3, 9)) * np.logspace(-1, 1, 9)
     order = np.concatenate([np.arange(27).reshape(3, 9)[:, :8].ravel(), [8, 17, 26]])  # the bias is the last column
     _, matrix = learnt([(3, 2, 2, 2), (3,)], gradients.reshape(12, -1)[:, order])
@@ -113,7 +113,7 @@ def test_a_large_layer_holds_no_matrix_of_its_long_side():
 
 @pytest.mark.parametrize("power", [0, 0.5, 1])
 def test_the_fit_finds_the_power_that_explains_the_pairs(monkeypatch, power):
-    monkeypatch.setattr(kronecker, "LONGEST_SIDE", 1)
+    monkeypatch.setattr(blocks, "LONGEST_SIDE", 1)
     squares, rng = np.logspace(-3, 0, 20), np.random.default_rng(0)
     _, matrix = learnt([(20,)], [np.sqrt(squares)])
     for s in torch.from_numpy(rng.normal(size=(5, 20))):

@@ -1,6 +1,7 @@
 """A first-order round: Adam in the Kronecker basis, as in SOAP, with a step size that falls to zero at its end."""
 
 import math
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from statistics import fmean
 from typing import Any
@@ -12,10 +13,12 @@ from sdlbfgs.optim.auto.step_size import StepSize
 from sdlbfgs.optim.auto.workspace import Workspace
 from sdlbfgs.optim.core.oracle import Oracle
 from sdlbfgs.optim.core.scalars import clamped, norm
+from sdlbfgs.optim.curvature.blocks import MOMENTUM
 from sdlbfgs.optim.curvature.kronecker import Kronecker
+from sdlbfgs.optim.first_order.step_size import LONGEST_STEP, StepSearch
 
-MOMENTUM = 0.9
 REACH_SHARE = 0.3  # the step size is at least this share of the length at which the first batch's slope halves
+APPROACH = 0.01, 2  # of the step size: from where, and up to where, AutoSOAP's search tries it first
 WINDOW = 20  # steps whose mean loss is compared with the best objective
 TOLERATED_RISE = 0.1  # of the best objective
 FIRST_REVIEW = 0.08  # share of the budget; each further review comes half as late again
@@ -34,6 +37,8 @@ class Anneal:
     hands_over: bool = False  # whether quasi-Newton rounds follow
     caution: float = 1.0  # a factor on the step size, which falls whenever steps prove too long
     least_step: float = 0.0  # by the probe
+    greatest_step: float = math.inf  # by that search
+    own_slope: float = 0.0  # of the last step by its own batch, over that batch's gradient norm
     lowest: float = math.inf  # of the windows' mean losses
     losses: list[float] = field(default_factory=list)  # one a step
 
@@ -45,6 +50,7 @@ class FirstOrder:
         self._workspace, self._kronecker = workspace, kronecker
         self.batch_size = math.ceil(math.sqrt(workspace.problem.size))
         self.state, self._step_size = Anneal(), StepSize(0.0)
+        self._approach: StepSearch | None = None
         self.may_hand_over = True
         self._step, self._gradient, self._fallback = (workspace.parameters.new_vector() for _ in range(3))
 
@@ -56,6 +62,7 @@ class FirstOrder:
         review = min(FIRST_REVIEW * length, FIRST_REVIEW_PASSES * self._workspace.problem.size / self.batch_size)
         self.state = Anneal(length, next_review=max(3, math.ceil(review)))
         self._workspace.parameters.read(self._fallback)
+        self._approach = None
         self._restart()
 
     def step(self) -> bool:
@@ -76,31 +83,50 @@ class FirstOrder:
 
     def _move(self, oracle: Oracle) -> None:
         state, step_size = self.state, self._step_size
-        if step_size.searching:
+        if self._approach:
+            if self._has_overshot(self._approach):
+                self._restart()
+                return
+        elif step_size.searching:
             step_size.search(torch.dot(self._gradient.flat, self._step.flat).item(), self._weight_scale())
-        tiny = torch.finfo(self._step.flat.dtype).tiny
-        for block in self._kronecker.blocks:
-            rotated = block.rotated(self._gradient)
-            block.momentum.lerp_(rotated, 1 - MOMENTUM)
-            block.observe(rotated)
-            squares = block.mean_squares()
-            root = squares.add_(squares.mean() * 1e-8 + tiny).sqrt_()  # relative, so the loss's scale plays no part
-            block.write(torch.div(block.momentum, root, out=root), self._step)
-            block.refresh_if_due()
-        if len(state.losses) == 1 and self.affordable_steps() > 2 * REACH_CALLS:
+        self._kronecker.precondition(self._gradient, out=self._step)
+        if len(state.losses) == 1:
             self._probe(oracle)
         left = (state.length + 1 - len(state.losses)) / (state.length + 1 - state.decay_from) if state.decay_from else 1
-        size = step_size.next(left) * state.caution / (1 - MOMENTUM**step_size.steps)
-        self._step.flat.mul_(-size)
+        size = min(step_size.next(left), state.greatest_step * left)
+        if self._approach:
+            self._approach.fit_to(1.0)
+            size = self._approach.size * left
+        self._step.flat.mul_(-size * state.caution / (1 - MOMENTUM**step_size.steps))
         self._workspace.parameters.add(self._step)
+        if self._approach:
+            state.own_slope = self._slope()
+
+    def _has_overshot(self, search: StepSearch) -> bool:
+        """A step that suits fresh weights would ruin pretrained ones, and the loss need not rise to show it."""
+        own_slope, self.state.own_slope, enough = self.state.own_slope, 0.0, APPROACH[1] * self._step_size.base
+        longest = 2 * enough / LONGEST_STEP
+        has_overshot = bool(own_slope) and search.judge(self._slope() / own_slope, longest, self.state.length)
+        if not search.is_on:
+            self.state.greatest_step, self._approach = search.found, None
+        elif not has_overshot and not search.doubted:
+            self._workspace.parameters.read(self._fallback)
+            self._approach = search if search.size <= enough else None
+        return has_overshot
+
+    def _slope(self) -> float:
+        return torch.dot(self._gradient.flat, self._step.flat).item() / (norm(self._gradient.flat) or 1)
 
     def _probe(self, oracle: Oracle) -> None:
         """The weights' own scale says too little where they start at zero, or far from the answer."""
         state, step_size, first_momentum = self.state, self._step_size, 1 - MOMENTUM
-        length = reach(oracle, self._gradient, self._step, step_size.base / first_momentum)
-        state.least_step = REACH_SHARE * length * first_momentum
+        if self.affordable_steps() > 2 * REACH_CALLS:
+            length = reach(oracle, self._gradient, self._step, step_size.base / first_momentum)
+            state.least_step = REACH_SHARE * length * first_momentum
+            state.length = min(state.length, 1 + self.affordable_steps())
+        if state.least_step < step_size.base and self._kronecker.is_deep:
+            self._approach = StepSearch(APPROACH[0] * step_size.base)
         step_size.base = max(step_size.base, state.least_step)
-        state.length = min(state.length, 1 + self.affordable_steps())
 
     def _review(self) -> None:
         """Decides when the round ends: soon if the loss has settled and is smooth, and else with the budget."""
@@ -155,6 +181,7 @@ class FirstOrder:
         return {
             "round": asdict(self.state),
             "step_size": asdict(self._step_size),
+            "approach": self._approach and asdict(self._approach),
             "may_hand_over": self.may_hand_over,
             "step": self._step.flat.clone(),
             "fallback": self._fallback.flat.clone(),
@@ -163,5 +190,6 @@ class FirstOrder:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = Anneal(**state["round"] | {"losses": list(state["round"]["losses"])})
         self._step_size, self.may_hand_over = StepSize(**state["step_size"]), state["may_hand_over"]
+        self._approach = state.get("approach") and StepSearch(**deepcopy(state["approach"]))
         self._step.flat.copy_(state["step"])
         self._fallback.flat.copy_(state["fallback"])

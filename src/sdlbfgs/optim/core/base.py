@@ -1,7 +1,5 @@
 """What the optimizers on one flat vector share: their groups, and the saving and loading of their state."""
 
-from collections.abc import Iterator
-from itertools import zip_longest
 from typing import Any, Generic, Protocol, TypeVar
 
 import torch
@@ -9,7 +7,7 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, Habits
-from sdlbfgs.optim.core.refusals import check_not_negative, check_origin
+from sdlbfgs.optim.core.refusals import check_not_negative, check_origin, check_shapes, named_shapes
 
 FORMAT_VERSION = 1
 
@@ -112,24 +110,10 @@ class FlatOptimizer(Optimizer, Generic[EngineT]):
         self._restore(engine, state_dict)
 
     def _engine_from(self, saved: dict[str, Any], options: dict[str, Any]) -> EngineT:
-        for (name, shape), saved_shape in zip_longest(self._named_shapes(), saved["shapes"], fillvalue=(None, None)):
-            if name is None or shape != saved_shape:
-                fault = f"{name} has shape {shape}" if name else "this model has fewer trainable parameters"
-                had = f"shape {saved_shape}" if isinstance(saved_shape, list) else "no such parameter"
-                raise ValueError(
-                    f"The state is from another model: {fault}, and the state has {had} there. "
-                    "Build the model as it was saved, with the same parameters frozen."
-                )
+        check_shapes(named_shapes(self.param_groups, frozen_too=False), saved["shapes"])
         engine = self._new_engine(options)
         engine.load_state_dict(saved["engine"])
         return engine
-
-    def _named_shapes(self) -> Iterator[tuple[str, list[int]]]:
-        for number, group in enumerate(self.param_groups):
-            names = group.get("param_names") or (f"{k} of group {number}" for k in range(len(group["params"])))
-            for name, tensor in zip(names, group["params"], strict=True):
-                if tensor.requires_grad:
-                    yield f"parameter {name}", list(tensor.shape)
 
     def _restore(self, engine: EngineT, saved: dict[str, Any]) -> None:
         self._engine, self._layout = engine, self._describe_layout(self.param_groups[0])

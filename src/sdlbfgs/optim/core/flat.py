@@ -32,7 +32,7 @@ class FlatParameters:
         self.dtype = reduce(torch.promote_types, (weight.dtype for weight in weights), torch.float32)
         self.rounds_steps = any(weight.dtype != self.dtype for weight in weights)
         self.shapes = [weight.shape for weight in weights]
-        ends = list(accumulate((sum(_real(tensor).numel() for tensor in group) for group in groups), initial=0))
+        ends = list(accumulate((sum(as_real(tensor).numel() for tensor in group) for group in groups), initial=0))
         self.group_slices = [slice(start, end) for start, end in pairwise(ends)]
         self.size = ends[-1]
 
@@ -59,12 +59,12 @@ class FlatParameters:
                 targets.append(part)
                 sources.append(gradient.to_dense() if gradient.is_sparse else gradient)
         if sources:
-            torch._foreach_copy_(targets, [_real(source) for source in sources] if self._has_complex else sources)
+            torch._foreach_copy_(targets, [as_real(source) for source in sources] if self._has_complex else sources)
         return len(sources)
 
     def _weights(self) -> list[Tensor]:
-        return [_real(tensor) for tensor in self.tensors] if self._has_complex else self.tensors
+        return [as_real(tensor) for tensor in self.tensors] if self._has_complex else self.tensors
 
 
-def _real(tensor: Tensor) -> Tensor:
+def as_real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor.detach().resolve_conj()) if tensor.is_complex() else tensor

@@ -1,6 +1,8 @@
 """Checks of arguments and of saved state, with messages that name the remedy."""
 
 import math
+from collections.abc import Iterator
+from itertools import zip_longest
 from numbers import Real
 from typing import Any
 
@@ -27,3 +29,22 @@ def check_origin(state: dict[str, Any], method: str, newest: int) -> None:
     check_version(state, newest)
     if (origin := state.get("method", "another optimizer")) != method:
         raise ValueError(f"The state is from {origin}, and this is {method}. Load it into the same class.")
+
+
+def named_shapes(groups: list[dict[str, Any]], frozen_too: bool) -> Iterator[tuple[str, list[int]]]:
+    for number, group in enumerate(groups):
+        names = group.get("param_names") or (f"{k} of group {number}" for k in range(len(group["params"])))
+        for name, tensor in zip(names, group["params"], strict=True):
+            if tensor.requires_grad or frozen_too:
+                yield f"parameter {name}", list(tensor.shape)
+
+
+def check_shapes(own: Iterator[tuple[str, list[int]]], saved: list[list[int]]) -> None:
+    for (name, shape), saved_shape in zip_longest(own, saved, fillvalue=(None, None)):
+        if name is None or shape != saved_shape:
+            fault = f"{name} has shape {shape}" if name else "this model has fewer trainable parameters"
+            had = f"shape {saved_shape}" if isinstance(saved_shape, list) else "no such parameter"
+            raise ValueError(
+                f"The state is from another model: {fault}, and the state has {had} there. "
+                "Build the model as it was saved, with the same parameters frozen."
+            )

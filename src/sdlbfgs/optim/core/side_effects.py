@@ -1,7 +1,7 @@
 """What a closure changes besides the gradients: random state, running statistics and autocast's cache."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -70,6 +70,10 @@ def algebra_beside(closure: Callable[..., Any], device: torch.device) -> Iterato
                 yield under_autocast
         else:
             yield closure
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager:
+    return _autocast_set_to(device, False) if torch.is_autocast_enabled(device.type) else nullcontext()
 
 
 @contextmanager

@@ -1,7 +1,6 @@
 """A Kronecker-factored preconditioner, learnt from mini-batch gradients. It is not in the paper.
 
-Each weight tensor is seen as a matrix G, with its bias as one more column. The eigenvectors of the running means of
-G G' and G'G give it a basis, in which V is the running mean of the squared gradient. In that basis,
+In the bases of `blocks.py`, where V is the running mean of the squared gradient,
 
     P = (V / mean V + floor)^-power,
 
@@ -9,6 +8,7 @@ with the power and the floor that best explain the curvature pairs: those that m
 """
 
 import math
+from collections.abc import Iterable
 from itertools import product
 from typing import Any
 
@@ -16,95 +16,12 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.curvature.blocks import Blocks, layers_of
 from sdlbfgs.optim.curvature.pair import Pair
 
-LONGEST_SIDE = 1024  # a longer side keeps the identity as its basis, which bounds a block's memory and cost
 MEMORY = 0.99  # of the running means, per gradient
-LEAST_INTERVAL = 10  # gradients between two eigendecompositions; a tenth of the side if that is more
 # The choices of (power, floor). The first serves until there are pairs.
 SHAPES = [(0.5, 1e-4), (0.0, 1.0), *product((0.25, 0.5, 0.75, 1.0), (1.0, 1e-2, 1e-4, 1e-6))]
-
-
-class Block:
-    """One weight tensor and its bias. "Rotated" matrices are in its basis."""
-
-    def __init__(self, parts: list[int], shape: tuple[int, int], like: Tensor) -> None:
-        self.parts = parts
-        self.squares = like.new_zeros(shape)  # V, rotated
-        self.momentum = like.new_zeros(shape)  # rotated; kept here so that it turns with the basis
-        sides = [side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE]
-        self._bases = {side: torch.eye(shape[side], dtype=like.dtype, device=like.device) for side in sides}
-        self._moments = {side: torch.zeros_like(basis) for side, basis in self._bases.items()}  # rotated
-        self._interval = max([LEAST_INTERVAL, *(shape[side] // 10 for side in sides)])
-        self._seen, self._next_refresh = 0, 1
-
-    def rotated(self, vector: Vector) -> Tensor:
-        pieces = [vector.parts[part].view(len(self.squares), -1) for part in self.parts]
-        matrix = torch.cat(pieces, dim=1) if len(pieces) > 1 or not self._bases else pieces[0]
-        for side, basis in self._bases.items():
-            matrix = matrix @ basis if side else basis.T @ matrix
-        return matrix
-
-    def write(self, rotated: Tensor, out: Vector) -> None:
-        for side, basis in self._bases.items():
-            rotated = rotated @ basis.T if side else basis @ rotated
-        pieces = [out.parts[part].view(len(rotated), -1) for part in self.parts]
-        torch._foreach_copy_(pieces, rotated.split([piece.shape[1] for piece in pieces], dim=1))
-
-    def mean_squares(self) -> Tensor:
-        return self.squares / (1 - MEMORY ** max(self._seen, 1))
-
-    def observe(self, rotated: Tensor) -> None:
-        self._seen += 1
-        self.squares.mul_(MEMORY).addcmul_(rotated, rotated, value=1 - MEMORY)
-        if self._seen % 2 and self._seen > 2 * LEAST_INTERVAL:  # every other gradient is enough for the bases
-            return
-        tiny = torch.finfo(rotated.dtype).tiny
-        for side, moment in self._moments.items():
-            # Whitening the other side first keeps its few largest directions from deciding this side's basis.
-            other = self.squares.mean(dim=side, keepdim=True)
-            whitened = rotated * other.div_(other.mean() + tiny).add_(1e-3).rsqrt_()
-            rows = whitened.T if side else whitened
-            moment.addmm_(rows, rows.T, beta=MEMORY**2)
-
-    def refresh_if_due(self) -> None:
-        if self._seen < self._next_refresh:
-            return
-        self._next_refresh = self._seen + min(self._seen, self._interval)
-        for side, moment in self._moments.items():
-            scale = moment.trace()
-            if not 0 < scale < torch.inf:
-                moment.zero_()
-                continue
-            # Exact zeros, as from a feature that is never on, can keep the solver from converging.
-            shifted = moment / scale
-            shifted.diagonal().add_(1e-9)
-            try:
-                values, turn = torch.linalg.eigh(shifted)
-            except torch.linalg.LinAlgError:  # the old basis is still a basis
-                continue
-            moment.copy_(torch.diag(values.clamp_(min=0) * scale))
-            self._bases[side] = self._bases[side] @ turn
-            self.momentum.copy_(self.momentum @ turn if side else turn.T @ self.momentum)
-            self.squares.copy_(self.squares @ turn.square() if side else turn.square().T @ self.squares)
-
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "squares": self.squares.clone(),
-            "momentum": self.momentum.clone(),
-            "bases": {side: basis.clone() for side, basis in self._bases.items()},
-            "moments": {side: moment.clone() for side, moment in self._moments.items()},
-            "seen": self._seen,
-            "next_refresh": self._next_refresh,
-        }
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.squares.copy_(state["squares"])
-        self.momentum.copy_(state["momentum"])
-        for side in self._bases:
-            self._bases[side].copy_(state["bases"][side])
-            self._moments[side].copy_(state["moments"][side])
-        self._seen, self._next_refresh = state["seen"], state["next_refresh"]
 
 
 class Kronecker:
@@ -112,11 +29,23 @@ class Kronecker:
 
     def __init__(self, parameters: FlatParameters) -> None:
         self._work = parameters.new_vector()
-        self.blocks = [Block(parts, shape, self._work.flat) for parts, shape in _matrices(parameters.shapes)]
-        shapes = [block.squares.shape for block in self.blocks]
+        self.blocks = [
+            Blocks(layers, shape, self._work.flat, MEMORY, vector_bases=True)
+            for shape, layers in layers_of(parameters.shapes).items()
+        ]
+        self._views = dict(view for blocks in self.blocks for view in blocks.views(parameters.shapes))
+        self.is_deep = sum(len(blocks.layers) for blocks in self.blocks) > 1
+        shapes = [blocks.squares.shape for blocks in self.blocks]
         self._eigenvalues = Vector(torch.ones_like(self._work.flat), shapes)
         self._steps, self._changes = (Vector(torch.zeros_like(self._work.flat), shapes) for _ in range(2))
         self._pairs, self._shape = 0, 0
+
+    def precondition(self, gradient: Vector, out: Vector) -> None:
+        """Takes in a gradient, and writes Adam's direction, but for the momentum's bias correction."""
+        self._gather(gradient)
+        for blocks in self.blocks:
+            blocks.precondition()
+        self._scatter(out)
 
     def observe(self, gradient: Tensor) -> None:
         for block, rotated in zip(self.blocks, self._rotated(gradient), strict=True):
@@ -159,7 +88,8 @@ class Kronecker:
         for block, rotated, eigenvalues in zip(
             self.blocks, self._rotated(vector), self._eigenvalues.parts, strict=True
         ):
-            block.write(rotated.mul_(eigenvalues), self._work)
+            block.rotate_back(rotated.mul_(eigenvalues))
+        self._scatter(self._work)
         vector.copy_(self._work.flat)
 
     def quadratic(self, vector: Tensor) -> float:
@@ -169,38 +99,44 @@ class Kronecker:
 
     def _rotated(self, vector: Tensor) -> list[Tensor]:
         self._work.flat.copy_(vector)
-        return [block.rotated(self._work) for block in self.blocks]
+        self._gather(self._work)
+        return [block.rotated() for block in self.blocks]
+
+    def _gather(self, vector: Vector) -> None:
+        torch._foreach_copy_(list(self._views.values()), [vector.parts[part] for part in self._views])
+
+    def _scatter(self, out: Vector) -> None:
+        torch._foreach_copy_([out.parts[part] for part in self._views], list(self._views.values()))
+
+    def _by_layer(self, stacks: Iterable[Iterable[Any]]) -> list[Any]:
+        """From the order of the stacks to that of the model, which saved state has."""
+        pairs = (
+            pair
+            for blocks, stack in zip(self.blocks, stacks, strict=True)
+            for pair in zip(blocks.layers, stack, strict=True)
+        )
+        return [item for _, item in sorted(pairs, key=lambda pair: pair[0])]
 
     def state_dict(self) -> dict[str, Any]:
         return {
-            "blocks": [block.state_dict() for block in self.blocks],
-            "eigenvalues": self._eigenvalues.flat.clone(),
-            "steps": self._steps.flat.clone(),
-            "changes": self._changes.flat.clone(),
+            "blocks": self._by_layer(blocks.layer_states() for blocks in self.blocks),
+            **{
+                name: torch.cat([part.flatten() for part in self._by_layer(vector.parts)])
+                for name, vector in self._vectors()
+            },
             "pairs": self._pairs,
             "shape": self._shape,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        for block, saved in zip(self.blocks, state["blocks"], strict=True):
-            block.load_state_dict(saved)
-        self._eigenvalues.flat.copy_(state["eigenvalues"])
-        self._steps.flat.copy_(state["steps"])
-        self._changes.flat.copy_(state["changes"])
+        order = self._by_layer(blocks.layers for blocks in self.blocks)
+        for blocks in self.blocks:
+            blocks.load_layer_states([state["blocks"][order.index(layer)] for layer in blocks.layers])
+        for name, vector in self._vectors():
+            parts = self._by_layer(vector.parts)
+            for part, saved in zip(parts, state[name].split([part.numel() for part in parts]), strict=True):
+                part.copy_(saved.view_as(part))
         self._pairs, self._shape = state["pairs"], state["shape"]
 
-
-def _matrices(shapes: list[torch.Size]) -> list[tuple[list[int], tuple[int, int]]]:
-    """Which parameters form a block, and its shape. A convolution's row is one output channel's kernel."""
-    found: list[tuple[list[int], tuple[int, int]]] = []
-    for part, shape in enumerate(shapes):
-        if not shape.numel():
-            continue
-        rows = shape[0] if shape else 1
-        if len(shape) == 1 and found and found[-1][0] == [part - 1] and len(shapes[part - 1]) > 1:
-            weight_rows, columns = found[-1][1]
-            if weight_rows == rows and columns != LONGEST_SIDE:
-                found[-1] = [part - 1, part], (rows, columns + 1)
-                continue
-        found.append(([part], (rows, shape.numel() // rows)))
-    return found
+    def _vectors(self) -> list[tuple[str, Vector]]:
+        return [("eigenvalues", self._eigenvalues), ("steps", self._steps), ("changes", self._changes)]

@@ -1,0 +1,163 @@
+"""Adam in the eigenbasis of a layer's Kronecker factors, after SOAP (Vyas et al. 2024).
+
+A layer's gradient is a matrix G, with the bias as one more column. The eigenvectors of the running means of G G' and
+G'G give it a basis, in which V is the running mean of the squared gradient. Layers of one shape are stacked, so that
+each operation serves them all.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.core.scalars import clamped
+
+LONGEST_SIDE = 1024  # a longer side keeps the identity as its basis, which bounds a layer's memory and cost
+MOMENTUM = 0.9
+FLOOR = 1e-8  # added to V, as a share of its mean, so that the loss's scale plays no part
+LEAST_INTERVAL = 10  # gradients between two eigendecompositions
+INTERVAL_SHARES = 0.1, 0.4  # of the longer side, if that is more: at first, and once the bases have settled
+SETTLING = 0.125  # between those, the interval is this share of the gradients so far
+
+Layer = list[int]  # the numbers of a weight tensor and of its bias
+Shape = tuple[int, int]
+
+
+def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[Layer]]:
+    """Sorts tensors into layers, by shape. A convolution's row is one output channel's kernel."""
+    found: list[tuple[Layer, Shape]] = []
+    for part, shape in enumerate(shapes):
+        if not shape.numel():
+            continue
+        rows = shape[0] if shape else 1
+        if len(shape) == 1 and found and found[-1][0] == [part - 1] and len(shapes[part - 1]) > 1:
+            weight_rows, columns = found[-1][1]
+            if weight_rows == rows and columns != LONGEST_SIDE:
+                found[-1] = [part - 1, part], (rows, columns + 1)
+                continue
+        found.append(([part], (rows, shape.numel() // rows)))
+    return {shape: [layer for layer, own in found if own == shape] for _, shape in found}
+
+
+class Blocks:
+    """A stack of layers of one shape. "Rotated" matrices are in their bases."""
+
+    def __init__(self, layers: list[Layer], shape: Shape, like: Tensor, memory: float, vector_bases: bool) -> None:
+        """`memory` is that of V and the factors, per gradient. Without `vector_bases`, a vector gets plain Adam."""
+        self.layers, self._memory = layers, memory
+        self.matrices = like.new_zeros(len(layers), *shape)  # where gradients come in, and directions go out
+        self.squares, self.momentum = torch.zeros_like(self.matrices), torch.zeros_like(self.matrices)  # rotated
+        sides = [side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE and (vector_bases or min(shape) > 1)]
+        self._moments = {side: like.new_zeros(len(layers), shape[side], shape[side]) for side in sides}  # rotated
+        self._bases = {side: like.new_ones(len(layers), shape[side]).diag_embed() for side in sides}
+        self._side = max((shape[side] for side in sides), default=0)
+        self.seen, self._next_refresh = 0, 1
+
+    def views(self, shapes: Sequence[torch.Size] | dict[int, torch.Size]) -> Iterator[tuple[int, Tensor]]:
+        """Each tensor's number, and its place in `matrices`."""
+        for layer, matrix in zip(self.layers, self.matrices, strict=True):
+            widths = [shapes[part].numel() // len(matrix) for part in layer]
+            for part, piece in zip(layer, matrix.split(widths, dim=1), strict=True):
+                yield part, piece.view(shapes[part])
+
+    def rotated(self) -> Tensor:
+        matrices = self.matrices if self._bases else self.matrices.clone()
+        for side, basis in self._bases.items():
+            matrices = torch.bmm(matrices, basis) if side else torch.bmm(basis.mT, matrices)
+        return matrices
+
+    def rotate_back(self, rotated: Tensor) -> None:
+        left, right = self._bases.get(0), self._bases.get(1)
+        if left is not None and right is not None:
+            torch.bmm(torch.bmm(left, rotated), right.mT, out=self.matrices)
+        elif left is not None:
+            torch.bmm(left, rotated, out=self.matrices)
+        elif right is not None:
+            torch.bmm(rotated, right.mT, out=self.matrices)
+        else:
+            self.matrices.copy_(rotated)
+
+    def precondition(self) -> None:
+        """Turns the gradients in `matrices` into Adam's direction, but for the momentum's bias correction."""
+        rotated = self.rotated()
+        self.momentum.lerp_(rotated, 1 - MOMENTUM)
+        self.observe(rotated)
+        correction, tiny = 1 / (1 - self._memory**self.seen), torch.finfo(rotated.dtype).tiny
+        floor = self.squares.mean(dim=(1, 2), keepdim=True).mul_(FLOOR * correction).add_(tiny)
+        root = torch.add(floor, self.squares, alpha=correction, out=rotated).sqrt_()
+        self.rotate_back(torch.div(self.momentum, root, out=root))
+        self.refresh_if_due()
+
+    def observe(self, rotated: Tensor) -> None:
+        self.seen += 1
+        self.squares.mul_(self._memory).addcmul_(rotated, rotated, value=1 - self._memory)
+        # The more seldom the bases are refreshed, the fewer of the gradients they need.
+        if self.seen > 2 * LEAST_INTERVAL and self.seen % (2 if self._interval() < 4 * LEAST_INTERVAL else 4):
+            return
+        tiny = torch.finfo(rotated.dtype).tiny
+        for side, moment in self._moments.items():
+            # Whitening the other side first keeps its few largest directions from deciding this side's basis.
+            other = self.squares.mean(dim=1 + side, keepdim=True)
+            whitened = rotated * other.div_(other.mean(dim=(1, 2), keepdim=True).add_(tiny)).add_(1e-3).rsqrt_()
+            rows = whitened.mT if side else whitened
+            moment.baddbmm_(rows, rows.mT, beta=self._memory**2)
+
+    def refresh_if_due(self) -> None:
+        if self.seen < self._next_refresh:
+            return
+        self._next_refresh = self.seen + min(self.seen, self._interval())
+        for side, moment in self._moments.items():
+            if (turn := _diagonalize_(moment)) is None:
+                continue
+            self._bases[side] = self._bases[side] @ turn
+            self.momentum = self.momentum @ turn if side else turn.mT @ self.momentum
+            self.squares = self.squares @ turn.square() if side else turn.square().mT @ self.squares
+
+    def _interval(self) -> int:
+        least, greatest = (share * self._side for share in INTERVAL_SHARES)
+        return max(LEAST_INTERVAL, int(clamped(SETTLING * self.seen, least, greatest)))
+
+    def rescale(self, factor: float) -> None:
+        """As if all gradients so far had been this much larger."""
+        self.momentum.mul_(factor)
+        for squares in (self.squares, *self._moments.values()):
+            squares.mul_(factor).mul_(factor)
+
+    def layer_states(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "squares": self.squares[k].clone(),
+                "momentum": self.momentum[k].clone(),
+                "bases": {side: basis[k].clone() for side, basis in self._bases.items()},
+                "moments": {side: moment[k].clone() for side, moment in self._moments.items()},
+                "seen": self.seen,
+                "next_refresh": self._next_refresh,
+            }
+            for k in range(len(self.layers))
+        ]
+
+    def load_layer_states(self, states: Sequence[dict[str, Any]]) -> None:
+        for k, state in enumerate(states):
+            self.squares[k].copy_(state["squares"])
+            self.momentum[k].copy_(state["momentum"])
+            for side in self._bases:
+                self._bases[side][k].copy_(state["bases"][side])
+                self._moments[side][k].copy_(state["moments"][side])
+            self.seen, self._next_refresh = state["seen"], state["next_refresh"]
+
+
+def _diagonalize_(moments: Tensor) -> Tensor | None:
+    """Returns the eigenvectors, or None if the solver fails: the old bases are still bases."""
+    scale = moments.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None]
+    usable = scale.isfinite() & (scale > 0)
+    shifted = torch.where(usable, moments / scale, 0)
+    shifted.diagonal(dim1=1, dim2=2).add_(1e-9)  # exact zeros, as from a feature that is never on, can stall the solver
+    try:
+        values, turn = torch.linalg.eigh(shifted.cpu() if shifted.is_mps else shifted)  # MPS has no kernel for it
+    except torch.linalg.LinAlgError:
+        return None
+    if not turn.isfinite().all():
+        return None
+    moments.copy_(values.to(moments.device).clamp_(min=0).diag_embed() * torch.where(usable, scale, 0))
+    return turn.to(moments.device)

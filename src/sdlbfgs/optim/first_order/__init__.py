@@ -1,0 +1,1 @@
+"""The parts of `AutoSOAP`: its layers, and its step size."""
