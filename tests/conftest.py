@@ -10,6 +10,10 @@ from running import SMALL, train_in_process
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
+# A test that forgot its data or its loopback server meets a closed port here, and reaches no other host. The processes
+# that tests start inherit this.
+os.environ.update({f"{scheme}_proxy": "http://127.0.0.1:1" for scheme in ("http", "https", "all")})
+os.environ.update(no_proxy="127.0.0.1,localhost", NO_PROXY="127.0.0.1,localhost")
 
 
 @pytest.fixture
@@ -23,20 +27,6 @@ def real_data():
         return Path(folder)
 
     return find
-
-
-@pytest.fixture(autouse=True)
-def _no_downloads(monkeypatch):
-    """A test that forgot its data or its loopback server fails here, and reaches no other host."""
-    import pooch
-
-    retrieve = pooch.retrieve
-
-    def loopback_only(url, *args, **kwargs):
-        assert url.startswith("http://127.0.0.1:"), url
-        return retrieve(url, *args, **kwargs)
-
-    monkeypatch.setattr(pooch, "retrieve", loopback_only)
 
 
 @pytest.fixture

@@ -2,7 +2,6 @@
 
 import argparse
 import gc
-import itertools
 import json
 import os
 import subprocess
@@ -40,8 +39,9 @@ def steps() -> None:
 
 
 def grid() -> None:
-    cases = itertools.product(SIZES, (5, 20, 100), (1, 200), (1, 2))
-    step_time.table([case for case in cases if case[0] * case[1] <= 2e8 and case[1:] != (20, 1, 1)])
+    """Few and many pairs, many tensors, and two threads."""
+    small = [(500, 5, 1, 1), (500, 100, 1, 1), (79_510, 20, 200, 1), (79_510, 20, 1, 2)]
+    step_time.table([*small, (10**6, 5, 1, 1), (10**6, 5, 1, 2), (10**6, 20, 1, 2), (10**6, 20, 200, 2)])
 
 
 def both_ways(overrides: str) -> tuple[float, float, float, float, float]:

@@ -1,4 +1,6 @@
 import gzip
+import subprocess
+import sys
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -62,3 +64,9 @@ def test_real_mnist_downloads_and_passes_its_checksums(serve, tmp_path, real_dat
     assert dataset.train.features.shape == (60_000, 784)
     assert dataset.test.features.max() == 1
     assert dataset.train.targets[:5].tolist() == [5, 0, 4, 1, 9]
+
+
+def test_the_guard_against_downloads_reaches_subprocesses():
+    """It only asks where a request would go, and sends none."""
+    code = "import requests; print(requests.utils.get_environ_proxies('https://example.invalid')['https'])"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "http://127.0.0.1:1"

@@ -7,7 +7,7 @@ import oracles
 import pytest
 import torch
 
-from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
+from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR, theory
 
 
 def engine_iterates(problem, make, step_size, inner_steps=None, dtype=torch.float64):
@@ -86,25 +86,29 @@ def test_no_known_gradient_is_computed_again(cls, inner_steps, batches):
     assert (calls.count(15), calls.count(120)) == (batches, 6 if inner_steps else 0)
 
 
-def test_eigenvalues_obey_the_papers_lemmas_while_gamma_is_bounded():
+@pytest.mark.parametrize("p", [1, 3])
+def test_eigenvalues_obey_the_papers_lemmas_while_gamma_is_bounded(p):
+    """The lemma's upper bound is too loose to fail, so its own recursion is followed with each pair's true numbers."""
     rng = np.random.default_rng(0)
-    kappa, delta, p, checked = 2.0, 0.5, 3, 0
+    kappa, delta, checked = 2.0, 0.5, 0
     x = torch.tensor(rng.normal(size=6), requires_grad=True)
     optimizer = SdLBFGS([x], lr=0.01, history_size=p, delta=delta)
-    gammas = []
+    gammas, pairs = [], []
     for _ in range(100):
-        curvatures = torch.tensor(rng.uniform(-0.5 * kappa, kappa, size=6))
+        curvatures, before = torch.tensor(rng.uniform(-0.5 * kappa, kappa, size=6)), x.detach().clone()
         optimizer.step(lambda c=curvatures: setattr(x, "grad", c * x.detach()))
-        hessian = optimizer._engine.hessian
+        hessian, s = optimizer._engine.hessian, (x.detach() - before).numpy()
         gammas.append(hessian.gamma)
+        pairs.append((s, oracles.damp(s, curvatures.numpy() * s, hessian.gamma * s)[0]))
         if max(gammas[-p:]) <= kappa + delta:
             matrix = torch.empty(6, 6, dtype=torch.float64)
             for unit, row in zip(torch.eye(6, dtype=torch.float64), matrix, strict=True):
                 hessian.multiply(unit, 1.0, row)
-            growth = ((4 * kappa + 5 * delta) / delta) ** 2
-            eigenvalues = torch.linalg.eigvalsh(matrix)
-            assert eigenvalues[0] >= 1 / (4 * p * kappa**2 / delta + (4 * p + 1) * (kappa + delta))
-            assert eigenvalues[-1] <= (growth**p - 1) / (growth - 1) * 4 / delta + growth**p / delta
+            greatest = 1 / hessian.gamma
+            for s, y in pairs[-p:]:
+                greatest = greatest * (s @ s) * (y @ y) / (s @ y) ** 2 + (s @ s) / (s @ y)
+            eigenvalues, (low, high) = torch.linalg.eigvalsh(matrix), theory.eigenvalue_bounds(kappa, delta, p)
+            assert low <= eigenvalues[0] and greatest / (2 if p == 1 else 1000) < eigenvalues[-1] <= greatest <= high
             checked += 1
     assert checked > 10
 

@@ -106,7 +106,7 @@ class Problem(LightningModule):
         modes = [(module, module.training) for module in self.modules()]
         self.eval()
         try:
-            with torch.random.fork_rng(devices=[]):
+            with torch.random.fork_rng(devices=[self.device] * (self.device.type == "cuda")):
                 yield
         finally:
             for module, training in modes:

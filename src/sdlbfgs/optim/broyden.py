@@ -10,9 +10,10 @@ from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.check import Check
+from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import Closure, ClosureError, NonFiniteError, NonFiniteWarning, Oracle
-from sdlbfgs.optim.core.ranks import Ranks, groups_of_ddp_models
+from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
+from sdlbfgs.optim.core.ranks import Ranks
 from sdlbfgs.optim.core.refusals import check_count, check_not_negative
 from sdlbfgs.optim.core.scalars import largest
 from sdlbfgs.optim.core.side_effects import algebra_beside
@@ -94,7 +95,7 @@ class SSBroyden(FlatOptimizer[Solver]):
         super()._reset()
         self._ranks = None
         self._met_tolerance: str | None = None
-        self._may_find_ranks = True
+        self._watch.remedy = "Check that the closure calls backward, and that the data hold no NaN."
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> Solver:
         check_memory(parameters, options["history_size"])
@@ -113,14 +114,19 @@ class SSBroyden(FlatOptimizer[Solver]):
         counts.update(n_iter=counts.get("n_iter", 0), func_evals=counts.get("func_evals", 0))
         iterations, self._met_tolerance = solver.iterations, None
         with algebra_beside(closure, solver.parameters.device) as closure:
-            oracle = Oracle(solver.parameters, closure, self._habits)
+            oracle = Oracle(solver.parameters, closure, self._habits, self._decays())
             try:
                 self._iterate(solver, lambda out: self._evaluate(oracle, out, counts), counts)
+                self._watch.step_taken(None)
                 return oracle.loss
+            except SkippedBatch:
+                self._watch.step_skipped()
+                return None
             except NonFiniteError:
                 message = "Skipped a step whose loss or gradient is NaN or infinite at its start. Check the data."
             finally:  # a rise of exactly 1 tells DeepXDE that there is no more to do
                 counts["n_iter"] += max(solver.iterations - iterations, 1)
+        self._watch.step_skipped()
         warnings.warn(message, NonFiniteWarning, stacklevel=3)
         return oracle.loss
 
@@ -159,18 +165,20 @@ class SSBroyden(FlatOptimizer[Solver]):
     def _evaluate(self, oracle: Oracle, out: Vector, counts: dict[str, int]) -> float:
         def own_share(out: Vector) -> float:
             if (loss := oracle.gradient(out)) is None:
+                if not out.flat.any():
+                    raise SkippedBatch
                 raise ClosureError("SSBroyden searches along a line, so its closure must return the loss.")
-            return float(loss)
+            decays = self._decays()
+            return float(loss) + (oracle.parameters.decay_penalty(decays) if decays else 0.0)
 
         counts["func_evals"] += 1
         if self._ranks:
             return self._ranks.measure(own_share, out)
-        if not (self._may_find_ranks and dist.is_available() and dist.is_initialized()):
-            return own_share(out)
-        with groups_of_ddp_models() as groups:  # whose ranks would otherwise part ways, and wait for each other
-            loss = own_share(out)
-        self._may_find_ranks, self._ranks = False, Ranks(groups[0]) if groups else None
-        return self._ranks.measure(lambda _: loss, out) if self._ranks else loss
+        loss = own_share(out)
+        if self._habits.ddp_group is None:
+            return loss
+        self._ranks = Ranks(self._habits.ddp_group)  # which would otherwise part ways, and wait for each other
+        return self._ranks.measure(lambda _: loss, out)
 
     def _box(self, parameters: FlatParameters) -> Box | None:
         groups = [group for group in self.param_groups for tensor in group["params"] if tensor.requires_grad]

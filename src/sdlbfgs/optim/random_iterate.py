@@ -8,6 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.refusals import check_version
+
+FORMAT_VERSION = 1
+
 
 class RandomIterate:
     """Keeps one of the iterates offered to it, each with a probability in proportion to its weight.
@@ -39,8 +43,9 @@ class RandomIterate:
 
     def state_dict(self) -> dict[str, Any]:
         draw = {"index": self.index, "seed": self._seed, "offers": self._offers, "total": self._total}
-        return {"format_version": 1, "kept": [kept.clone() for kept in self._kept], **draw}
+        return {"format_version": FORMAT_VERSION, "kept": [kept.clone() for kept in self._kept], **draw}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        check_version(state, FORMAT_VERSION)
         torch._foreach_copy_(self._kept, state["kept"])
         self.index, self._seed, self._offers, self._total = (state[key] for key in ("index", "seed", "offers", "total"))

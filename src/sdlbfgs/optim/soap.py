@@ -9,11 +9,20 @@ from statistics import median
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from sdlbfgs.optim.core.errors import is_not_finite
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
-from sdlbfgs.optim.core.refusals import check_count, check_not_negative, check_origin, check_shapes, named_shapes
+from sdlbfgs.optim.core.refusals import (
+    check_count,
+    check_not_negative,
+    check_origin,
+    check_shapes,
+    named_shapes,
+    refuse_maximize,
+)
 from sdlbfgs.optim.core.side_effects import without_autocast
 from sdlbfgs.optim.first_order.stacks import Stacks
 from sdlbfgs.optim.first_order.step_size import StepSearch, decay
@@ -64,6 +73,7 @@ class AutoSOAP(Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for name in ("lr", "weight_decay"):
             check_not_negative(name, param_group.get(name, self.defaults[name]))
+        refuse_maximize(param_group)
         super().add_param_group(param_group)
         if any(map(_is_sharded, param_group["params"])):
             self.param_groups.pop()
@@ -80,10 +90,12 @@ class AutoSOAP(Optimizer):
         if not (live := [number for number, p in enumerate(tensors) if p.grad is not None and p.numel()]):
             return loss
         with torch.inference_mode(False), torch.no_grad(), without_autocast(tensors[live[0]].device):
-            if math.isfinite(norm := self._stacks.take_gradients(tensors, live)):
+            # One rank of several cannot skip a step for a loss that the others do not see.
+            has_bad_loss = is_not_finite(loss) and not (dist.is_available() and dist.is_initialized())
+            if not has_bad_loss and math.isfinite(norm := self._stacks.take_gradients(tensors, live)):
                 self._move(tensors, groups, norm)
                 return loss
-        message = "Skipped a step whose gradient is NaN or infinite. Check the batch and the loss."
+        message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
         warnings.warn(message, NonFiniteWarning, stacklevel=3)
         return loss
 

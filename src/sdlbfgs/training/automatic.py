@@ -9,7 +9,8 @@ from torch import Tensor
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.controller import Controller
-from sdlbfgs.optim.core.oracle import Closure, NonFiniteError
+from sdlbfgs.optim.core.errors import NonFiniteError
+from sdlbfgs.optim.core.oracle import Closure
 from sdlbfgs.training.plans import Plan
 
 

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 
 from sdlbfgs.models.base import Problem
+from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import Habits, NonFiniteError, Oracle
+from sdlbfgs.optim.core.oracle import Habits, Oracle
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.fixed.solver import Solver
@@ -17,7 +18,7 @@ class BroydenPlan(Plan):
     def __init__(self, problem: Problem, lr: float, history_size: int, seed: int) -> None:
         super().__init__(problem)
         self._solver = Solver(FlatParameters([problem.weights]), history_size, backs_off=problem.team.size == 1)
-        self._lr, self._seed, self._habits = lr, seed, Habits(zeroes_gradients=True)
+        self._lr, self._seed, self._habits = lr, seed, Habits.of_own_closures()
 
     @torch.no_grad()
     def advance(self) -> bool:

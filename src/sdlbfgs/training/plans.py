@@ -57,6 +57,7 @@ class BatchPlan(Plan):
         self.optimizer, self.taken = optimizer, 0
         self._sampler, self._schedule, self._inner_steps = sampler, schedule, inner_steps
         self.lr = optimizer.defaults["lr"]
+        getattr(optimizer, "next_closure_calls", None)  # builds its engine, and compiles, before the clock starts
         self.before_step: Callable[[float], None] = lambda step_size: None
 
     def advance(self) -> bool:

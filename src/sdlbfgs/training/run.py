@@ -10,6 +10,7 @@ import torch
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
+from sdlbfgs.optim.core.watch import RAN_AWAY
 from sdlbfgs.report.figures import save_run_curves
 from sdlbfgs.training.build import build_problem
 from sdlbfgs.training.job import Job, is_first_process
@@ -27,6 +28,7 @@ def train(job: Job) -> dict[str, Any]:
         print(problem.dataset.description, flush=True)
     with ExitStack() as cleanup, warnings.catch_warnings():
         warnings.simplefilter("error", NonFiniteWarning)
+        warnings.filterwarnings("ignore", RAN_AWAY)  # a run has its curves, and its own verdict
         torch.set_flush_denormal(True)  # saturated sigmoids make denormals, which slow a step threefold
         cleanup.callback(torch.set_flush_denormal, False)
         monitor = Monitor(problem, job, cleanup)

@@ -1,6 +1,7 @@
 import math
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -69,7 +70,8 @@ def test_the_budget_is_never_exceeded_and_the_count_is_exact(size, passes):
     problem = Logistic(size)
     result = problem.minimize(passes=passes)
     assert sum(problem.calls) == result.sfo <= passes * size
-    assert result.objective <= result.history[0].objective
+    at_the_answer = problem.by_hand(problem.weight.detach().numpy())[0]
+    assert at_the_answer < math.log(2) if passes * size >= 50 or passes >= 5 else at_the_answer < 1.5 * math.log(2)
     assert result.exact == (passes >= 5 or size == 1)
 
 
@@ -268,16 +270,8 @@ def test_a_start_that_is_not_finite_is_refused():
         problem.minimize()
 
 
-def test_it_needs_only_torch():
-    code = (
-        "import sys\n"
-        "sys.modules.update(dict.fromkeys('numba scipy hydra wandb pytorch_lightning tqdm psutil'.split()))\n"
-        "import torch, sdlbfgs\n"
-        "x = torch.ones(20_000, requires_grad=True)\n"
-        "assert sdlbfgs.minimize(lambda _: x.square().mean(), [x], 10).objective < 1e-6\n"
-        "sdlbfgs.SdLBFGS([x]).step(lambda: setattr(x, 'grad', x.detach().clone()))"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_the_library_needs_only_torch():
+    subprocess.run([sys.executable, Path(__file__).parents[2] / "torch_alone.py"], check=True)
 
 
 @pytest.mark.parametrize("distance", [1, 1e3])

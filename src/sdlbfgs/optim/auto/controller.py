@@ -13,8 +13,8 @@ from sdlbfgs.optim.auto.first_order import FirstOrder
 from sdlbfgs.optim.auto.full_batch import FullBatch
 from sdlbfgs.optim.auto.quasi_newton import QuasiNewton
 from sdlbfgs.optim.auto.workspace import EXACT_FROM_PASSES, FiniteSum, Workspace
+from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.oracle import NonFiniteError
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
-from sdlbfgs.optim.core.oracle import Closure, NonFiniteError
+from sdlbfgs.optim.core.errors import NonFiniteError
+from sdlbfgs.optim.core.oracle import Closure
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.side_effects import algebra_beside
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.auto.workspace import Workspace
-from sdlbfgs.optim.core.oracle import NonFiniteError
+from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.scalars import clamped, norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
 from sdlbfgs.optim.curvature.limited import PowellLbfgs

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.check import Check
+from sdlbfgs.optim.core.errors import may_back_off
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle, may_back_off
+from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.side_effects import RandomState, own_random_numbers
 
@@ -38,7 +39,7 @@ class Workspace:
         self.best, self.latest = Check.empty(parameters), Check.empty(parameters)
         self.check_size = 0
         self.is_random = False  # whether the loss draws random numbers, as dropout does
-        self._seed, self._habits = seed, Habits(zeroes_gradients=True)
+        self._seed, self._habits = seed, Habits.of_own_closures()
         self._generator = torch.Generator().manual_seed(seed)
         self._errors = 0  # in a row
         self._shuffle()

@@ -7,7 +7,8 @@ from torch.optim.optimizer import Optimizer, ParamsT
 
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, Habits
-from sdlbfgs.optim.core.refusals import check_not_negative, check_origin, check_shapes, named_shapes
+from sdlbfgs.optim.core.refusals import check_not_negative, check_origin, check_shapes, named_shapes, refuse_maximize
+from sdlbfgs.optim.core.watch import Watch
 
 FORMAT_VERSION = 1
 
@@ -47,26 +48,35 @@ class FlatOptimizer(Optimizer, Generic[EngineT]):
     def _reset(self) -> None:
         self._engine: EngineT | None = None
         self._layout: list[Any] = []
-        self._habits = Habits()
+        self._habits, self._watch = Habits(), Watch()
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> EngineT:
         raise NotImplementedError
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         check_not_negative("lr", param_group.get("lr", self.defaults["lr"]))
+        check_not_negative("weight_decay", param_group.get("weight_decay", 0))
         shared = self.param_groups[0] if self.param_groups else self.defaults
         for option in self._options + self._limits:
             if param_group.setdefault(option, shared[option]) != shared[option]:
                 raise ValueError(f"All parameter groups share one {option}. Give it to the constructor instead.")
+        refuse_maximize(param_group)
         super().add_param_group(param_group)
 
     def _required(self, closure: Closure | None, method: str) -> Closure:
         if not callable(closure):
             raise TypeError(
                 f"{type(self).__name__}.{method} needs a closure that zeroes the gradients, calls backward and returns "
-                "the loss. GradScaler and Lightning's 16-mixed withhold it: use bf16-mixed or full precision."
+                "the loss. For a loop without one, use AutoSOAP. That also goes with GradScaler and Lightning's "
+                "16-mixed, which withhold the closure; or use bf16-mixed."
             )
         return closure
+
+    def _decays(self) -> list[float]:
+        """Of each trainable tensor, or nothing if no group has a `weight_decay`."""
+        if not any(group.get("weight_decay") for group in self.param_groups):
+            return []
+        return [group.get("weight_decay", 0) for group in self.param_groups for p in group["params"] if p.requires_grad]
 
     def _current_engine(self) -> EngineT:
         """What an engine has learnt describes one set of parameters, so a change to that set starts it anew."""

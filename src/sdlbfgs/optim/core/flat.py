@@ -62,6 +62,16 @@ class FlatParameters:
             torch._foreach_copy_(targets, [as_real(source) for source in sources] if self._has_complex else sources)
         return len(sources)
 
+    def add_decay(self, gradient: Vector, decays: Sequence[float]) -> None:
+        for part, weight, decay in zip(gradient.parts, self._weights(), decays, strict=True):
+            if decay:
+                part.add_(weight, alpha=decay)
+
+    def decay_penalty(self, decays: Sequence[float]) -> float:
+        """The term of the loss that `add_decay` adds the gradient of."""
+        pairs = zip(self._weights(), decays, strict=True)
+        return sum(decay / 2 * weight.to(self.dtype).square().sum().item() for weight, decay in pairs if decay)
+
     def _weights(self) -> list[Tensor]:
         return [as_real(tensor) for tensor in self.tensors] if self._has_complex else self.tensors
 

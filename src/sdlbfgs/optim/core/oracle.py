@@ -1,13 +1,21 @@
 """The user's closure, as a source of flat gradients."""
 
-from collections.abc import Callable
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.distributed as dist
+from torch import Tensor, nn
 
+from sdlbfgs.optim.core import clipping
+from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, is_not_finite
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.side_effects import RandomState, held_statistics
+from sdlbfgs.optim.core.ranks import groups_of_ddp_models, on_any_rank
+from sdlbfgs.optim.core.side_effects import RandomState, held_statistics, normalizers_beside
 
 Closure = Callable[[], Any]
 
@@ -16,40 +24,40 @@ class NonFiniteWarning(RuntimeWarning):
     """A step or snapshot met NaN or infinity, and was skipped. The weights and the state are as before."""
 
 
-class NonFiniteError(ArithmeticError):
-    """The engine's own signal for what users see as a `NonFiniteWarning`."""
-
-
-class ClosureError(RuntimeError):
-    """The closure breaks its contract, wherever it is called."""
-
-
-def may_back_off(error: Exception) -> bool:
-    """Whether a shorter step might avoid the error. Only its message tells that a CPU is out of memory."""
-    is_out_of_memory = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
-    return not is_out_of_memory and not isinstance(error, MemoryError | torch.OutOfMemoryError | ClosureError)
-
-
 @dataclass
 class Habits:
     """What earlier calls showed about one model's closures, so that later calls need not look again."""
 
-    may_keep_statistics: bool = True
+    may_keep_statistics: bool = True  # in layers that are not among the `normalizers`
+    normalizers: list[nn.Module] | None = None
     zeroes_gradients: bool = False
+    may_edit_gradients: bool = True
+    was_warned: bool = False  # of clipping
+    may_use_ddp: bool = True
+    ddp_group: Any = None
+
+    @classmethod
+    def of_own_closures(cls) -> "Habits":
+        return cls(zeroes_gradients=True, may_edit_gradients=False, may_use_ddp=False)
 
 
 class Oracle:
     """Evaluates one batch at the points that one step needs.
 
     Only the first call leaves its mark on the model. The others draw the same random numbers, so that dropout does
-    not enter a gradient difference, and leave running statistics as they were.
+    not enter a gradient difference, are clipped by the same factor, and leave running statistics as they were.
     """
 
-    def __init__(self, parameters: FlatParameters, closure: Closure, habits: Habits) -> None:
+    def __init__(
+        self, parameters: FlatParameters, closure: Closure, habits: Habits, decays: Sequence[float] = ()
+    ) -> None:
+        """`decays` has each tensor's weight decay, whose gradient is added to the closure's."""
         self.parameters = parameters
         self.loss: Any = None  # of the first call, at the point where the step began
-        self._closure, self._habits = closure, habits
+        self._closure, self._habits, self._decays = closure, habits, decays
         self._random_state: RandomState | None = None
+        self._met_bad_loss = False
+        self._first_clipped: tuple[float | None, Tensor] | None = None  # the factor, and the gradient
 
     def gradient(self, out: Vector) -> Any:
         """Writes the batch's gradient at the parameters' present values. Returns what the closure did."""
@@ -70,38 +78,81 @@ class Oracle:
         self.loss = self._call_unseen(out, counts_below)
         return self.loss
 
+    def require_finite_losses(self) -> None:
+        """After a step's last call, since under DDP all ranks must make as many, and then agree."""
+        if on_any_rank(self._met_bad_loss, self._habits.ddp_group, self.parameters.device):
+            raise NonFiniteError
+
     def _call(self, out: Vector) -> tuple[Any, int]:
-        with torch.enable_grad():
-            loss = self._closure()
+        habits, raw = self._habits, None
+        if habits.may_edit_gradients or habits.may_use_ddp:
+            loss, raw = self._watched_closure()
+        else:
+            with torch.enable_grad():
+                loss = self._closure()
         if not (gradients := self.parameters.read_gradient(out)):
+            if loss is None:
+                raise SkippedBatch
             raise ClosureError("The closure left no gradient. It must call loss.backward() before it returns.")
+        habits.may_use_ddp, habits.may_edit_gradients = False, bool(raw and raw.were_edited())
+        if raw and habits.may_edit_gradients:
+            self._clip_as_at_first(out.flat, None if habits.ddp_group else raw.factor())
+        if any(self._decays):
+            self.parameters.add_decay(out, self._decays)
+        self._met_bad_loss |= is_not_finite(loss)
         return loss, gradients
 
+    def _watched_closure(self) -> tuple[Any, clipping.RawGradients]:
+        habits, raw, groups = self._habits, clipping.RawGradients(), []
+        with ExitStack() as stack, torch.enable_grad():
+            stack.enter_context(clipping.after_backward(self.parameters.tensors, raw.note))
+            if habits.may_use_ddp and dist.is_available() and dist.is_initialized():
+                groups = stack.enter_context(groups_of_ddp_models())
+            loss = self._closure()
+        habits.ddp_group = groups[0] if groups else habits.ddp_group
+        return loss, raw
+
+    def _clip_as_at_first(self, gradient: Tensor, factor: float | None) -> None:
+        if self._first_clipped is None:
+            self._first_clipped = factor, gradient.clone()
+            return
+        first_factor, first_gradient = self._first_clipped
+        if first_factor and factor:
+            if not math.isclose(first_factor, factor, rel_tol=1e-6):
+                gradient.mul_(first_factor / factor)
+        elif not self._habits.was_warned and clipping.look_clipped(first_gradient, gradient):
+            self._habits.was_warned = True
+            warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
+
     def _call_unseen(self, out: Vector, counts_below: float | None = None) -> Any:
-        if not self._habits.may_keep_statistics:
+        habits = self._habits
+        if habits.normalizers is None:
+            habits.normalizers = normalizers_beside(self.parameters.tensors)
+        if not (habits.may_keep_statistics or habits.normalizers):
             return self._call(out)[0]
-        with held_statistics() as layers:
+        with held_statistics(habits.normalizers, look_for_more=habits.may_keep_statistics) as layers:
             loss, gradients = self._call(out)
             # A parameter with no gradient may lie on a branch that has such a layer and did not run.
-            self._habits.may_keep_statistics = bool(layers) or gradients < len(self.parameters.tensors)
+            unseen = gradients < len(self.parameters.tensors)
+            habits.may_keep_statistics &= len(layers) > len(habits.normalizers) or unseen
             if counts_below is not None and loss < counts_below:
                 layers.clear()
         return loss
 
     def _call_and_test_zeroing(self, out: Vector) -> Any:
         """Marks a gradient with a huge number. A closure that adds to old gradients leaves the mark there."""
-        for tensor, part in zip(self.parameters.tensors, out.parts, strict=True):
-            if tensor.grad is not None and not tensor.grad.is_sparse and tensor.numel():
-                marked, copied = tensor.grad[(0,) * tensor.dim()].real, part.view(-1)[0]
-                break
-        else:
+        dense = (p for p in self.parameters.tensors if p.grad is not None and not p.grad.is_sparse and p.numel())
+        if (tensor := next(dense, None)) is None:
             return self._call_unseen(out)
+        marked, seen = _first_of_gradient(tensor), []
         mark = marked.fill_(torch.finfo(marked.dtype).max / 2).item()
-        try:
-            loss = self._call_unseen(out)
+        try:  # right after backward too, since clipping would erase the mark
+            with clipping.after_backward([tensor], lambda p: seen.append(_first_of_gradient(p).item())):
+                loss = self._call_unseen(out)
+            seen.append(_first_of_gradient(tensor).item())
         finally:
             marked.masked_fill_(marked == mark, 0)
-        if copied == mark:
+        if mark in seen:
             raise ClosureError(
                 "The closure must call zero_grad() and then loss.backward(), since a step calls it more than once. "
                 "To accumulate gradients, loop over the small batches inside the closure. Lightning's "
@@ -109,3 +160,7 @@ class Oracle:
             )
         self._habits.zeroes_gradients = True
         return loss
+
+
+def _first_of_gradient(tensor: Tensor) -> Tensor:
+    return tensor.new_zeros(()).real if tensor.grad is None else tensor.grad[(0,) * tensor.dim()].real

@@ -10,8 +10,8 @@ import torch.distributed as dist
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from sdlbfgs.optim.core.errors import ClosureError, may_back_off
 from sdlbfgs.optim.core.flat import Vector
-from sdlbfgs.optim.core.oracle import ClosureError, may_back_off
 
 PATIENCE = 10.0  # seconds that a rank whose closure raised waits for the others, beyond ten of its longest calls
 
@@ -27,6 +27,13 @@ def groups_of_ddp_models() -> Iterator[list[Any]]:
 
     with register_module_forward_pre_hook(note):
         yield groups
+
+
+def on_any_rank(holds: bool, group: Any, device: torch.device) -> bool:
+    if group is None:
+        return holds
+    dist.all_reduce(count := torch.tensor(float(holds), device=device), group=group)
+    return bool(count)
 
 
 class Ranks:

@@ -20,6 +20,11 @@ def check_count(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a whole number, 1 or more; got {value!r}.")
 
 
+def refuse_maximize(group: dict[str, Any]) -> None:
+    if group.get("maximize"):
+        raise ValueError("A group cannot have maximize=True. Negate the loss instead.")
+
+
 def check_version(state: dict[str, Any], newest: int) -> None:
     if state.get("format_version", 0) > newest:
         raise ValueError(f"The state has format version {state['format_version']}. Upgrade sdlbfgs to load it.")

@@ -1,12 +1,12 @@
 """What a closure changes besides the gradients: random state, running statistics and autocast's cache."""
 
-from collections.abc import Callable, Iterator
+import gc
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _NormBase
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 
@@ -31,23 +31,44 @@ def own_random_numbers(device: torch.device, seed: int) -> Iterator[None]:
     outer = RandomState(device)
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
-        torch.get_device_module(device).manual_seed(seed)
+        state = torch.Generator(device).manual_seed(seed).get_state()  # a module's manual_seed is the current device's
+        torch.get_device_module(device).set_rng_state(state, device)
     try:
         yield
     finally:
         outer.restore()
 
 
+def normalizers_beside(tensors: Sequence[Tensor]) -> list[nn.Module]:
+    """The layers with running statistics, in any model that has one of these parameters.
+
+    It asks the garbage collector, since the layers of a compiled or scripted model call no hooks.
+    """
+    own = set(map(id, tensors))
+    modules = [item for item in gc.get_objects() if issubclass(type(item), nn.Module) and "_modules" in vars(item)]
+    if not any(map(_keeps_statistics, modules)):
+        return []
+    models = (module for module in modules if not own.isdisjoint(map(id, module.parameters())))
+    return list(dict.fromkeys(layer for model in models for layer in model.modules() if _keeps_statistics(layer)))
+
+
+def _keeps_statistics(module: nn.Module) -> bool:
+    """By name, since a scripted layer has lost its class."""
+    return "num_batches_tracked" in module._buffers
+
+
 @contextmanager
-def held_statistics() -> Iterator[dict[nn.Module, list[Tensor]]]:
-    """Puts back the running statistics of each normalization layer that runs. Yields the layers met so far."""
+def held_statistics(known: Sequence[nn.Module], look_for_more: bool) -> Iterator[dict[nn.Module, list[Tensor]]]:
+    """Puts back the running statistics of the known layers, and of more that run. Yields all of those."""
     saved: dict[nn.Module, list[Tensor]] = {}
 
-    def save(module: nn.Module, _: Any) -> None:
-        if isinstance(module, _NormBase) and module not in saved:
+    def save(module: nn.Module, _: Any = None) -> None:
+        if _keeps_statistics(module) and module not in saved:
             saved[module] = [buffer.clone() for buffer in module.buffers()]
 
-    with register_module_forward_pre_hook(save):
+    for layer in known:
+        save(layer)
+    with register_module_forward_pre_hook(save) if look_for_more else nullcontext():
         try:
             yield saved
         finally:

@@ -6,7 +6,7 @@ each operation serves them all.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,12 @@ SETTLING = 0.125  # between those, the interval is this share of the gradients s
 
 Layer = list[int]  # the numbers of a weight tensor and of its bias
 Shape = tuple[int, int]
+
+
+class Settings(NamedTuple):
+    memory: float  # of V and the factors, per gradient
+    vector_bases: bool  # without, a vector gets plain Adam
+    settles_from: int  # the side from which bases are refreshed less often as they settle
 
 
 def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[Layer]]:
@@ -43,15 +49,17 @@ def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[Layer]]:
 class Blocks:
     """A stack of layers of one shape. "Rotated" matrices are in their bases."""
 
-    def __init__(self, layers: list[Layer], shape: Shape, like: Tensor, memory: float, vector_bases: bool) -> None:
-        """`memory` is that of V and the factors, per gradient. Without `vector_bases`, a vector gets plain Adam."""
-        self.layers, self._memory = layers, memory
+    def __init__(self, layers: list[Layer], shape: Shape, like: Tensor, settings: Settings) -> None:
+        self.layers, self._memory = layers, settings.memory
         self.matrices = like.new_zeros(len(layers), *shape)  # where gradients come in, and directions go out
         self.squares, self.momentum = torch.zeros_like(self.matrices), torch.zeros_like(self.matrices)  # rotated
-        sides = [side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE and (vector_bases or min(shape) > 1)]
+        sides = [
+            side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE and (settings.vector_bases or min(shape) > 1)
+        ]
         self._moments = {side: like.new_zeros(len(layers), shape[side], shape[side]) for side in sides}  # rotated
         self._bases = {side: like.new_ones(len(layers), shape[side]).diag_embed() for side in sides}
-        self._side = max((shape[side] for side in sides), default=0)
+        longest = max((shape[side] for side in sides), default=0)
+        self._intervals = [share * longest for share in INTERVAL_SHARES[: 1 + (longest >= settings.settles_from)]]
         self.seen, self._next_refresh = 0, 1
 
     def views(self, shapes: Sequence[torch.Size] | dict[int, torch.Size]) -> Iterator[tuple[int, Tensor]]:
@@ -115,8 +123,7 @@ class Blocks:
             self.squares = self.squares @ turn.square() if side else turn.square().mT @ self.squares
 
     def _interval(self) -> int:
-        least, greatest = (share * self._side for share in INTERVAL_SHARES)
-        return max(LEAST_INTERVAL, int(clamped(SETTLING * self.seen, least, greatest)))
+        return max(LEAST_INTERVAL, int(clamped(SETTLING * self.seen, self._intervals[0], self._intervals[-1])))
 
     def rescale(self, factor: float) -> None:
         """As if all gradients so far had been this much larger."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.curvature.products import products_for
+from sdlbfgs.optim.curvature.products import products_for, to_exact
 
 
 class InitialMatrix(Protocol):
@@ -111,12 +111,13 @@ class History:
         """Returns B vector, where B is the inverse of H for H0 = I / gamma. It costs about p products with H."""
         if not self._appended:
             return vector * gamma
-        age = (torch.arange(len(self)) - self._appended) % len(self)
-        ss, sy = ((self._steps @ rows.T).to("cpu", torch.float64) for rows in (self._steps, self._changes))
+        age = (torch.arange(len(self), device="cpu") - self._appended) % len(self)
+        ss, sy = (to_exact(self._steps @ rows.T) for rows in (self._steps, self._changes))
         lower = sy * (age[:, None] > age)
         middle = torch.cat((torch.cat((gamma * ss, lower), 1), torch.cat((lower.T, -self._curvatures.diag()), 1)))
         sv, yv = (self._products.project(rows, vector) for rows in (self._steps, self._changes))
-        of_s, of_y = torch.linalg.solve_ex(middle, torch.cat((gamma * sv, yv))).result.to(vector).chunk(2)
+        weights = torch.linalg.solve_ex(middle, torch.cat((gamma * sv, yv))).result
+        of_s, of_y = weights.to(vector.dtype).to(vector.device).chunk(2)
         return gamma * (vector - of_s @ self._steps) - of_y @ self._changes
 
     def state_dict(self) -> dict[str, Any]:

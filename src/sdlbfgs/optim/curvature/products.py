@@ -52,12 +52,13 @@ class Products:
         stage = self._stage(rows)
         torch.mv(rows, first, out=stage.own_rows[0])
         torch.mv(rows, second, out=stage.own_rows[1])
-        stage.exact.copy_(stage.own)
+        stage.exact.copy_(stage.own.cpu())
         return stage.exact_rows[0], stage.exact_rows[1]
 
     def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
         """out = scale * (vector - weights @ rows). `out` may be `vector`."""
-        torch.addmv(vector, rows.t(), self._stage(rows).own_rows[0].copy_(weights), beta=scale, alpha=-scale, out=out)
+        own = self._stage(rows).own_rows[0].copy_(weights if rows.is_cpu else weights.to(rows.dtype))
+        torch.addmv(vector, rows.t(), own, beta=scale, alpha=-scale, out=out)
 
     def combine_and_project(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> Tensor:
         self.combine(rows, weights, vector, scale, out)
@@ -74,6 +75,9 @@ class CompiledProducts(Products):
         self._kernels = kernels
 
     def empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        """It also has the kernels compiled, so that no step waits for that."""
+        rows, vector = torch.zeros(2, 8, dtype=dtype, device=device), torch.zeros(8, dtype=dtype, device=device)
+        self.combine(rows, self.project(rows, vector), vector, 1.0, vector)
         return torch.from_numpy(self._kernels.empty(shape, dtype.itemsize))
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:

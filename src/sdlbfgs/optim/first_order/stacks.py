@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.flat import as_real
-from sdlbfgs.optim.curvature.blocks import MOMENTUM, Blocks, Layer, layers_of
+from sdlbfgs.optim.curvature.blocks import MOMENTUM, Blocks, Layer, Settings, layers_of
 
-MEMORY = 0.95  # SOAP's. A longer one lags behind gradients that shrink by orders.
+# The memory is SOAP's. A longer one lags behind gradients that shrink by orders.
+SETTINGS = Settings(memory=0.95, vector_bases=False, settles_from=0)
 
 
 class Stack:
@@ -25,7 +26,7 @@ class Stack:
         shape = rows, sum(shapes[part].numel() for part in layers[0]) // rows
         self.placement = placement_of(tensors[layers[0][0]])
         like = torch.empty(0, dtype=self.placement[0], device=self.placement[1])
-        self.blocks = Blocks(layers, shape, like, MEMORY, vector_bases=False)
+        self.blocks = Blocks(layers, shape, like, SETTINGS)
         self.blocks.load_layer_states(states)
         self.views = dict(self.blocks.views(shapes))
         self.trail: dict[str, Tensor] = {}  # while the search lasts: the last step, and the sum of those in doubt

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.check import Check
+from sdlbfgs.optim.core.errors import NonFiniteError, may_back_off
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import NonFiniteError, may_back_off
 from sdlbfgs.optim.core.scalars import clamped, dot, norm
 from sdlbfgs.optim.fixed.course import Course
 from sdlbfgs.optim.fixed.progress import STATIONARY, Progress

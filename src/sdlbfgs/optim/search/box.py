@@ -60,6 +60,10 @@ def _plain(side: Any) -> float | Tensor | None:
     return values if values.dim() else values.item()
 
 
+def _exact(side: float | Tensor) -> Tensor:
+    return torch.as_tensor(side.detach().cpu() if isinstance(side, Tensor) else side, dtype=torch.float64, device="cpu")
+
+
 def _sides(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]:
     """In the tensor's dtype, rounded inward."""
     given = bounds or (None, None)
@@ -67,7 +71,7 @@ def _sides(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]:
         raise ValueError("Complex numbers have no order, so they take no bounds. Put them in a group without bounds.")
     sides = []
     for side, outward in zip(given, (-math.inf, math.inf), strict=True):
-        exact = torch.as_tensor(outward if side is None else side, dtype=torch.float64, device="cpu").detach()
+        exact = _exact(outward if side is None else side)
         if exact.dim() > tensor.dim() or any(
             a not in (1, b) for a, b in zip(exact.shape[::-1], tensor.shape[::-1], strict=False)
         ):

@@ -5,8 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from sdlbfgs.optim.core.base import FlatOptimizer
+from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch, as_number
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.oracle import Closure, NonFiniteError, NonFiniteWarning, Oracle
+from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.side_effects import algebra_beside
 from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
 from sdlbfgs.optim.stochastic.engine import Engine
@@ -49,12 +50,17 @@ class EngineOptimizer(FlatOptimizer[Engine]):
     def _attempt(self, name: str, closure: Closure | None, action: Callable[[Engine, Oracle], object]) -> Any:
         closure, engine = self._required(closure, name), self._current_engine()
         with algebra_beside(closure, engine.parameters.device) as closure:
-            oracle = Oracle(engine.parameters, closure, self._habits)
+            oracle = Oracle(engine.parameters, closure, self._habits, self._decays())
             try:
                 action(engine, oracle)
+                self._watch.step_taken(as_number(oracle.loss))
                 return oracle.loss
+            except SkippedBatch:
+                self._watch.step_skipped()
+                return None
             except NonFiniteError:
                 message = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
+        self._watch.step_skipped()
         warnings.warn(message, NonFiniteWarning, stacklevel=4)
         return oracle.loss
 

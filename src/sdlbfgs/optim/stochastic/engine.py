@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import NonFiniteError, Oracle
+from sdlbfgs.optim.core.oracle import Oracle
 from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
 from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.stochastic.estimators import MiniBatch
@@ -53,6 +54,7 @@ class Engine:
             estimate = self.estimator.estimate(oracle, self._point, self._gradient.flat)
             step_size, ss = self._move(estimate, step_sizes)
             pair = self._measure(oracle, estimate, step_size, ss) if self._uses_pairs else None
+            oracle.require_finite_losses()
         except BaseException:
             self.parameters.write(self._point)
             raise
@@ -64,6 +66,7 @@ class Engine:
 
     def snapshot(self, oracle: Oracle) -> None:
         oracle.measure(self._gradient)
+        oracle.require_finite_losses()
         _finite_dot(self._gradient.flat, self._gradient.flat)
         self.parameters.read(self._point)
         self.estimator.snapshot(self._point.flat, self._gradient.flat)
