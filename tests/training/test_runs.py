@@ -9,6 +9,8 @@ from running import SMALL, composed, without_seconds
 
 from sdlbfgs.data import synthetic
 from sdlbfgs.errors import UserError
+from sdlbfgs.models.base import Problem
+from sdlbfgs.optim.curvature import products
 from sdlbfgs.run_folder import COLUMNS
 from sdlbfgs.training.components import BUILT_IN, checked
 
@@ -164,3 +166,13 @@ def test_bf16_mixed_trains(run, optimizer):
     common = f"optimizer={optimizer} model=mlp model.hidden=[8] budget.passes=15"
     mixed, full = (run(f"{common} trainer.precision={name}").read_result() for name in ("bf16-mixed", "32-true"))
     assert full["train_loss"] != mixed["train_loss"] < 0.35 and mixed["test_accuracy"] > 0.85
+
+
+def test_the_kernels_are_compiled_before_the_clock_starts(run, monkeypatch):
+    monkeypatch.setattr(products, "COMPILE_FROM", 0)
+    empty = products.CompiledProducts.empty
+    monkeypatch.setattr(products.CompiledProducts, "empty", lambda *given: events.append("compile") or empty(*given))
+    step, events = Problem.training_step, []
+    monkeypatch.setattr(Problem, "training_step", lambda self, batch: events.append("clock") or step(self, batch))
+    run("optimizer=sdlbfgs budget.steps=2")
+    assert events[:2] == ["compile", "clock"] and events.count("compile") == 1

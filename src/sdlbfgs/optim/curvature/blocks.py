@@ -59,7 +59,8 @@ class Blocks:
         self._moments = {side: like.new_zeros(len(layers), shape[side], shape[side]) for side in sides}  # rotated
         self._bases = {side: like.new_ones(len(layers), shape[side]).diag_embed() for side in sides}
         longest = max((shape[side] for side in sides), default=0)
-        self._intervals = [share * longest for share in INTERVAL_SHARES[: 1 + (longest >= settings.settles_from)]]
+        first, settled = (share * longest for share in INTERVAL_SHARES)
+        self._intervals = first, settled if longest >= settings.settles_from else first
         self.seen, self._next_refresh = 0, 1
 
     def views(self, shapes: Sequence[torch.Size] | dict[int, torch.Size]) -> Iterator[tuple[int, Tensor]]:
@@ -123,7 +124,7 @@ class Blocks:
             self.squares = self.squares @ turn.square() if side else turn.square().mT @ self.squares
 
     def _interval(self) -> int:
-        return max(LEAST_INTERVAL, int(clamped(SETTLING * self.seen, self._intervals[0], self._intervals[-1])))
+        return max(LEAST_INTERVAL, int(clamped(SETTLING * self.seen, *self._intervals)))
 
     def rescale(self, factor: float) -> None:
         """As if all gradients so far had been this much larger."""

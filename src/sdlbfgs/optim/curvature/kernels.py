@@ -1,7 +1,7 @@
 """Numba kernels for the products with the ring buffer on a CPU. Each works on the columns from `start` to `stop`.
 
-They go block by block, so that rows which are needed twice are still in the cache, and four rows at a time, so that
-several streams from memory are in flight.
+They go block by block, so that rows which are needed twice are still in the cache, and five rows at a time, so that
+several streams from memory are in flight. A last group that is short repeats its last row, to no effect.
 """
 
 from collections.abc import Callable
@@ -30,42 +30,45 @@ def _kernel(function: Callable[..., Any]) -> Any:
 
 
 @_kernel
-def _dot(a: Array, b: Array) -> float:
-    total = a.dtype.type(0)
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
-
-
-@_kernel
-def _add_rows(rows: Array, weights: Array, low: int, high: int, out: Array) -> None:
-    fours = len(rows) // 4 * 4
-    for i in range(0, fours, 4):
-        r0, r1, r2, r3 = rows[i, low:high], rows[i + 1, low:high], rows[i + 2, low:high], rows[i + 3, low:high]
-        w0, w1, w2, w3 = weights[i], weights[i + 1], weights[i + 2], weights[i + 3]
-        for j in range(len(out)):
-            out[j] += w0 * r0[j] + w1 * r1[j] + w2 * r2[j] + w3 * r3[j]
-    for i in range(fours, len(rows)):
-        row, weight = rows[i, low:high], weights[i]
-        for j in range(len(out)):
-            out[j] += weight * row[j]
+def _combine_rows(rows: Array, weights: Array, low: int, high: int, factor: float, source: Array, out: Array) -> None:
+    """out = factor * source + weights @ rows. A loop in place is apart, since one that may alias is not vectorized."""
+    last, zero = len(rows) - 1, rows.dtype.type(0)
+    for i in range(0, len(rows), 5):
+        k1, k2, k3, k4 = min(i + 1, last), min(i + 2, last), min(i + 3, last), min(i + 4, last)
+        r0, r1, r2 = rows[i, low:high], rows[k1, low:high], rows[k2, low:high]
+        r3, r4 = rows[k3, low:high], rows[k4, low:high]
+        w0, w1, w2 = weights[i], weights[k1] if k1 > i else zero, weights[k2] if k2 > k1 else zero
+        w3, w4 = weights[k3] if k3 > k2 else zero, weights[k4] if k4 > k3 else zero
+        if i == 0 and source.ctypes.data != out.ctypes.data:
+            for j in range(len(out)):
+                out[j] = factor * source[j] + w0 * r0[j] + w1 * r1[j] + w2 * r2[j] + w3 * r3[j] + w4 * r4[j]
+        else:
+            own = factor if i == 0 else rows.dtype.type(1)
+            for j in range(len(out)):
+                out[j] = own * out[j] + w0 * r0[j] + w1 * r1[j] + w2 * r2[j] + w3 * r3[j] + w4 * r4[j]
 
 
 @_kernel
 def _add_dots(rows: Array, low: int, high: int, a: Array, b: Array, totals: Array) -> None:
-    fours = len(rows) // 4 * 4
-    for i in range(0, fours, 4):
-        r0, r1, r2, r3 = rows[i, low:high], rows[i + 1, low:high], rows[i + 2, low:high], rows[i + 3, low:high]
-        a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = rows.dtype.type(0)
-        for j in range(len(a)):
-            a0, a1, a2, a3 = a0 + r0[j] * a[j], a1 + r1[j] * a[j], a2 + r2[j] * a[j], a3 + r3[j] * a[j]
-            b0, b1, b2, b3 = b0 + r0[j] * b[j], b1 + r1[j] * b[j], b2 + r2[j] * b[j], b3 + r3[j] * b[j]
-        for k, (with_a, with_b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3))):
-            totals[0, i + k] += with_a
-            totals[1, i + k] += with_b
-    for i in range(fours, len(rows)):
-        totals[0, i] += _dot(rows[i, low:high], a)
-        totals[1, i] += _dot(rows[i, low:high], b)
+    last = len(rows) - 1
+    for i in range(0, len(rows), 5):
+        r0, r1, r2 = rows[i, low:high], rows[min(i + 1, last), low:high], rows[min(i + 2, last), low:high]
+        r3, r4 = rows[min(i + 3, last), low:high], rows[min(i + 4, last), low:high]
+        a0 = a1 = a2 = a3 = a4 = b0 = b1 = b2 = b3 = b4 = rows.dtype.type(0)
+        if a.ctypes.data == b.ctypes.data:
+            for j in range(len(a)):
+                a0, a1, a2 = a0 + r0[j] * a[j], a1 + r1[j] * a[j], a2 + r2[j] * a[j]
+                a3, a4 = a3 + r3[j] * a[j], a4 + r4[j] * a[j]
+            b0, b1, b2, b3, b4 = a0, a1, a2, a3, a4
+        else:
+            for j in range(len(a)):
+                a0, a1, a2 = a0 + r0[j] * a[j], a1 + r1[j] * a[j], a2 + r2[j] * a[j]
+                a3, a4, b0, b1 = a3 + r3[j] * a[j], a4 + r4[j] * a[j], b0 + r0[j] * b[j], b1 + r1[j] * b[j]
+                b2, b3, b4 = b2 + r2[j] * b[j], b3 + r3[j] * b[j], b4 + r4[j] * b[j]
+        for k, (with_a, with_b) in enumerate(((a0, b0), (a1, b1), (a2, b2), (a3, b3), (a4, b4))):
+            if i + k <= last:
+                totals[0, i + k] += with_a
+                totals[1, i + k] += with_b
 
 
 @_kernel
@@ -88,10 +91,8 @@ def combine(
     block = REREAD_BLOCK if and_project else BLOCK
     for low in range(start, stop, block):
         high = min(low + block, stop)
-        source, target = vector[low:high], out[low:high]
-        for j in range(len(target)):
-            target[j] = factor * source[j]
-        _add_rows(rows, scaled, low, high, target)
+        target = out[low:high]
+        _combine_rows(rows, scaled, low, high, factor, vector[low:high], target)
         if and_project:
             _add_dots(rows, low, high, target, target, totals)
     return totals[0]

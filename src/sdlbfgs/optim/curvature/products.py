@@ -1,14 +1,14 @@
 """Products of long vectors with the rows of the ring buffer. The short vectors are float64, on the CPU."""
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+from sdlbfgs.optim.curvature.threads import side_by_side
 
 COMPILE_FROM = 200_000  # numbers in S; below it, the kernels would not earn back the time to load them
 THREAD_FROM = 2_000_000  # numbers in S for each thread
@@ -110,12 +110,5 @@ def _over_columns(kernel: Callable[..., Any], rows: Tensor, *arguments: Any) -> 
     threads = min(torch.get_num_threads(), array.size // THREAD_FROM)
     if threads <= 1:
         return kernel(array, *arguments, 0, size)
-    own, *others = pairwise(size * part // threads for part in range(threads + 1))
-    futures = [_pool(os.getpid()).submit(kernel, array, *arguments, *span) for span in others]
-    return kernel(array, *arguments, *own) + sum(future.result() for future in futures)
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(thread_name_prefix="sdlbfgs")
+    spans = pairwise(size * part // threads for part in range(threads + 1))
+    return sum(side_by_side([partial(kernel, array, *arguments, *span) for span in spans]))
