@@ -1,6 +1,7 @@
 """AutoSOAP beside its peers in ordinary training loops, by held-out loss. Prints the tables of docs/autosoap.md."""
 
 import argparse
+import gc
 import json
 import math
 import tempfile
@@ -11,6 +12,7 @@ from statistics import median
 import torch
 from loop_contenders import CONTENDERS
 from loop_problems import LOOPS, make
+from speed import tensor_bytes
 from trials import SEEDS, climb
 
 from sdlbfgs.errors import UserError
@@ -68,6 +70,17 @@ def race(folder: Path, name: str, adamw: list[dict]) -> str:
     return f"| {LOOPS[name][0]} | {' | '.join(cells)} |"
 
 
+def memory(name: str, method: str) -> float:
+    """The numbers held for each parameter after two steps. AutoSOAP is then in its search."""
+    loop = make(name, 0)
+    loop.batch_loss().backward()
+    gc.collect()
+    before, step = tensor_bytes(), CONTENDERS[method][1](loop, **({"lr": 1e-3} if method == "soap" else {}))
+    step()
+    step()
+    return (tensor_bytes() - before) / sum(weight.nbytes for weight in loop.model.parameters())
+
+
 def main() -> None:
     parser = argparse.ArgumentParser("scripts/benchmark loops", description=__doc__)
     parser.add_argument("--loops", nargs="+", choices=LOOPS, default=list(LOOPS))
@@ -77,7 +90,7 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    rows, races = [], []
+    rows, races, sizes = [], [], []
     for name in arguments.loops:
         results, title = {method: tuned(arguments.folder, name, method) for method in arguments.methods}, LOOPS[name][0]
         for method, runs in sorted(results.items(), key=lambda item: middle(item[1])):
@@ -88,6 +101,9 @@ def main() -> None:
             title = ""
         if {"autosoap", "adamw"} <= results.keys():
             races.append(race(arguments.folder, name, results["adamw"]))
+        sizes.append(
+            f"{LOOPS[name][0]}: {memory(name, 'autosoap'):.1f} numbers a parameter; SOAP {memory(name, 'soap'):.1f}"
+        )
     print("| Loop | Method | Held-out loss | Seconds | Step, ms |", "|" + " --- |" * 5, *rows, sep="\n")
     print(
         "\n| Loop | Share of the steps | Our loss | AdamW's | Our seconds / AdamW's |",
@@ -95,6 +111,7 @@ def main() -> None:
         *races,
         sep="\n",
     )
+    print("", *sizes, sep="\n")
 
 
 if __name__ == "__main__":

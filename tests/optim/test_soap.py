@@ -136,6 +136,18 @@ def test_a_copy_goes_on_bit_for_bit_from_within_the_search(steps):
     assert len({(train(*pair, 30, first=steps), pair[1].step_size) for pair in pairs}) == 1
 
 
+@pytest.mark.parametrize("beyond", [3, 300])
+def test_weights_that_are_clamped_after_each_step_do_not_keep_the_search_going(beyond):
+    x, target = torch.full((6,), 0.1, requires_grad=True), torch.tensor([beyond, -beyond, beyond, 0.3, 0.6, 0.5])
+    optimizer = AutoSOAP([x], total_steps=200)
+    for _ in range(200):
+        optimizer.zero_grad()
+        (x - target).square().sum().backward()
+        optimizer.step()
+        x.data = x.data.clamp(0, 1)  # as BoTorch does
+    torch.testing.assert_close(x, target.clamp(0, 1), atol=0.01, rtol=0)
+
+
 def test_steps_past_the_end_warn_once_and_still_move():
     optimizer = AutoSOAP((model := network()).parameters(), 0.01, total_steps=5)
     with warnings.catch_warnings(action="error"):
@@ -171,7 +183,7 @@ def test_a_huge_sparse_embedding_and_a_scalar_need_no_large_matrix():
         (table(rows).square().sum() + scalar**2).backward()
         optimizer.step()
     assert table.weight[:3].norm() < 0.3 * before[:3].norm() and torch.equal(table.weight[3:], before[3:])
-    states = [stack["states"][0] for stack in optimizer.state_dict()["engine"]["stacks"]["stacks"]]
+    states = [stack["states"][0] for stack in optimizer.state_dict()["engine"]["stacks"]]
     assert [basis.shape for state in states for basis in state["bases"].values()] == [(4, 4)] and abs(scalar) < 0.3
 
 

@@ -119,9 +119,9 @@ class AutoSOAP(Optimizer):
 
     def _has_overshot(self, search: StepSearch, norm: float, total_steps: int | None) -> bool:
         """While the steps grow, all gradients count as equally long, so that one wild batch cannot mislead."""
-        self._stacks.rescale_past(norm / self._norms[-1] if self._norms else 1.0)
+        self._stacks.rescale_past(growth := norm / self._norms[-1] if self._norms else 1.0)
         self._norms = [*self._norms[1 - USUAL_NORM_OF :], norm]
-        if (echo := self._stacks.echo()) is None:
+        if (echo := self._stacks.echo(growth)) is None:
             return False
         if not search.judge(echo, self._stacks.weight_scale(self._tensors()), total_steps):
             if not search.doubted:

@@ -29,7 +29,20 @@ class Stack:
         self.blocks = Blocks(layers, shape, like, SETTINGS)
         self.blocks.load_layer_states(states)
         self.views = dict(self.blocks.views(shapes))
-        self.trail: dict[str, Tensor] = {}  # while the search lasts: the last step, and the sum of those in doubt
+        # In the search: the sum of the steps in doubt; and the last, with its gradient and the weights after it.
+        self.trail: dict[str, Tensor] = {}
+
+    def read_weights(self, tensors: Sequence[Tensor]) -> Tensor:
+        """Into `blocks.matrices`."""
+        torch._foreach_copy_(list(self.views.values()), [as_real(tensors[part]) for part in self.views])
+        return self.blocks.matrices
+
+    def discount_clamping(self, tensors: Sequence[Tensor]) -> None:
+        """What the user took back of the last step, as by clamping, was no step: it could never overshoot."""
+        trail = self.trail
+        share = (self.read_weights(tensors) - trail["weights"]).div_(trail["last"]).nan_to_num_(0).clamp_(0, 1)
+        taken_back = share.masked_fill_(share > 0.99, 1).mul_(trail["last"])
+        self.trail = trail | {name: trail[name] - taken_back for name in ("last", "doubted") if name in trail}
 
 
 def placement_of(tensor: Tensor) -> tuple[torch.dtype, torch.device]:
@@ -43,7 +56,6 @@ class Stacks:
         self._all: list[Stack] = []
         self._active: list[Stack] = []
         self._live: list[tuple] = []  # that `_active` was chosen for
-        self._own_slope = 0.0  # of the last step, by the gradient that made it
 
     def take_gradients(self, tensors: Sequence[Tensor], live: list[int]) -> float:
         """Returns their norm. Outside the search, it is the one number that a step reads back from the device."""
@@ -51,14 +63,19 @@ class Stacks:
             self._regroup(tensors, live)
             self._live = described
         for stack in self._active:
+            if "last" in stack.trail:
+                stack.discount_clamping(tensors)
             gradients = [_dense_gradient(tensors[part], view) for part, view in stack.views.items()]
             torch._foreach_copy_(list(stack.views.values()), gradients)
         return math.sqrt(_total_product((stack.blocks.matrices,) * 2 for stack in self._active))
 
-    def echo(self) -> float | None:
-        """The slope of the gradients along the last step, over that of the gradients which made it."""
-        pairs = [(stack.blocks.matrices, stack.trail["last"]) for stack in self._active if "last" in stack.trail]
-        return _total_product(pairs) / self._own_slope if pairs and self._own_slope else None
+    def echo(self, growth: float) -> float | None:
+        """The slope of the gradients along the last step, over that of those which made it, at the same norm."""
+        stacks = [stack for stack in self._active if "last" in stack.trail]
+        own = stacks and abs(_total_product((stack.trail["gradient"], stack.trail["last"]) for stack in stacks))
+        if not own:
+            return None
+        return _total_product((stack.blocks.matrices, stack.trail["last"]) for stack in stacks) / (own * growth)
 
     def weight_scale(self, tensors: Sequence[Tensor]) -> float:
         """The root mean square of the weights, in the tensor of the median weight. One layer alone has no scale."""
@@ -73,12 +90,10 @@ class Stacks:
     def rescale_past(self, factor: float) -> None:
         for stack in self._all:
             stack.blocks.rescale(factor)
-        self._own_slope *= factor
 
     def step(self, tensors: Sequence[Tensor], lrs: Sequence[float], decays: Sequence[float], for_echo: bool) -> None:
-        pairs = []
         for stack in self._all:
-            stack.trail.pop("last", None)
+            stack.trail = {name: steps for name, steps in stack.trail.items() if name == "doubted"}
         for stack in self._active:
             gradients = stack.blocks.matrices.clone() if for_echo else None
             stack.blocks.precondition()
@@ -91,9 +106,8 @@ class Stacks:
             torch._foreach_sub_(weights, [stack.views[part] for part in moved])
             if gradients is not None:
                 last = stack.blocks.matrices.clone()
-                stack.trail = {"last": last, "doubted": last + stack.trail.get("doubted", 0)}
-                pairs.append((gradients, last))
-        self._own_slope = abs(_total_product(pairs)) if pairs else 0.0
+                doubted, after = last + stack.trail.get("doubted", 0), stack.read_weights(tensors).clone()
+                stack.trail = {"doubted": doubted, "last": last, "gradient": gradients, "weights": after}
 
     def trust_steps(self) -> None:
         for stack in self._all:
@@ -103,22 +117,22 @@ class Stacks:
         for stack in self._all:
             if "doubted" in stack.trail:
                 stack.blocks.matrices.copy_(stack.trail["doubted"])
-                torch._foreach_add_([as_real(tensors[part]) for part in stack.views], list(stack.views.values()))
+                for part, steps in stack.views.items():
+                    if tensors[part].requires_grad:
+                        as_real(tensors[part]).add_(steps)
             stack.blocks.momentum.zero_()
             stack.trail = {}
 
-    def state_dict(self) -> dict[str, Any]:
-        stacks = [
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [
             {"layers": stack.blocks.layers, "states": stack.blocks.layer_states(), "trail": dict(stack.trail)}
             for stack in self._all
         ]
-        return {"stacks": stacks, "own_slope": self._own_slope}
 
     @classmethod
-    def from_state(cls, tensors: Sequence[Tensor], state: dict[str, Any]) -> "Stacks":
+    def from_state(cls, tensors: Sequence[Tensor], state: list[dict[str, Any]]) -> "Stacks":
         stacks = cls()
-        stacks._own_slope = state["own_slope"]
-        for saved in state["stacks"]:
+        for saved in state:
             stacks._all.append(stack := Stack(tensors, saved["layers"], saved["states"]))
             stack.trail = {name: steps.to(stack.blocks.matrices) for name, steps in saved["trail"].items()}
         return stacks

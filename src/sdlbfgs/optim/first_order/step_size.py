@@ -16,7 +16,7 @@ from statistics import fmean, median
 
 from sdlbfgs.optim.core.scalars import clamped
 
-FIRST_SIZE = 1e-5
+FIRST_SIZE, GREATEST_SIZE = 1e-5, 1e9  # a loss with no minimum never overshoots
 GROWTH = 1.5  # per step
 LONGEST_JUMP = 4  # from one step to the next, as where a warm-up ends
 REACH = 2.2
@@ -76,7 +76,7 @@ class StepSearch:
     def fit_to(self, factor: float) -> None:
         """The next step will be `factor` times the size."""
         if factor:
-            self.size = min(self.size, LONGEST_JUMP * (self.last_step or math.inf) / factor)
+            self.size = min(self.size, GREATEST_SIZE, LONGEST_JUMP * (self.last_step or math.inf) / factor)
             self.last_step = self.size * factor
 
     def _conclude(self, length: int) -> None:
