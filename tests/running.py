@@ -16,9 +16,9 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.composing import CONFIG_DIR, resolved
-from sdlbfgs.training.job import Job
-from sdlbfgs.training.schema import parse_config
+from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
+from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.storage.job import Job
 
 ROOT = Path(__file__).parents[1]
 SMALL = (
@@ -28,7 +28,7 @@ SMALL = (
 SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["pytest", "sdlbfgs.training.cli", "sdlbfgs.training.run", "sklearn.datasets", "torch._dynamo", "wandb"]
+    ["pytest", "sdlbfgs.training.cli", "sdlbfgs.training.loop.run", "sklearn.datasets", "torch._dynamo", "wandb"]
 )
 
 
@@ -38,7 +38,7 @@ def composed(overrides):
 
 
 def train_in_process(overrides, path):
-    from sdlbfgs.training.run import train
+    from sdlbfgs.training.loop.run import train
 
     folder = RunFolder(path)
     train(Job(composed(overrides), folder))

@@ -12,8 +12,8 @@ import psutil
 import yaml
 from sklearn.datasets import load_svmlight_file
 
-from sdlbfgs.training.components import checked
-from sdlbfgs.training.composing import CONFIG_DIR
+from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.config.composing import CONFIG_DIR
 
 PER_ROW = 20
 

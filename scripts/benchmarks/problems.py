@@ -19,7 +19,7 @@ from sdlbfgs.data.batches import ResidentExamples
 from sdlbfgs.data.dataset import Examples
 from sdlbfgs.data.download import data_path
 from sdlbfgs.data.readers.matlab import read_variables
-from sdlbfgs.training.composing import CONFIG_DIR
+from sdlbfgs.training.config.composing import CONFIG_DIR
 
 REUTERS_MINIMUM = 0.14313075445
 

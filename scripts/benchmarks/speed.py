@@ -24,11 +24,11 @@ from torch.nn.utils import parameters_to_vector
 from sdlbfgs import SdLBFGS, SdLBFGSVR
 from sdlbfgs.data.download import data_path
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.build import build_problem
-from sdlbfgs.training.composing import CONFIG_DIR, resolved
-from sdlbfgs.training.job import Job
-from sdlbfgs.training.run import train
-from sdlbfgs.training.schema import parse_config
+from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
+from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.loop.run import train
+from sdlbfgs.training.storage.job import Job
 
 SIZES = (500, 79_510, 1_000_000, 10_000_000)
 TRAIN = Path(__file__).resolve().parents[2] / "train.py"

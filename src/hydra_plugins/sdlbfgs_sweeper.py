@@ -5,7 +5,7 @@ from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 
 class Sweeper(BasicSweeper):
     def sweep(self, arguments: list[str]) -> None:
-        from sdlbfgs.training.sweep import run_sweep
+        from sdlbfgs.training.launch.sweep import run_sweep
 
         assert self.config and self.hydra_context and self.launcher
         run_sweep(self.config, self.hydra_context.config_loader, self.launcher, [*self._parse_config(), *arguments])

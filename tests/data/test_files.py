@@ -12,7 +12,7 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sdlbfgs.data.readers import streams
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.components import checked
+from sdlbfgs.training.config.components import checked
 
 TRAIN, TEST = split_rows(Y, 0.2, 0)
 defaults = cache(lambda: json.dumps(composed("dataset=file").dataset))

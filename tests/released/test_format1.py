@@ -84,7 +84,7 @@ def test_an_interrupted_run_resumes(name, expected, tmp_path):
 
 
 def store():
-    from sdlbfgs.training.monitor import Monitor
+    from sdlbfgs.training.loop.monitor import Monitor
 
     def save(name, state, instance):
         torch.save(state, STORED / f"{name}.pt")

@@ -17,11 +17,11 @@ from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.readers.contents import Cells, Matrix
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.build import as_rows
-from sdlbfgs.training.checkpoint import load_checkpoint, locate, trusted_config
-from sdlbfgs.training.components import checked
-from sdlbfgs.training.schema import parse_config
-from sdlbfgs.training.targets import add_code_dirs
+from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.config.targets import add_code_dirs
+from sdlbfgs.training.loop.build import as_rows
+from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
 
 
 class Predictor:

@@ -19,10 +19,10 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RunFolder, fingerprint
-from sdlbfgs.training.composing import CONFIG_DIR, for_hydra, given_values, one_line, resolved
-from sdlbfgs.training.job import Job, is_first_process
-from sdlbfgs.training.ranks import run_job
-from sdlbfgs.training.schema import parse_config
+from sdlbfgs.training.config.composing import CONFIG_DIR, for_hydra, given_values, one_line, resolved
+from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.launch.ranks import run_job
+from sdlbfgs.training.storage.job import Job, is_first_process
 
 _USER_ERRORS = (UserError, HydraException, OmegaConfBaseException)
 
@@ -66,7 +66,7 @@ def _job(cfg: DictConfig) -> str | None:
 
 
 def _resumed(cfg: DictConfig, new_folder: RunFolder) -> Job:
-    from sdlbfgs.training.resuming import plan_resumption
+    from sdlbfgs.training.storage.resuming import plan_resumption
 
     overrides = HydraConfig.get().overrides
     old = plan_resumption(str(cfg.resume), given_values(cfg, overrides.task))

@@ -7,7 +7,7 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from sdlbfgs.models.base import Problem
-from sdlbfgs.training.plans import Plan
+from sdlbfgs.training.methods.plans import Plan
 
 
 class _OverBudget(Exception):

@@ -11,7 +11,7 @@ from sdlbfgs.optim.core.oracle import Habits, Oracle
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.fixed.solver import Solver
-from sdlbfgs.training.plans import Diverged, Plan
+from sdlbfgs.training.methods.plans import Diverged, Plan
 
 
 class BroydenPlan(Plan):

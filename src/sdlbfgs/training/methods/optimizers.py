@@ -12,12 +12,12 @@ from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.quasi_newton import HISTORY_SIZE
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.optim.soap import AutoSOAP
-from sdlbfgs.training.automatic import AutomaticPlan
-from sdlbfgs.training.broyden import BroydenPlan
-from sdlbfgs.training.full_batch import FullBatchPlan
-from sdlbfgs.training.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
-from sdlbfgs.training.schedules import Schedule, inverse
-from sdlbfgs.training.schema import Output, WarmStart
+from sdlbfgs.training.config.schema import Output, WarmStart
+from sdlbfgs.training.methods.automatic import AutomaticPlan
+from sdlbfgs.training.methods.broyden import BroydenPlan
+from sdlbfgs.training.methods.full_batch import FullBatchPlan
+from sdlbfgs.training.methods.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
+from sdlbfgs.training.methods.schedules import Schedule, inverse
 
 StepSize = Annotated[float, Field(gt=0, le=1e30)]
 HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]

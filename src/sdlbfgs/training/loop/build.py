@@ -14,11 +14,11 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.memory import gigabytes, total_memory
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.meter import Meter
-from sdlbfgs.training.components import checked
-from sdlbfgs.training.methods import Setting, numbers_per_parameter
-from sdlbfgs.training.plans import Plan
-from sdlbfgs.training.schema import Config
-from sdlbfgs.training.targets import add_code_dirs
+from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.config.schema import Config
+from sdlbfgs.training.config.targets import add_code_dirs
+from sdlbfgs.training.methods.optimizers import Setting, numbers_per_parameter
+from sdlbfgs.training.methods.plans import Plan
 
 
 def build_problem(config: Config) -> Problem:

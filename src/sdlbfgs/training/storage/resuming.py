@@ -6,9 +6,9 @@ from typing import Any
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RunFolder, flatten
-from sdlbfgs.training.checkpoint import Checkpoint, load_checkpoint, locate, trusted_config
-from sdlbfgs.training.composing import make_paths_absolute
-from sdlbfgs.training.schema import Config, parse_config
+from sdlbfgs.training.config.composing import make_paths_absolute
+from sdlbfgs.training.config.schema import Config, parse_config
+from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, locate, trusted_config
 
 # Data may move, since the checkpoint knows it by its contents.
 CHANGEABLE = (

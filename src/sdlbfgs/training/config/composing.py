@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.run_folder import flatten, hydra_quoted
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
 GROUP_KEYS = ("optimizer.", "schedule.", "dataset.", "model.")
 _FREE_TEXT = (

@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.job import Job, node_rank
-from sdlbfgs.training.signals import StopRequest
+from sdlbfgs.training.loop.signals import StopRequest
+from sdlbfgs.training.storage.job import Job, node_rank
 
 GRACE_SECONDS = 2  # for the other ranks to say what they saw, once one has failed
 
@@ -28,7 +28,7 @@ def run_job(job: Job) -> dict[str, Any]:
     """Returns the contents of `result.json`."""
     trainer = job.config.trainer
     if trainer.devices * trainer.num_nodes == 1 or "LOCAL_RANK" in os.environ:  # as under torchrun
-        from sdlbfgs.training.run import train  # torch and Lightning take seconds to import
+        from sdlbfgs.training.loop.run import train  # torch and Lightning take seconds to import
 
         return train(job)
     with tempfile.TemporaryDirectory() as scratch:

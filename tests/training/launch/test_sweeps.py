@@ -4,10 +4,10 @@ from hydra.core.global_hydra import GlobalHydra
 from running import SMALL, train_command, train_script, without_seconds
 
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.components import checked
-from sdlbfgs.training.composing import CONFIG_DIR, resolved
-from sdlbfgs.training.schema import parse_config
-from sdlbfgs.training.sweep import _Planner
+from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
+from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.launch.sweep import _Planner
 
 SWEEP = f"-m {SMALL} budget.passes=3"
 

@@ -8,13 +8,13 @@ from typing import Any
 from pydantic import ValidationError, create_model
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.schema import STRICT, explain
-from sdlbfgs.training.targets import own_dataset, own_model
+from sdlbfgs.training.config.schema import STRICT, explain
+from sdlbfgs.training.config.targets import own_dataset, own_model
 
 # Saved configs hold only the names, so this code can move without breaking a run folder.
 BUILT_IN = {
     "optimizer": {
-        name: f"sdlbfgs.training.methods:{name}"
+        name: f"sdlbfgs.training.methods.optimizers:{name}"
         for name in (
             "sgd",
             "svrg",
@@ -28,7 +28,9 @@ BUILT_IN = {
             "lbfgs",
         )
     },
-    "schedule": {name: f"sdlbfgs.training.schedules:{name}" for name in ("constant", "inverse", "power", "cosine")},
+    "schedule": {
+        name: f"sdlbfgs.training.methods.schedules:{name}" for name in ("constant", "inverse", "power", "cosine")
+    },
     "dataset": {
         "synthetic": "sdlbfgs.data.synthetic:load",
         "reuters": "sdlbfgs.data.newswire:load_reuters",

@@ -12,7 +12,7 @@ from pytorch_lightning.strategies import DDPStrategy
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
-from sdlbfgs.training.schema import Config
+from sdlbfgs.training.config.schema import Config
 
 
 def fit(problem: Problem, config: Config, callback: Callback) -> None:

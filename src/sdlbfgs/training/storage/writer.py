@@ -8,8 +8,8 @@ from tqdm import tqdm
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.run_folder import Row, writing
-from sdlbfgs.training.job import Job
-from sdlbfgs.training.tracking import tracking
+from sdlbfgs.training.storage.job import Job
+from sdlbfgs.training.storage.tracking import tracking
 
 
 class Writer:

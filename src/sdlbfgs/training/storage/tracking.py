@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import Row, fingerprint, flatten
-from sdlbfgs.training.schema import Config
+from sdlbfgs.training.config.schema import Config
 
 
 @contextmanager

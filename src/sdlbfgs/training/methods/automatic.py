@@ -11,7 +11,7 @@ from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.oracle import Closure
-from sdlbfgs.training.plans import Plan
+from sdlbfgs.training.methods.plans import Plan
 
 
 class AutomaticPlan(Plan):

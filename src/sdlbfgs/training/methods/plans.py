@@ -10,7 +10,7 @@ from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.random_iterate import RandomIterate
 from sdlbfgs.theory import output_weight
-from sdlbfgs.training.schedules import Schedule
+from sdlbfgs.training.methods.schedules import Schedule
 
 
 class Diverged(Exception):

@@ -15,8 +15,8 @@ from omegaconf import DictConfig, OmegaConf
 from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import fingerprint
-from sdlbfgs.training.composing import GROUP_KEYS, resolved, unknown_key
-from sdlbfgs.training.job import is_first_process
+from sdlbfgs.training.config.composing import GROUP_KEYS, resolved, unknown_key
+from sdlbfgs.training.storage.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
 

@@ -12,7 +12,7 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.curvature import products
 from sdlbfgs.run_folder import COLUMNS
-from sdlbfgs.training.components import BUILT_IN, checked
+from sdlbfgs.training.config.components import BUILT_IN, checked
 
 T, M = 601, 20
 

@@ -12,13 +12,13 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.run_folder import Row
-from sdlbfgs.training.build import describe_data
-from sdlbfgs.training.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from sdlbfgs.training.evaluation import evaluate
-from sdlbfgs.training.job import Job
-from sdlbfgs.training.plans import Diverged, Plan
-from sdlbfgs.training.signals import StopRequest
-from sdlbfgs.training.writer import Writer
+from sdlbfgs.training.loop.build import describe_data
+from sdlbfgs.training.loop.evaluation import evaluate
+from sdlbfgs.training.loop.signals import StopRequest
+from sdlbfgs.training.methods.plans import Diverged, Plan
+from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from sdlbfgs.training.storage.job import Job
+from sdlbfgs.training.storage.writer import Writer
 
 STRETCH_SECONDS = 0.1
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.schema import Config
+from sdlbfgs.training.config.schema import Config
 
 
 @dataclass

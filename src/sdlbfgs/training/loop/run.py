@@ -12,12 +12,12 @@ from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
 from sdlbfgs.optim.core.watch import RAN_AWAY
 from sdlbfgs.report.figures import save_run_curves
-from sdlbfgs.training.build import build_problem
-from sdlbfgs.training.job import Job, is_first_process
-from sdlbfgs.training.lightning import fit
-from sdlbfgs.training.monitor import Monitor
-from sdlbfgs.training.plans import Diverged
-from sdlbfgs.training.schema import Config
+from sdlbfgs.training.config.schema import Config
+from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.loop.lightning import fit
+from sdlbfgs.training.loop.monitor import Monitor
+from sdlbfgs.training.methods.plans import Diverged
+from sdlbfgs.training.storage.job import Job, is_first_process
 
 
 def train(job: Job) -> dict[str, Any]:

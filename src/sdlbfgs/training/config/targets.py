@@ -13,7 +13,7 @@ from torch import nn
 from sdlbfgs.data.custom import as_dataset
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.custom import CustomModel
-from sdlbfgs.training.schema import Config
+from sdlbfgs.training.config.schema import Config
 
 
 def add_code_dirs(config: Config) -> None:

@@ -1,0 +1,1 @@
+"""From a command line to a checked config, and to the code that it names."""

@@ -1,0 +1,1 @@
+"""From an `optimizer` config to a plan."""
