@@ -11,7 +11,7 @@ defaults:
 
 name: null
 seed: 0
-batch_size: ${oc.select:dataset.suggested.${optimizer.name}.batch_size,100}
+batch_size: ${oc.select:'dataset.suggested.${oc.select:optimizer.name,custom}.batch_size',100}
 
 budget:
   sfo: null
@@ -47,6 +47,9 @@ wandb:
   project: sdlbfgs
   entity: null
 
+tune:
+  metric: train_loss  # by which hydra/sweeper=optuna and sweep=compare choose
+
 sweep:  # filled by a named sweep
   name: null
   title: null
@@ -56,8 +59,9 @@ sweep:  # filled by a named sweep
   part: null
 
 hydra:
-  sweeper:
-    _target_: hydra_plugins.sdlbfgs_sweeper.Sweeper
+  callbacks:
+    sdlbfgs:
+      _target_: hydra_plugins.sdlbfgs_sweeper.AroundKnownSweepers
   job:
     name: sdlbfgs-train
   output_subdir: null  # a run writes its own config.yaml, and only once the config has passed

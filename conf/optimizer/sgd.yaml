@@ -3,3 +3,4 @@ defaults:
 
 name: sgd
 lr: ${oc.select:dataset.suggested.sgd.lr,1.0}
+momentum: 0.0

@@ -1,6 +1,25 @@
 """Hydra accepts sweepers only from this namespace, and imports it into every Hydra program. So this file is a shell."""
 
+from typing import Any
+
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.experimental.callback import Callback
+from hydra.plugins.sweeper import Sweeper as AnySweeper
+from omegaconf import DictConfig, read_write
+
+_AROUND = {
+    "hydra._internal.core_plugins.basic_sweeper.BasicSweeper": "Sweeper",
+    "hydra_plugins.hydra_optuna_sweeper.optuna_sweeper.OptunaSweeper": "Tuner",
+}
+
+
+class AroundKnownSweepers(Callback):
+    """Gives these two run folders and a report. Any other sweeper is left as the user chose it."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        if ours := _AROUND.get(config.hydra.sweeper._target_):
+            with read_write(config.hydra.sweeper):
+                config.hydra.sweeper._target_ = f"{__name__}.{ours}"
 
 
 class Sweeper(BasicSweeper):
@@ -9,3 +28,18 @@ class Sweeper(BasicSweeper):
 
         assert self.config and self.hydra_context and self.launcher
         run_sweep(self.config, self.hydra_context.config_loader, self.launcher, [*self._parse_config(), *arguments])
+
+
+class Tuner(AnySweeper):
+    def __init__(self, **keys: Any) -> None:
+        from hydra_plugins.hydra_optuna_sweeper.optuna_sweeper import OptunaSweeper
+
+        self._optuna = OptunaSweeper(**keys)
+
+    def setup(self, **context: Any) -> None:
+        self._optuna.setup(**context)
+
+    def sweep(self, arguments: list[str]) -> None:
+        from sdlbfgs.training.launch.tuning import tune
+
+        tune(self._optuna.sweeper, arguments)

@@ -35,6 +35,9 @@ COLUMNS = (
 # Config sections that change no result. Two runs that differ only in these are the same run.
 INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "wandb")
 
+# Keys that format 1 lacks, with their defaults. A run is the same with and without them.
+LATER_KEYS = {("optimizer", "sgd"): {"momentum": 0.0}}
+
 Row = dict[str, Any]
 
 
@@ -51,10 +54,7 @@ class RunFolder:
         return any(file.exists() for file in (self.metrics_file, self.result_file, self.checkpoint_file))
 
     def resume_command(self) -> str:
-        program = Path(sys.argv[0])
-        start = [sys.executable, str(program)] if program.name == "train.py" else ["sdlbfgs-train"]
-        plain = re.fullmatch(r"[\w/.+-]+", str(self.path), re.ASCII)
-        return shlex.join([*start, f"resume={self.path if plain else hydra_quoted(str(self.path))}"])
+        return shlex.join([*program_words(), hydra_word("resume", str(self.path))])
 
     def write_config(self, config: dict[str, Any]) -> None:
         versioned = {"format_version": FORMAT_VERSION, **config}
@@ -64,6 +64,9 @@ class RunFolder:
         with _reading(self.config_file) as text:
             config = yaml.safe_load(text)
             check_version(config.pop("format_version"), self.config_file)
+            for (section, name), defaults in LATER_KEYS.items():
+                if config.get(section, {}).get("name") == name and "_target_" not in config[section]:
+                    config[section] |= {key: value for key, value in defaults.items() if key not in config[section]}
             return config
 
     def write_rows(self, rows: list[Row]) -> None:
@@ -111,6 +114,15 @@ class RunFolder:
             result = json.loads(text)
             check_version(result.pop("format_version"), self.result_file)
             return {"status": result["status"], **result}
+
+
+def program_words() -> list[str]:
+    """How this command was started."""
+    return [sys.executable, sys.argv[0]] if Path(sys.argv[0]).name == "train.py" else ["sdlbfgs-train"]
+
+
+def hydra_word(key: str, text: str) -> str:
+    return f"{key}={text if re.fullmatch(r'[A-Za-z0-9_/.+-]+', text) else hydra_quoted(text)}"
 
 
 def hydra_quoted(text: str) -> str:
@@ -174,9 +186,14 @@ def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def fingerprint(config: dict[str, Any]) -> str:
     """Equal for configs that describe the same run."""
+    flat = flatten(config)
+    for (section, name), defaults in LATER_KEYS.items():
+        for key, value in flatten(defaults, f"{section}.").items():
+            if flat.get(f"{section}.name") == name and flat.get(key) == value:
+                del flat[key]
     essential = {
         key: int(value) if isinstance(value, float) and value.is_integer() else value  # lr=1 is lr=1.0
-        for key, value in flatten(config).items()
+        for key, value in flat.items()
         if key.partition(".")[0] not in INCIDENTAL
     }
     return hashlib.sha256(json.dumps(essential, sort_keys=True).encode()).hexdigest()[:10]

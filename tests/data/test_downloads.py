@@ -59,6 +59,15 @@ def test_a_damaged_cached_file_is_named_and_left_alone(tmp_path):
     assert (tmp_path / "Reuters21578.mat").exists()
 
 
+def test_reuters_with_one_altered_count_is_refused(serve, tmp_path, real_data):
+    variables = scipy.io.loadmat(real_data("Reuters21578.mat") / "Reuters21578.mat")
+    variables["fea"].data[0] += 1
+    scipy.io.savemat(tmp_path / "served.mat", {name: value for name, value in variables.items() if name[0] != "_"})
+    with pytest.raises(UserError, match="560,941 words, and Reuters-21578 has 560,940"):
+        newswire.load_reuters(tmp_path / "cache", f"{serve(tmp_path)}/served.mat")
+    assert not list((tmp_path / "cache").iterdir())
+
+
 def test_real_mnist_downloads_and_passes_its_checksums(serve, tmp_path, real_data):
     dataset = mnist.load(tmp_path, np.dtype("float32"), serve(real_data("mnist") / "mnist"))
     assert dataset.train.features.shape == (60_000, 784)

@@ -8,6 +8,8 @@ import pytest
 from sdlbfgs.errors import UserError
 from sdlbfgs.report.comparison_figure import median_line
 from sdlbfgs.report.page import build_report
+from sdlbfgs.report.ranking import rank_methods
+from sdlbfgs.report.ranking_figure import gap_curves
 from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.wandb_report import describe
 from sdlbfgs.run_folder import COLUMNS, RunFolder, fingerprint
@@ -51,7 +53,48 @@ def test_the_report_ranks_runs_and_keeps_users_text_as_text(tmp_path):
         rows = [(row["rank"], row["folder"], row["status"], row["curve"][:5]) for row in csv.DictReader(stream)]
     assert rows[:2] == [("1", "b", "finished", "'=1+1"), ("2", "a", "finished", "<b>x<")]
     assert {row[:3] for row in rows[2:]} == {("", "c", "diverged"), ("", "d", "failed"), ("", "e", "unreadable")}
-    assert [len(list((tmp_path / "report").glob(pattern))) for pattern in ("*.png", "*.pdf")] == [3, 3]
+    assert [len(list((tmp_path / "report").glob(pattern))) for pattern in ("*.png", "*.pdf")] == [4, 4]
+
+
+def test_a_median_hides_no_seeds_points(tmp_path):
+    for seed, seconds in enumerate([(0, 1, 2), (0, 50, 51), (0, 1.5, 3)]):
+        write_run(tmp_path / str(seed), [9, 4, 1], seed=seed)
+        folder = RunFolder(tmp_path / str(seed))
+        folder.write_rows([row | {"seconds": at} for row, at in zip(folder.read_rows(), seconds, strict=True)])
+    line = median_line(compare(find_runs(tmp_path))[0].curves[0], "seconds", "train_loss")
+    assert set(line.x) == {0, 1, 1.5, 2, 3, 50, 51} and line.y[list(line.x).index(3)] == 1
+
+
+def write_seeds(root, name, ends, **optimizer):
+    for seed, end in enumerate(ends):
+        status = "finished" if math.isfinite(end) else "diverged"
+        write_run(root / f"{name}{optimizer}{seed}", [9, end + 1, end], status, seed, name, **optimizer)
+
+
+def test_the_summary_has_each_method_at_its_best_median(tmp_path):
+    write_seeds(tmp_path, "a", [0.1, 5, 6], lr=1)  # the best single seed
+    write_seeds(tmp_path, "a", [2, 3, 4], lr=2)
+    write_seeds(tmp_path, "a", [1, math.nan, math.nan], lr=4)
+    write_seeds(tmp_path, "b", [7, 7, 7], lr=1)
+    write_seeds(tmp_path, "b", [1, 2, math.nan], lr=2)
+    write_seeds(tmp_path, "c", [8, 8, 8], lr=1)
+    page = build_report(tmp_path).read_text()
+    with (tmp_path / "report" / "summary.csv").open() as stream:
+        columns = ("method", "setting", "train_loss", "least", "greatest", "target", "sfo_to_target", "at_edge")
+        assert [[row[name] for name in columns] for row in csv.DictReader(stream)] == [
+            ["b sgd", "lr=2", "2.0", "1.0", "", "3.0", "10", "lr is the greatest tried"],
+            ["a sgd", "lr=2", "3.0", "2.0", "4.0", "3.0", "20", ""],
+            ["c sgd", "lr=1", "8.0", "8.0", "8.0", "3.0", "", ""],
+        ]
+    assert page.index("Which is best on Toy?") < page.index("At the edge") < page.index("All runs")
+
+
+def test_close_methods_are_drawn_by_their_distance_from_the_lowest(tmp_path):
+    write_seeds(tmp_path, "a", [0.25, 0.5])
+    write_seeds(tmp_path, "b", [0.25 + 1e-6, 0.5 + 1e-6])
+    (ranking,) = rank_methods(find_runs(tmp_path))
+    ends = [[run.final("train_loss") for run in curve.runs] for curve in gap_curves(ranking)]
+    np.testing.assert_allclose(ends, [[0, 0], [1e-6, 1e-6]])
 
 
 def test_a_folder_without_runs_is_refused(tmp_path):
@@ -70,3 +113,11 @@ def test_the_wandb_report_selects_each_curves_runs(tmp_path):
     assert len(panels) == 12 and (panels[0]["xAxis"], panels[0]["metrics"]) == ("sfo", ["train_loss"])
     with pytest.raises(UserError, match="--entity"):
         describe(tmp_path, None, None)
+
+
+def test_the_wandb_report_counts_a_resumed_run_once(tmp_path):
+    write_run(tmp_path / "r", [2, 1])
+    for name in ("offline-run-20260101_120000-zzfirst", "run-20260102_090000-aasecond"):
+        (tmp_path / "r/wandb" / name).mkdir(parents=True)
+    sent = describe(tmp_path, "team", None)._to_model().spec.model_dump_json(by_alias=True)
+    assert "aasecond" in sent and "zzfirst" not in sent

@@ -38,7 +38,20 @@ def load_rcv1(data_dir: Path, url: str) -> Dataset:
 
 
 def _read_reuters(file: Path) -> dict[str, Any]:
-    return _read(file, {"fea": (8293, 18933), "gnd": (8293, 1), "trainIdx": (5946, 1), "testIdx": (2347, 1)})
+    variables = _read(file, {"fea": (8293, 18933), "gnd": (8293, 1), "trainIdx": (5946, 1), "testIdx": (2347, 1)})
+    words, topics = scipy.sparse.csr_matrix(variables["fea"], dtype=np.float64), variables["gnd"]
+    rows = np.concatenate([variables[name].ravel() for name in ("trainIdx", "testIdx")])
+    counts = {
+        "counts above zero": (words.count_nonzero(), 389_455),
+        "words": (words.sum(), 560_940),
+        "topics": (len(np.unique(topics)), 65),
+        "articles of topic 1": ((topics == 1).sum(), 3713),
+        "articles in its split": (np.isin(np.arange(1, 8294), rows).sum(), 8293),
+    }
+    for name, (found, known) in counts.items():
+        if found != known:
+            raise UserError(f"{file} has {found:,.0f} {name}, and Reuters-21578 has {known:,}.")
+    return variables
 
 
 def _read_rcv1(file: Path) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Protocol
 
@@ -37,7 +37,6 @@ class Problem(LightningModule):
         self.automatic_optimization = False
         self.l2 = l2
         self.team = Team()
-        self.as_two_ranks = False  # whether one process adds up a gradient as two ranks would, to the bit
         self._autocast: torch.dtype | None = None
         # Lightning's loop costs as much as a small model's gradient, so one training_step takes many steps.
         self.pause_after_steps = 1
@@ -115,11 +114,11 @@ class Problem(LightningModule):
     def batch_closure(self, indices: Tensor, current_pass: int = 0) -> Callable[[], float]:
         """The closure on some training examples. They are sliced once, however often it is called."""
         examples, count = self._examples_of(current_pass), len(indices)
-        shares = [[examples.take(indices[span]) for span in spans] for spans in self._shares(count)]
+        batches = [examples.take(indices[span]) for span in self.team.spans(count, CHUNK_SIZE)]
 
         def closure() -> float:
             self.meter.sfo += count
-            return self.objective(shares, count)
+            return self.objective(batches, count)
 
         return closure
 
@@ -132,33 +131,17 @@ class Problem(LightningModule):
         for weight, part in zip(self.weights, self._gradients, strict=True):
             weight.grad = part
 
-    def chunks(self, examples: ResidentExamples) -> list[Iterator[Batch]]:
-        """This process's shares of all the examples."""
-        return [map(examples.take, spans) for spans in self._shares(len(examples))]
-
-    def _shares(self, count: int) -> list[list[slice]]:
-        teams = (Team(0, 2), Team(1, 2)) if self.as_two_ranks and self.team.size == 1 else (self.team,)
-        return [team.spans(count, CHUNK_SIZE) for team in teams]
+    def chunks(self, examples: ResidentExamples) -> Iterator[Batch]:
+        """This process's share of all the examples."""
+        return map(examples.take, self.team.spans(len(examples), CHUNK_SIZE))
 
     @torch.no_grad()
-    def objective(self, shares: Sequence[Iterable[Batch]], count: int, observe: Observer | None = None) -> float:
+    def objective(self, batches: Iterable[Batch], count: int, observe: Observer | None = None) -> float:
         """Returns the objective on `count` examples, and leaves its gradient.
 
         Each example has the weight 1 / count on whichever rank it lies, so the sum over ranks is exact.
         """
-        l2 = self.l2 / (self.team.size * len(shares))
-        value = self._share_of_objective(shares[0], count, l2, observe)
-        for share in shares[1:]:
-            earlier = self.flat_gradient.clone()
-            value += self._share_of_objective(share, count, l2, observe)
-            self.flat_gradient.add_(earlier)
-        if self.team.size > 1:
-            self._message[-1] = value
-            value = self.team.add_up(self._message)[-1].item()
-        return value
-
-    def _share_of_objective(self, batches: Iterable[Batch], count: int, l2: float, observe: Observer | None) -> float:
-        value = 0.0
+        l2, value = self.l2 / self.team.size, 0.0
         for weight, gradient in zip(self.weights, self._gradients, strict=True):
             weight.grad = torch.mul(weight, 2 * l2, out=gradient)
         if l2:
@@ -173,6 +156,9 @@ class Problem(LightningModule):
             value += share * loss.item()
             if observe:
                 observe(outputs, batch.targets)
+        if self.team.size > 1:
+            self._message[-1] = value
+            value = self.team.add_up(self._message)[-1].item()
         return value
 
     def _examples_of(self, current_pass: int) -> ResidentExamples:

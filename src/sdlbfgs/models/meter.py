@@ -10,12 +10,14 @@ class Meter:
     step: int = 0
     sfo: int = 0
     seconds: float = 0.0
+    wanted: int = 0  # the SFO calls that the budget would need for what it last refused
 
     def affords(self, sfo: int) -> bool:
         """Whether the budget allows one more step that costs `sfo`."""
-        return (self.max_steps is None or self.step < self.max_steps) and (
-            self.max_sfo is None or self.sfo + sfo <= self.max_sfo
-        )
+        if self.max_sfo is not None and self.sfo + sfo > self.max_sfo:
+            self.wanted = self.sfo + sfo
+            return False
+        return self.max_steps is None or self.step < self.max_steps
 
     def steps_left(self, sfo: int) -> int:
         """How many more steps of this cost the budget allows. It always has one limit or both."""

@@ -35,7 +35,8 @@ class Predictor:
     def __init__(self, run: Path) -> None:
         folder, file = locate(run)
         checkpoint = load_checkpoint(file)
-        config, data = parse_config(trusted_config(folder, checkpoint)), checkpoint["data"]
+        checkpoint["config"]["optimizer"] = {}  # its code is not needed, and so need not be trusted
+        config, data = parse_config(trusted_config(folder, checkpoint) | {"optimizer": {}}), checkpoint["data"]
         add_code_dirs(config)
         self.classes: list[str] | None = data["classes"]
         self._preprocessing = Preprocessing.from_state_dict(data["preprocessing"])
@@ -98,8 +99,7 @@ class Predictor:
         features = as_rows(features, self._dtype) if self._takes_rows else features
         dtype = torch.float64 if self._dtype == np.float64 else torch.float32
         examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
-        (batches,) = self.model.chunks(examples)
-        return torch.cat([self.model(batch.inputs) for batch in batches])
+        return torch.cat([self.model(batch.inputs) for batch in self.model.chunks(examples)])
 
 
 def load_predictor(run: str | os.PathLike[str]) -> Predictor:

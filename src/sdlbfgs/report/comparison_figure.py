@@ -5,10 +5,11 @@ import math
 import textwrap
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdlbfgs.report.figures import STYLE, Line, draw
@@ -25,7 +26,7 @@ def median_line(curve: Curve, x: str, y: str) -> Line:
     label = curve.label + "".join(f" ({count} of {len(curve.runs)} {status})" for status, count in others.items())
     if not runs:
         return Line(label, np.empty(0), np.empty(0))
-    grid = max((run.column(x) for run in runs), key=lambda values: values[-1])
+    grid = np.unique(np.concatenate([run.column(x) for run in runs]))
     # A finished run keeps its last value. One that ended otherwise has none from there on.
     values = [
         np.interp(grid, run.column(x), run.column(y), right=None if run.status == "finished" else np.nan)
@@ -40,19 +41,35 @@ def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequ
     curves, title = _best(comparison.curves), comparison.title
     if len(curves) < len(comparison.curves):
         title += f" (the best {len(curves)} of {len(comparison.curves)} curves)"
-    title = textwrap.fill(title, 95)
-    labels = [textwrap.shorten(median_line(curve, x, metrics[0]).label, 130) for curve in curves]
+    labels = [median_line(curve, x, metrics[0]).label for curve in curves]
+
+    def draw_metric(axes: Axes, metric: str) -> None:
+        draw(axes, [median_line(curve, x, metric) for curve in curves], x, metric)
+
+    return render_panels(title, labels, metrics, draw_metric, formats)
+
+
+def render_panels(
+    title: str,
+    labels: list[str],
+    panels: Sequence[str],
+    draw_panel: Callable[[Axes, str], None],
+    formats: Sequence[str],
+    panel_height: float = 2.9,
+) -> list[bytes]:
+    """Two panels a row, over one legend."""
+    title, labels = textwrap.fill(title, 95), [textwrap.shorten(label, 130) for label in labels]
     columns = max(1, min(4, 112 // (9 + max(map(len, labels)))))
-    legend = 0.24 * math.ceil(len(curves) / columns) + 0.65  # inches, with the axis labels
-    heading, rows = 0.3 + 0.22 * len(title.splitlines()), math.ceil(len(metrics) / 2)
-    height = heading + 2.9 * rows + legend
+    legend = 0.24 * math.ceil(len(labels) / columns) + 0.65  # inches, with the axis labels
+    heading, rows = 0.3 + 0.22 * len(title.splitlines()), math.ceil(len(panels) / 2)
+    height = heading + panel_height * rows + legend
     with rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure = Figure(figsize=(9.5, height))
         figure.subplots_adjust(0.09, legend / height, 0.97, 1 - heading / height, wspace=0.26, hspace=0.26)
         figure.suptitle(title, y=1 - 0.12 / height, fontsize=11)
-        for panel, metric in zip(figure.subplots(rows, 2).flat, metrics, strict=True):
-            draw(panel, [median_line(curve, x, metric) for curve in curves], x, metric)
+        for axes, panel in zip(figure.subplots(rows, 2).flat, panels, strict=True):
+            draw_panel(axes, panel)
         figure.legend(figure.axes[0].get_lines(), labels, loc="lower center", ncols=columns, handlelength=3.5)
         streams = [io.BytesIO() for _ in formats]
         for stream, kind in zip(streams, formats, strict=True):

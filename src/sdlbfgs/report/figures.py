@@ -47,6 +47,14 @@ class Line:
 
 def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
     """Draws the metric named `y` against the one named `x`."""
+    draw_lines(axes, lines, x, LABELS[y])
+    if y == "test_accuracy":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    else:
+        _scale(axes, lines)
+
+
+def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
     alpha = min(0.2, 0.5 / max(1, len(lines)))  # bands that coincide stay light
     for number, line in enumerate(lines):
         colour = COLOURS[number % len(COLOURS)]
@@ -64,14 +72,14 @@ def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
         )
         if line.band:
             axes.fill_between(line.x, _finite(line.band[0]), _finite(line.band[1]), color=colour, alpha=alpha, lw=0)
-    axes.set(xlabel=LABELS[x], ylabel=LABELS[y])
+    axes.set(xlabel=LABELS[x], ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     if x != "seconds":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    if y == "test_accuracy":
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-    else:
-        _scale(axes, lines)
+
+
+def short_number(value: float, _: object = None) -> str:
+    return f"{value:g}" if not value or 1e-2 <= value < 1e4 else f"{value:.0e}".replace("e-0", "e-")
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -93,7 +101,7 @@ def _scale(axes: Axes, lines: Sequence[Line]) -> None:
     if low < ceiling < high:
         high = ceiling
         axes.set_ylim(low / 1.5, high)
-    plain = FuncFormatter(lambda value, _: f"{value:g}" if 1e-2 <= value < 1e4 else f"{value:.0e}".replace("e-0", "e-"))
+    plain = FuncFormatter(short_number)
     some = FuncFormatter(lambda value, _: plain(value) if f"{value:e}"[0] in "25" else "")
     axes.yaxis.set_major_formatter(plain)
     axes.yaxis.set_minor_formatter(some if high < 100 * low else NullFormatter())

@@ -18,6 +18,7 @@ _NOT_IN_LABELS = (*INCIDENTAL, "seed", "sweep", "name")
 @dataclass
 class Run:
     name: str  # the folder, from the report's root
+    folder: Path
     config: dict[str, Any]  # under dotted keys
     rows: list[Row]
     result: dict[str, Any]
@@ -25,6 +26,14 @@ class Run:
     @property
     def status(self) -> str:
         return self.result["status"]
+
+    @property
+    def seed(self) -> int:
+        return self.config.get("seed", 0)
+
+    @property
+    def method(self) -> str:
+        return " ".join(str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None)
 
     def final(self, metric: str) -> float:
         return self.rows[-1][metric] if self.rows else math.nan
@@ -61,22 +70,26 @@ def find_runs(root: Path) -> list[Run]:
 
 def _read(folder: RunFolder, name: str) -> Run:
     try:
-        return Run(name, flatten(folder.read_config()), folder.read_rows(), folder.read_result())
+        return Run(name, folder.path, flatten(folder.read_config()), folder.read_rows(), folder.read_result())
     except UserError as error:
-        return Run(name, {"name": name}, [], {"status": "unreadable", "message": str(error)})
+        return Run(name, folder.path, {"name": name}, [], {"status": "unreadable", "message": str(error)})
+
+
+def dataset_titles(runs: list[Run]) -> Callable[[Run], str]:
+    """A run that failed early does not know its dataset's title, but its neighbours do."""
+    titles = {_dataset(run): run.result["dataset"] for run in runs if "dataset" in run.result}
+    return lambda run: str(titles.get(_dataset(run)) or run.config.get("dataset.name") or "Other runs")
 
 
 def compare(runs: list[Run]) -> list[Comparison]:
-    # A run that failed early does not know its dataset's title, but its neighbours do.
-    titles = {_dataset(run): run.result["dataset"] for run in runs if "dataset" in run.result}
+    dataset_title = dataset_titles(runs)
 
     def title(run: Run) -> str:
-        dataset = titles.get(_dataset(run)) or run.config.get("dataset.name") or "Other runs"
-        parts = (run.config.get("sweep.title"), dataset, run.config.get("sweep.part"))
+        parts = (run.config.get("sweep.title"), dataset_title(run), run.config.get("sweep.part"))
         return " · ".join(str(part) for part in parts if part)
 
     ordered = sorted(runs, key=lambda run: _natural(run.config.get("sweep.name")))
-    return [Comparison(title(group[0]), _curves(group)) for group in grouped(ordered, title)]
+    return [Comparison(title(group[0]), curves_of(group)) for group in grouped(ordered, title)]
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
@@ -90,17 +103,23 @@ def _dataset(run: Run) -> str:
     return fingerprint({key: value for key, value in run.config.items() if key.startswith("dataset.")})
 
 
-def _curves(runs: list[Run]) -> list[Curve]:
+def differing_keys(runs: list[Run]) -> list[str]:
+    keys = dict.fromkeys(key for run in runs for key in run.config if key.partition(".")[0] not in _NOT_IN_LABELS)
+    return [key for key in keys if len({_text(run.config.get(key)) for run in runs}) > 1]
+
+
+def words(config: dict[str, Any], keys: list[str]) -> list[str]:
+    return [f"{k.removeprefix('optimizer.').removesuffix('.name')}={_text(config[k])}" for k in keys if k in config]
+
+
+def curves_of(runs: list[Run]) -> list[Curve]:
     """A label is the run's name, its optimizer, and the keys that differ among that optimizer's runs."""
     labelled = []
-    for family in grouped(runs, lambda run: (run.config.get("name"), run.config.get("optimizer.name"))):
-        keys = dict.fromkeys(key for run in family for key in run.config if key.partition(".")[0] not in _NOT_IN_LABELS)
-        differing = [key for key in keys if len(grouped(family, lambda run, key=key: _text(run.config.get(key)))) > 1]  # type: ignore[misc]
+    for family in grouped(runs, lambda run: run.method):
+        keys = differing_keys(family)
         for run in family:
-            head = [str(run.config[key]) for key in ("name", "optimizer.name") if run.config.get(key) is not None]
-            settings = [(key, run.config[key]) for key in differing if key in run.config]
-            words = [f"{key.removeprefix('optimizer.').removesuffix('.name')}={_text(v)}" for key, v in settings]
-            labelled.append(((head, [_natural(value) for _, value in settings]), " ".join(head + words), run))
+            order = run.method, [_natural(run.config[key]) for key in keys if key in run.config]
+            labelled.append((order, " ".join([run.method, *words(run.config, keys)]), run))
     labelled.sort(key=lambda item: item[0])
     return [Curve(group[0][1], [run for *_, run in group]) for group in grouped(labelled, lambda item: item[1])]
 

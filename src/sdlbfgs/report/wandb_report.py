@@ -24,8 +24,11 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
 
     def run_set(curve: Curve) -> Any:
         fingerprints = [fingerprint(run.config) for run in curve.runs]
-        # All seeds of a curve share their optimizer, so this groups them into one line.
         filters = f"Config('fingerprint') in {fingerprints}"
+        # Each resumption is a W&B run of its own, and the last has the whole curve.
+        if all(latest := [_latest_id(run.folder) for run in curve.runs]):
+            filters += f" and Metric('ID') in {latest}"
+        # All seeds of a curve share their optimizer, so this groups them into one line.
         return reports.Runset(name=curve.label, filters=filters, groupby=["config.optimizer_name"])
 
     def panel(x: str, y: str) -> Any:
@@ -42,6 +45,13 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
         blocks += [reports.H2(text=comparison.title), grid]
     project = project or runs[0].config["wandb.project"]
     return reports.Report(entity=entity, project=project, title=f"sdlbfgs: {root.resolve().name}", blocks=blocks)
+
+
+def _latest_id(folder: Path) -> str | None:
+    """W&B names its folders [offline-]run-TIME-ID. Its link to the latest settles a tie."""
+    latest = (folder / "wandb" / "latest-run").resolve().name
+    names = [path.name for path in folder.glob("wandb/*run-*-*")]
+    return max(names, key=lambda name: (name.split("-")[-2], name == latest)).split("-")[-1] if names else None
 
 
 def publish(root: Path, entity: str | None, project: str | None) -> str:

@@ -1,12 +1,9 @@
 """The training command."""
 
-import gc
 import math
 import os
 import sys
-import traceback
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +15,11 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RunFolder, fingerprint
-from sdlbfgs.training.config.composing import CONFIG_DIR, for_hydra, given_values, one_line, resolved
+from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.training.config.composing import CONFIG_DIR, config_dirs, for_hydra, given_values, resolved
+from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.launch.outcome import Outcome, run_sweep_job
 from sdlbfgs.training.launch.ranks import run_job
 from sdlbfgs.training.storage.job import Job, is_first_process
 
@@ -33,19 +32,18 @@ def main() -> None:
     try:
         hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(_job)()
     except _USER_ERRORS as error:
-        sys.exit(f"Error: {one_line(error)}")
+        sys.exit(f"Error: {one_line(error, sys.argv[1:])}")
     except KeyboardInterrupt:
         sys.exit("Interrupted. Nothing was lost; run the same command again.")
 
 
-def _job(cfg: DictConfig) -> str | None:
+def _job(cfg: DictConfig) -> Outcome | None:
     settings = HydraConfig.get()
     folder = RunFolder(Path(settings.runtime.output_dir))
-    if "_target_" in cfg.model or "_target_" in cfg.dataset:
-        config_dirs = [source.path for source in settings.runtime.config_sources if source.provider == "command-line"]
-        cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs, ".")]
+    if any("_target_" in cfg[section] for section in ("model", "dataset", "optimizer")):
+        cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs(settings), ".")]
     if settings.mode == RunMode.MULTIRUN:
-        return _sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve())
+        return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve(), cfg.tune.metric)
     try:
         if cfg.sweep.name:
             raise UserError(f"sweep={cfg.sweep.name} is many runs. Add -m to the command.")
@@ -80,44 +78,6 @@ def _resumed(cfg: DictConfig, new_folder: RunFolder) -> Job:
     folder = new_folder if elsewhere or not old.folder else old.folder
     continues = old.folder is not None and folder.path.resolve() == old.folder.path
     return Job(old.config, folder, checkpoint=old.checkpoint, continues=continues)
-
-
-def _sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> str:
-    """Returns the job's status. Whatever goes wrong is recorded, so that the other jobs go on."""
-    name = os.path.relpath(folder.path, sweep_dir)
-    try:
-        config = parse_config(values)
-        values = config.model_dump(mode="json")
-        if folder.holds_a_run() and fingerprint(folder.read_config()) != fingerprint(values):
-            print(f"{name}: holds a run with another config. Choose another hydra.sweep.dir.", flush=True)
-            return "failed"
-        if (status := folder.read_result()["status"]) in ("finished", "diverged"):
-            print(f"{name}: {status} before", flush=True)
-            return status
-        group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
-        checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
-        result = run_job(Job(config, folder, group, checkpoint, continues=True))
-        status, outcome = result["status"], f"objective {result['train_loss']:.6g}"
-    except Exception as error:
-        expected = isinstance(error, UserError)
-        status, outcome = "failed", one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
-        with suppress(UserError):
-            if is_first_process():
-                if not folder.checkpoint_file.exists():
-                    folder.write_config(values)
-                folder.write_failure(outcome, **({} if expected else {"traceback": traceback.format_exc()}))
-    gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
-    _freeze_imports()
-    print(f"{name}: {status}, {outcome}", flush=True)
-    if status == "interrupted":
-        sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
-    return status
-
-
-@cache
-def _freeze_imports() -> None:
-    """Once, after the first job: later collections then skip the libraries' objects, which are most of their time."""
-    gc.freeze()
 
 
 def _summary(result: dict[str, Any], folder: RunFolder) -> str:

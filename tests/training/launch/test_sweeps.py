@@ -5,9 +5,9 @@ from running import SMALL, train_command, train_script, without_seconds
 
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.config.components import checked
-from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
+from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config
-from sdlbfgs.training.launch.sweep import _Planner
+from sdlbfgs.training.launch.planning import Planner
 
 SWEEP = f"-m {SMALL} budget.passes=3"
 
@@ -52,8 +52,7 @@ def planned(tmp_path):
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             master = compose("config", [f"data_dir={tmp_path}"], return_hydra_config=True)
             loader = GlobalHydra.instance().config_loader()
-            jobs = _Planner(master, loader).jobs(arguments.split())
-            return [parse_config(resolved(loader.load_sweep_config(master, job))) for job in jobs]
+            return [parse_config(job.values) for job in Planner(master, loader).jobs(arguments.split())]
 
     return plan
 

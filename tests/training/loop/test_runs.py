@@ -1,5 +1,6 @@
 import json
 import math
+import re
 import struct
 
 import numpy as np
@@ -53,7 +54,15 @@ def test_every_optimizer_takes_a_budget_of_steps(run, optimizer):
 def test_the_first_budget_reached_ends_the_run(run):
     assert run("optimizer=sgd budget.steps=1000 budget.passes=1 budget.sfo=9999").read_result()["sfo"] == 600
     assert run("optimizer=sgd budget.steps=1000").read_result()["sfo"] == 1000 * M  # beyond the default budget
-    assert run("optimizer=svrg budget.sfo=100").read_result()["sfo"] == 0
+
+
+@pytest.mark.parametrize("optimizer", BUILT_IN["optimizer"])
+def test_a_budget_that_cannot_pay_for_one_step_names_one_that_can(run, tmp_path, optimizer):
+    with pytest.raises(UserError, match="cannot pay for one step") as refusal:
+        run(f"optimizer={optimizer} budget.sfo=5")
+    assert not list(tmp_path.iterdir())
+    for budget in re.findall(r"budget\.\w+=\d+", str(refusal.value)):
+        assert run(f"optimizer={optimizer} {budget}").read_result()["step"] > 0
 
 
 @pytest.mark.parametrize(
@@ -109,6 +118,7 @@ def test_divergence_is_a_result_with_curves_and_a_hint(run, optimizer):
         ("+model.width=3", "Unknown key model.width"),
         ("dataset.start=one", "'zero' or 'paper'"),
         ("trainer.precision=16-mixed", "bf16-mixed"),
+        ("wandb.project=a/b wandb.mode=offline", "wandb.project=a/b is not valid.*'/'"),
     ],
 )
 def test_an_impossible_run_is_refused_before_it_writes(run, tmp_path, overrides, message):

@@ -12,7 +12,7 @@ from torch import Tensor
 from sdlbfgs.optim.auto.first_order import FirstOrder
 from sdlbfgs.optim.auto.full_batch import FullBatch
 from sdlbfgs.optim.auto.quasi_newton import QuasiNewton
-from sdlbfgs.optim.auto.workspace import EXACT_FROM_PASSES, FiniteSum, Workspace
+from sdlbfgs.optim.auto.workspace import EXACT_FROM_PASSES, SAMPLE_SHARE, FiniteSum, Workspace
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.refusals import check_version
@@ -53,6 +53,10 @@ class Controller:
         """How many pairs had s'y < 0, and how many were damped."""
         engine, solver = self._quasi_newton.engine, self._full_batch.solver
         return engine.negative_curvature + (solver.negative_curvature if solver else 0), engine.damped
+
+    def least_budget(self) -> int:
+        """The SFO calls that pay for one step, and for the checks before and after it."""
+        return math.ceil((self._first_order.batch_size + 2) / (1 - 2 * SAMPLE_SHARE))
 
     def start(self) -> None:
         """Checks the starting point, unless that is done. Raises `NonFiniteError` if nothing can be made of it."""

@@ -9,7 +9,7 @@ from pydantic import ValidationError, create_model
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.training.config.schema import STRICT, explain
-from sdlbfgs.training.config.targets import own_dataset, own_model
+from sdlbfgs.training.config.targets import own_dataset, own_model, own_optimizer
 
 # Saved configs hold only the names, so this code can move without breaking a run folder.
 BUILT_IN = {
@@ -44,7 +44,7 @@ BUILT_IN = {
         "auto": "sdlbfgs.models.automatic:svm_or_mlp",
     },
 }
-OWN = {"dataset": own_dataset, "model": own_model}
+OWN = {"dataset": own_dataset, "model": own_model, "optimizer": own_optimizer}
 # Arguments that come from the run, not from the section. A function gets those that it names.
 SUPPLIED = {
     "optimizer": ("setting",),

@@ -1,14 +1,12 @@
-"""Where the configs are, what Hydra makes of them, and its errors in one line each."""
+"""Where the configs are, and what Hydra makes of them."""
 
-import difflib
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
 
-import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.run_folder import flatten, hydra_quoted
@@ -27,12 +25,19 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     own = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
     values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
     values["dataset"].pop("suggested", None)  # they have reached the optimizer's keys by now
-    del values["resume"]
+    del values["resume"], values["tune"]
+    if isinstance(target := values["optimizer"].get("_target_"), str):
+        values["optimizer"]["name"] = str(values["optimizer"].get("name") or target.rpartition(".")[2])
     make_paths_absolute(values)
     sweep = values["sweep"]
     part = None if sweep["part"] is None else sweep["parts"][sweep["part"]].get("title")
     values["sweep"] = {"name": sweep["name"], "title": sweep["title"], "part": part}
     return values
+
+
+def config_dirs(hydra: Any) -> list[str]:
+    """Those of --config-dir, from Hydra's own config."""
+    return [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
 
 
 def make_paths_absolute(values: dict[str, Any]) -> None:
@@ -72,28 +77,3 @@ def _quoted_if_needed(argument: str) -> str:
 def unknown_key(error: Exception) -> str | None:
     match = re.match(r"Could not override '([^']*)'", str(error))
     return match[1] if match else None
-
-
-def one_line(error: Exception) -> str:
-    first_line = str(error).strip().partition("\n")[0]
-    if isinstance(error, MissingConfigException) and error.options:
-        group, _, name = (error.missing_cfg_file or "").rpartition("/")
-        return f"Unknown {group} {name!r}. Choose from {', '.join(error.options)}."
-    if isinstance(error, OverrideParseException):
-        return f"Cannot read {error.override!r}. Write key=value, and quote a value with symbols: \"key='a b'\"."
-    if key := unknown_key(error):
-        near = difflib.get_close_matches(key, _known_keys(), n=1, cutoff=0.8)
-        if near == [key]:
-            return f"{key} is not a key of the chosen {key.partition('.')[0]}. Remove it."
-        return f"Unknown key {key}. " + (f"Did you mean {near[0]}?" if near else "Run with --help for the keys.")
-    if first_line.startswith("Ambiguous value"):
-        return f"{first_line}. Add -m to sweep over the values, or write a list as [a,b]."
-    return first_line
-
-
-def _known_keys() -> set[str]:
-    keys = set()
-    for file in CONFIG_DIR.rglob("*.yaml"):
-        group = "" if file.parent == CONFIG_DIR else file.parent.name
-        keys |= {group, *flatten(yaml.safe_load(file.read_text("utf-8")), f"{group}." if group else "")}
-    return keys

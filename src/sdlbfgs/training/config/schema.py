@@ -12,9 +12,11 @@ from pydantic import (
     PositiveFloat,
     PositiveInt,
     ValidationError,
+    model_validator,
 )
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import COLUMNS
 
 DEFAULT_PASSES = 30
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())
@@ -56,6 +58,15 @@ class Wandb(Section):
     mode: Literal["offline", "online", "disabled"]
     project: str
     entity: str | None
+
+    @model_validator(mode="after")
+    def _check_project(self) -> "Wandb":
+        refused = [character for character in "/\\#?%:" if character in self.project]
+        if self.mode != "disabled" and (refused or len(self.project) > 128):
+            fault = f"has the character '{refused[0]}'" if refused else "is over 128 characters long"
+            team = " A team goes in wandb.entity." * ("/" in refused)
+            raise UserError(f"wandb.project={self.project} {fault}, which W&B refuses. Choose another name.{team}")
+        return self
 
 
 class Trainer(Section):
@@ -99,6 +110,12 @@ def parse_config(values: Mapping[str, Any]) -> Config:
         return Config.model_validate(values)
     except ValidationError as error:
         raise UserError(explain(error)) from error
+
+
+def parse_metric(name: Any) -> str:
+    if name not in COLUMNS:
+        raise UserError(f"tune.metric={name} is not a column of metrics.csv. Choose from {', '.join(COLUMNS)}.")
+    return name
 
 
 def explain(error: ValidationError, prefix: str = "") -> str:

@@ -1,24 +1,30 @@
-"""The user's own model and dataset, which a config names by `_target_`."""
+"""The user's own model, dataset and optimizer, which a config names by `_target_`."""
 
+import difflib
 import inspect
 import sys
+import traceback
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import hydra.utils
+import torch
 from pydantic import NonNegativeFloat, TypeAdapter, ValidationError
 from torch import nn
+from torch.optim import Optimizer
 
 from sdlbfgs.data.custom import as_dataset
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.training.config.schema import Config
 
+_PACKAGE = Path(__file__).parents[2]
+
 
 def add_code_dirs(config: Config) -> None:
     """Last on the path, so that nothing in them hides an installed package."""
-    if "_target_" in config.model or "_target_" in config.dataset:
+    if any("_target_" in section for section in (config.model, config.dataset, config.optimizer)):
         sys.path += [path for path in (*config.code_dirs, str(Path.cwd())) if path not in sys.path]
 
 
@@ -48,6 +54,52 @@ def own_model(section: dict[str, Any]) -> Callable[..., Any]:
         return CustomModel(module, loss, l2)
 
     return make
+
+
+def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
+    options = {key: value for key, value in section.items() if key not in ("name", "full_batch")}
+    if options.get("lr") is None:
+        options.pop("lr", None)
+    name, target = options["_target_"], _find("optimizer", options["_target_"])
+    if not isinstance(full_batch := section.get("full_batch", False), bool):
+        raise UserError(f"optimizer.full_batch={full_batch} is not valid: it should be true or false.")
+    not_an_optimizer = UserError(f"optimizer._target_={name} gives no torch.optim.Optimizer. Name a class that is one.")
+    if not callable(target) or (inspect.isclass(target) and not issubclass(target, Optimizer)):
+        raise not_an_optimizer
+    _check_keywords(name, target, [key for key in options if not key.startswith("_")])
+
+    def make(setting: Any) -> Any:
+        try:
+            build = hydra.utils.instantiate(options | {"_partial_": True}, _convert_="all")
+            optimizer = build(list(setting.problem.weights))
+        except Exception as error:
+            raise UserError(f"optimizer._target_={name} failed ({_reason(error)}). Check its keys.") from error
+        if not isinstance(optimizer, Optimizer):
+            raise not_an_optimizer
+        return setting.around(optimizer, full_batch)
+
+    return make
+
+
+def _check_keywords(name: str, target: Any, keys: list[str]) -> None:
+    """Many optimizers take `**kwargs` and ignore them, so there a near miss of a known keyword is refused too."""
+    classes = [base for base in getattr(target, "__mro__", ()) if base not in (Optimizer, object)]
+    functions = [base.__init__ for base in classes if "__init__" in vars(base)]
+    signatures = [
+        list(inspect.signature(each).parameters.values())[1 + bool(functions) :] for each in functions or [target]
+    ]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in signatures[0])
+    known = [
+        each.name
+        for parameters in (signatures if takes_any else signatures[:1])
+        for each in parameters
+        if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
+    ]
+    for key in (key for key in keys if key not in known):
+        near = difflib.get_close_matches(key, known, n=1, cutoff=0.85)
+        if near or not takes_any:
+            remedy = f"Did you mean {near[0]}?" if near else f"Its keywords are: {', '.join(dict.fromkeys(known))}."
+            raise UserError(f"{name} has no keyword {key!r}. {remedy}")
 
 
 def _loss(section: Any) -> Any:
@@ -80,6 +132,14 @@ def _call(key: str, target: Any, options: dict[str, Any], supplied: dict[str, An
         return hydra.utils.instantiate(options, _convert_="all", **{k: v for k, v in supplied.items() if k in names})
     except Exception as error:
         raise UserError(f"{key}._target_={options['_target_']} failed ({_reason(error)}). Check its keys.") from error
+
+
+def reason_and_place(error: BaseException) -> str:
+    """The place is the innermost outside torch and this package, since that is the code to mend."""
+    frames, packages = traceback.extract_tb(error.__traceback__), (Path(torch.__file__).parent, _PACKAGE)
+    outside = [frame for frame in frames if not any(map(Path(frame.filename).is_relative_to, packages))]
+    frame = (outside or frames)[-1]
+    return f"{_reason(error)}; in {Path(frame.filename).name}, line {frame.lineno}"
 
 
 def _reason(error: BaseException) -> str:

@@ -6,6 +6,7 @@ Lightning's own launcher would run the whole command again in each rank, which b
 import json
 import os
 import pickle
+import signal
 import socket
 import subprocess
 import sys
@@ -14,6 +15,7 @@ import threading
 import time
 import traceback
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,23 +45,26 @@ def run_job(job: Job) -> dict[str, Any]:
 def _supervise(job: Job, files: list[Path]) -> list[int | None]:
     """Returns the exit codes, with None for a rank that had to be ended."""
     environment, ranks = _environment(job), []
+    # Under submitit, SIGTERM must not end a rank that has yet to listen for it.
+    prepare = partial(signal.signal, signal.SIGTERM, signal.SIG_IGN) if job.requeue_signal else None
     try:
-        with StopRequest() as stop:
+        with StopRequest(job.requeue_signal) as stop:
             for rank, file in enumerate(files):
                 # In a session of its own, a rank gets Ctrl-C only from here, and only once.
                 command, own = [sys.executable, "-m", __name__, str(file)], environment | {"LOCAL_RANK": str(rank)}
-                ranks.append(
-                    process := subprocess.Popen(command, stdin=subprocess.PIPE, env=own, start_new_session=True)
+                process = subprocess.Popen(
+                    command, stdin=subprocess.PIPE, env=own, start_new_session=True, preexec_fn=prepare
                 )
+                ranks.append(process)
                 assert process.stdin
                 pickle.dump(job, process.stdin)
                 process.stdin.flush()
             deadline, told = float("inf"), False
             while None in (codes := [process.poll() for process in ranks]) and time.monotonic() < deadline:
-                if stop.made and not told:
-                    told = True
+                if stop.wants_checkpoint or (stop.made and not told):
+                    told, stop.wants_checkpoint = stop.made, False
                     for process in ranks:
-                        process.terminate()
+                        process.send_signal((told and job.requeue_signal) or signal.SIGTERM)
                 if any(codes):
                     deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
                 time.sleep(0.05)

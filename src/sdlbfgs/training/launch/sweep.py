@@ -1,120 +1,102 @@
-"""Sweeps: expands overrides and named sweeps into jobs, launches them, and builds the report."""
+"""A sweep: launches its jobs, tunes step sizes where it is asked to, and builds the report."""
 
+import math
 import sys
 from collections import Counter
-from collections.abc import Iterator
 from pathlib import Path
+from statistics import median
 
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import ConfigCompositionException
 from hydra.plugins.launcher import Launcher
 from omegaconf import DictConfig, OmegaConf
 
-from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import fingerprint
-from sdlbfgs.training.config.composing import GROUP_KEYS, resolved, unknown_key
+from sdlbfgs.training.launch.outcome import ENDED, MAXIMIZED, Outcome
+from sdlbfgs.training.launch.planning import PlannedJob, Planner, key_of
 from sdlbfgs.training.storage.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
+LADDER = [float(f"{digit}e{power}") for power in range(-8, 6) for digit in (1, 3)]
+
+
+class Sweep:
+    def __init__(self, master: DictConfig, loader: ConfigLoader, launcher: Launcher, arguments: list[str]) -> None:
+        if "resume" in map(key_of, arguments):
+            raise UserError(
+                "resume is for one run. To go on with a sweep, repeat its command with hydra.sweep.dir=FOLDER."
+            )
+        self.folder, self.planner = Path(master.hydra.sweep.dir), Planner(master, loader)
+        self.outcomes: dict[str, Outcome] = {}  # by the job's folder
+        self._launcher = launcher
+        self._names_folders = OmegaConf.to_container(master.hydra.sweep)["subdir"] == _DEFAULT_SUBDIR  # type: ignore[index,call-overload]
+
+    def launch(self, jobs: list[PlannedJob]) -> None:
+        """Those that it has not launched before."""
+        new = {job.folder: job.overrides for job in jobs if job.folder not in self.outcomes}
+        lines = [[*line, *[f"hydra.sweep.subdir='{name}'"] * self._names_folders] for name, line in new.items()]
+        try:
+            returns = self._launcher.launch(lines, initial_job_idx=len(self.outcomes)) if lines else []
+            self.outcomes.update(zip(new, (each.return_value for each in returns), strict=True))
+        except Exception as error:  # jobs catch their own errors, so a worker died or the launcher is misconfigured
+            reason = str(error).strip().partition("\n")[0]
+            raise UserError(
+                f"The launcher stopped: {reason} Add hydra.sweep.dir={self.folder} to go on from here."
+            ) from error
+
+    def score(self, seeds: list[PlannedJob]) -> float:
+        return median(self.outcomes[job.folder] for job in seeds)
+
+    def report(self) -> None:
+        from sdlbfgs.report.page import build_report
+
+        statuses = Counter(outcome.status for outcome in self.outcomes.values())
+        print(", ".join(f"{count} {status}" for status, count in statuses.items()))
+        if is_first_process():
+            print(f"The report is {build_report(self.folder)}")
+
+    def exit_if_incomplete(self) -> None:
+        if any(outcome.status not in ENDED for outcome in self.outcomes.values()):
+            sys.exit(
+                "Error: Not all runs ended. The report says why; the same command, into this folder, tries them again."
+            )
 
 
 def run_sweep(master: DictConfig, loader: ConfigLoader, launcher: Launcher, arguments: list[str]) -> None:
-    folder = Path(master.hydra.sweep.dir)
-    if "resume" in map(_key, arguments):
-        raise UserError("resume is for one run. To go on with a sweep, repeat its command with hydra.sweep.dir=FOLDER.")
-    jobs = _Planner(master, loader).jobs(arguments)
-    print(f"Sweeping {len(jobs)} runs into {folder}", flush=True)
-    try:
-        statuses = Counter(job.return_value for job in launcher.launch(jobs, initial_job_idx=0))
-    except Exception as error:  # jobs catch their own errors, so a worker died or the launcher is misconfigured
-        reason = str(error).strip().partition("\n")[0]
-        raise UserError(f"The launcher stopped: {reason} Add hydra.sweep.dir={folder} to go on from here.") from error
-    print(", ".join(f"{count} {status}" for status, count in statuses.items()))
-
-    from sdlbfgs.report.page import build_report
-
-    if is_first_process():
-        print(f"The report is {build_report(folder)}")
-    if statuses.keys() - {"finished", "diverged"}:
-        sys.exit(
-            "Error: Not all runs ended. The report says why; the same command, into this folder, tries them again."
-        )
+    sweep = Sweep(master, loader, launcher, arguments)
+    jobs = sweep.planner.jobs(arguments)
+    print(f"Sweeping {len(jobs)} runs into {sweep.folder}", flush=True)
+    sweep.launch(jobs)
+    climbing = [job for job in jobs if job.climbs and isinstance(job.values["optimizer"].get("lr"), int | float)]
+    while more := _next_rungs(sweep, climbing, -1 if master.tune.metric in MAXIMIZED else 1):
+        print(f"Tuning step sizes with {len(more)} more runs", flush=True)
+        sweep.launch(more)
+        climbing += more
+    sweep.report()
+    sweep.exit_if_incomplete()
 
 
-class _Planner:
-    def __init__(self, master: DictConfig, loader: ConfigLoader) -> None:
-        self._master, self._loader = master, loader
-        self._parser = OverridesParser.create(config_loader=loader)
-
-    def jobs(self, arguments: list[str]) -> list[list[str]]:
-        jobs, used = {}, set()
-        for overrides in self._combinations(arguments):
-            cfg, overrides = self._compose(overrides)
-            used |= set(map(_key, overrides))
-            jobs[_folder_name(cfg)] = overrides
-        if unused := [key for key in map(_key, arguments) if key not in used]:
-            raise ConfigCompositionException(f"Could not override '{unused[0]}'.")
-        if OmegaConf.to_container(self._master.hydra.sweep)["subdir"] != _DEFAULT_SUBDIR:  # type: ignore[index,call-overload]
-            return list(jobs.values())
-        return [[*overrides, f"hydra.sweep.subdir='{name}'"] for name, overrides in jobs.items()]
-
-    def _combinations(self, arguments: list[str]) -> Iterator[list[str]]:
-        """The command line wins over a named sweep's own settings."""
-        own = [argument for argument in arguments if _key(argument) != "sweep"]
-        choices = self._expand([argument for argument in arguments if _key(argument) == "sweep"])
-        lines = [line for choice in choices for line in self._lines(choice)]
-        if any("dataset=rcv1" in line for line in lines) and ("dataset=reuters" in own or self._lacks_rcv1(own)):
-            own = [argument for argument in own if argument != "dataset=reuters"]
-            lines = [["dataset=reuters" if word == "dataset=rcv1" else word for word in line] for line in lines]
-        if any(_key(argument).startswith("budget.") for argument in own):
-            lines = [[word for word in line if not word.startswith("budget.")] for line in lines]
-        for line in lines:
-            yield from self._expand([*line, *own])
-
-    def _lines(self, choice: list[str]) -> Iterator[list[str]]:
-        sweep = self._loader.load_sweep_config(self._master, choice).sweep
-        if not sweep.parts and not sweep.include:
-            yield choice
-        for name in sweep.include:
-            yield from self._lines([f"sweep={name}"])
-        for number, part in enumerate(sweep.parts):
-            for run in part.runs:
-                yield [*choice, f"sweep.part={number}", *sweep.common.split(), *run.split()]
-
-    def _lacks_rcv1(self, own: list[str]) -> bool:
-        from sdlbfgs.data.newswire import RCV1_FILE
-
-        file = data_path(self._master.data_dir) / RCV1_FILE
-        if file.exists() or "dataset" in map(_key, own):
-            return False
-        print(f"Reuters-21578 stands in for RCV1, since there is no {file}")
-        return True
-
-    def _expand(self, arguments: list[str]) -> list[list[str]]:
-        return BasicSweeper.split_arguments(self._parser.parse_overrides(arguments), None)[0]
-
-    def _compose(self, overrides: list[str]) -> tuple[DictConfig, list[str]]:
-        """Leaves out keys that this job's optimizer, dataset or model lacks: they are meant for the other jobs."""
-        try:
-            return self._loader.load_sweep_config(self._master, overrides), overrides
-        except ConfigCompositionException as error:
-            key = unknown_key(error) or ""
-            if not key.startswith(GROUP_KEYS) or key not in map(_key, overrides):
-                raise
-            return self._compose([override for override in overrides if _key(override) != key])
+def _next_rungs(sweep: Sweep, jobs: list[PlannedJob], sign: int) -> list[PlannedJob]:
+    """For each method whose best step size lies at the edge of those tried, the next one, with all its seeds."""
+    methods: dict[str, dict[float, list[PlannedJob]]] = {}
+    for job in jobs:
+        rest = job.values | {"seed": None, "optimizer": job.values["optimizer"] | {"lr": None}}
+        methods.setdefault(fingerprint(rest), {}).setdefault(job.values["optimizer"]["lr"], []).append(job)
+    more = []
+    for tried in methods.values():
+        if any(sweep.outcomes[job.folder].status in ENDED for seeds in tried.values() for job in seeds):
+            for lr in beyond_the_best({lr: sign * sweep.score(seeds) for lr, seeds in tried.items()}):
+                more += [sweep.planner.job([*job.overrides, f"++optimizer.lr={lr}"]) for job in tried[min(tried)]]
+    return more
 
 
-def _key(override: str) -> str:
-    return override.partition("=")[0]
+def beyond_the_best(scores: dict[float, float]) -> list[float]:
+    """The rungs past each edge at which the score is still falling. Where all diverge, the way is down."""
+    least, most = min(scores), max(scores)
 
+    def leads(lr: float) -> bool:
+        return all(scores[lr] < score for other, score in scores.items() if other != lr)
 
-def _folder_name(cfg: DictConfig) -> str:
-    """The same config always gets the same folder, and another config gets another."""
-    values = resolved(cfg)
-    words = (values["optimizer"].get("name"), values["dataset"].get("name"), f"seed{values['seed']}")
-    name = "-".join(word for word in words if isinstance(word, str) and word.isidentifier())
-    group = values["sweep"]["name"]
-    return f"{group + '/' if group and group.isidentifier() else ''}{name}-{fingerprint(values)}"
+    all_diverge = min(scores.values()) == math.inf
+    below = [rung for rung in LADDER if rung < least / 1.6][-1:] if all_diverge or leads(least) else []
+    return below + ([rung for rung in LADDER if rung > most * 1.6][:1] if leads(most) and not all_diverge else [])

@@ -1,5 +1,6 @@
 """What happens between stretches of training: evaluation, checkpoints, and the decision to stop."""
 
+import copy
 import math
 import time
 from contextlib import ExitStack
@@ -23,6 +24,14 @@ from sdlbfgs.training.storage.writer import Writer
 STRETCH_SECONDS = 0.1
 
 
+def too_small_budget(problem: Problem) -> UserError:
+    meter = problem.meter
+    return UserError(
+        f"The budget of {meter.max_sfo:,} SFO calls cannot pay for one step, which takes at least {meter.wanted:,}. "
+        f"Set budget.sfo={meter.wanted} or budget.passes={math.ceil(meter.wanted / problem.dataset.size)}, or more."
+    )
+
+
 class Monitor(Callback):
     """All ranks run all of it, and only the first has a `writer`."""
 
@@ -32,7 +41,7 @@ class Monitor(Callback):
         self.interrupted = False
         self._problem, self._job, self._cleanup = problem, job, cleanup
         self._data = describe_data(problem.dataset)
-        self._stop = cleanup.enter_context(StopRequest())
+        self._stop = cleanup.enter_context(StopRequest(job.requeue_signal))
 
     @property
     def plan(self) -> Plan:
@@ -45,6 +54,8 @@ class Monitor(Callback):
             torch.manual_seed(job.config.seed + problem.team.rank)  # for dropout
         if job.checkpoint:
             self._restore(load_checkpoint(job.checkpoint))
+        elif not problem.meter.affords(self.plan.next_cost()):
+            raise too_small_budget(problem)
         if not problem.team.rank:
             self.writer = Writer(job, problem, self.rows, self._cleanup)
         if self.rows:
@@ -64,7 +75,7 @@ class Monitor(Callback):
         period = self._job.config.checkpoint.seconds
         seen = [
             now - self._stretch_began > min(STRETCH_SECONDS, period),
-            now - self._saved_at >= period,
+            now - self._saved_at >= period or self._stop.wants_checkpoint,
             self._stop.made,
         ]
         slow, save, stop = problem.team.add_up(torch.tensor(seen, dtype=torch.int32, device=problem.device)).tolist()
@@ -82,11 +93,13 @@ class Monitor(Callback):
         if stop:
             self.interrupted = problem.trainer.should_stop = True
         elif save:
+            self._stop.wants_checkpoint = False
             self.save(self.rows)
 
     def record(self) -> None:
         """Adds a row for the present weights, in place of the last row if nothing was spent since."""
-        meter, row = self._problem.meter, evaluate(self._problem, self.plan.pair_counts())
+        with self.plan.showing_answer():
+            meter, row = self._problem.meter, evaluate(self._problem, self.plan.pair_counts())
         replaces = bool(self.rows) and (self.rows[-1]["step"], self.rows[-1]["sfo"]) == (meter.step, meter.sfo)
         self.rows[len(self.rows) - replaces :] = [row]
         if self.writer:
@@ -101,12 +114,14 @@ class Monitor(Callback):
         """`iterate` is where training would go on from, if the model now holds another answer."""
         problem = self._problem
         random_states = problem.team.gather(RandomState(problem.device).states)
+        with self.plan.showing_answer() as differs:
+            answer = copy.deepcopy(problem.state_dict()) if differs else problem.state_dict()
         if self.writer:
             contents = {
                 "config": self._job.config.model_dump(mode="json"),
                 "data": self._data,
-                "state_dict": problem.state_dict(),
-                "iterate": iterate,
+                "state_dict": answer,
+                "iterate": iterate or (problem.state_dict() if differs else None),
                 "plan": self.plan.state_dict(),
                 "meter": {name: getattr(problem.meter, name) for name in ("step", "sfo", "seconds")},
                 "rows": rows,

@@ -15,7 +15,7 @@ from sdlbfgs.report.figures import save_run_curves
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.loop.build import build_problem
 from sdlbfgs.training.loop.lightning import fit
-from sdlbfgs.training.loop.monitor import Monitor
+from sdlbfgs.training.loop.monitor import Monitor, too_small_budget
 from sdlbfgs.training.methods.plans import Diverged
 from sdlbfgs.training.storage.job import Job, is_first_process
 
@@ -46,6 +46,8 @@ def _fit(job: Job, problem: Problem, monitor: Monitor) -> str:
         fit(problem, job.config, monitor)
     except (Diverged, NonFiniteWarning):
         return "diverged"
+    if not problem.meter.step and problem.meter.wanted:  # a step of unknown cost was cut short
+        raise too_small_budget(problem)
     return "interrupted" if monitor.interrupted else "finished"
 
 

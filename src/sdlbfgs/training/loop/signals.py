@@ -1,4 +1,9 @@
-"""SIGTERM and Ctrl-C ask a run to stop at the end of its step, where it can be resumed."""
+"""SIGTERM and Ctrl-C ask a run to stop at the end of its step, where it can be resumed.
+
+Under submitit, a signal of its own stops the run, and then goes on to submitit's handler, which requeues the job.
+SIGTERM only asks for a checkpoint there: it comes ahead of that signal in a preemption, but also from `scancel`,
+which must not requeue.
+"""
 
 import signal
 import threading
@@ -7,11 +12,18 @@ from typing import Any
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
+def find_requeue_signal() -> int | None:
+    """The signal on which submitit requeues this process, if submitit runs it."""
+    handlers = ((number, signal.getsignal(number)) for number in signal.Signals)
+    return next((n for n, each in handlers if getattr(each, "__name__", "") == "checkpoint_and_try_requeue"), None)
+
+
 class StopRequest:
     """A second Ctrl-C stops at once, and leaves the last checkpoint as it was."""
 
-    def __init__(self) -> None:
-        self.made = False
+    def __init__(self, requeue_signal: int | None = None) -> None:
+        self.made = self.wants_checkpoint = self._wants_requeue = False
+        self._requeue_signal = requeue_signal
         self._outer: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequest":
@@ -21,13 +33,19 @@ class StopRequest:
     def __exit__(self, *_: object) -> None:
         for number, handler in self._outer.items():
             signal.signal(number, handler)
+        if self._requeue_signal and self._wants_requeue and callable(self._outer[self._requeue_signal]):
+            self._outer[self._requeue_signal](self._requeue_signal, None)
 
     def listen(self) -> None:
         if threading.current_thread() is threading.main_thread():
-            for number in SIGNALS:
+            for number in filter(None, (*SIGNALS, self._requeue_signal)):
                 self._outer.setdefault(number, signal.signal(number, self._receive) or signal.SIG_DFL)
 
     def _receive(self, number: int, _: object) -> None:
         if self.made and number == signal.SIGINT:
             raise SystemExit("Stopped at once. The last checkpoint is as it was.")
-        self.made = True
+        if self._requeue_signal and number == signal.SIGTERM:
+            self.wants_checkpoint = True
+        else:
+            self.made = True
+            self._wants_requeue |= number == self._requeue_signal

@@ -20,8 +20,6 @@ class AutomaticPlan(Plan):
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem)
         self.size, self.may_back_off = problem.dataset.size, problem.team.size == 1
-        # Eigenvectors magnify rounding, so a float64 run would otherwise part from its twin on two ranks.
-        problem.as_two_ranks = problem.flat_gradient.dtype == torch.float64 and not list(problem.buffers())
         self._controller = Controller(problem.weights, self, seed)
 
     def closure(self, indices: Tensor | None) -> Closure:
@@ -34,6 +32,9 @@ class AutomaticPlan(Plan):
     def steps_left(self) -> float:
         meter = self.problem.meter
         return math.inf if meter.max_steps is None else meter.max_steps - meter.step
+
+    def next_cost(self) -> int:
+        return self._controller.least_budget()
 
     def pair_counts(self) -> tuple[int, int]:
         return self._controller.pair_counts()

@@ -15,6 +15,7 @@ from sdlbfgs.optim.soap import AutoSOAP
 from sdlbfgs.training.config.schema import Output, WarmStart
 from sdlbfgs.training.methods.automatic import AutomaticPlan
 from sdlbfgs.training.methods.broyden import BroydenPlan
+from sdlbfgs.training.methods.custom import CustomPlan
 from sdlbfgs.training.methods.full_batch import FullBatchPlan
 from sdlbfgs.training.methods.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.methods.schedules import Schedule, inverse
@@ -39,6 +40,12 @@ class Setting:
         self.require_finite_sum()
         sampler = self._sampler()
         return BatchPlan(self.problem, optimizer, sampler, self.schedule, inner_steps or sampler.batches_per_pass)
+
+    def around(self, optimizer: torch.optim.Optimizer, full_batch: bool) -> Plan:
+        """For an optimizer of which we know nothing."""
+        if full_batch:
+            self.require_finite_sum()
+        return CustomPlan(self.problem, optimizer, self._sampler(), self.schedule, full_batch, self.seed)
 
     def warm_started(self, plan: Plan, warm_start: WarmStart) -> Plan:
         """The paper's start for variance reduction: SGD with a step of lr / k."""
@@ -68,9 +75,11 @@ class Setting:
 
 def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
     """An upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
+    if "_target_" in optimizer:
+        return 4
     if optimizer["name"] == "sdlbfgs_auto":
         return 4 * HISTORY_SIZE + 45
-    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 4, "ssbroyden": 20, "autosoap": 24}.get(
+    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 6, "ssbroyden": 20, "autosoap": 24}.get(
         optimizer["name"], 12
     )
 
@@ -80,8 +89,8 @@ def sdlbfgs_auto(setting: Setting) -> Plan:
     return AutomaticPlan(setting.problem, setting.seed)
 
 
-def sgd(setting: Setting, lr: StepSize) -> Plan:
-    return setting.on_batches(torch.optim.SGD(setting.problem.weights, lr))
+def sgd(setting: Setting, lr: StepSize, momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0) -> Plan:
+    return setting.on_batches(torch.optim.SGD(setting.problem.weights, lr, momentum))
 
 
 def adam(setting: Setting, lr: StepSize) -> Plan:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -27,6 +28,14 @@ class Plan:
     def advance(self) -> bool:
         """Takes one step, or returns False when the run is over."""
         raise NotImplementedError
+
+    def next_cost(self) -> int:
+        """The SFO calls of the next step, or the fewest that it can take."""
+        return 2 * self.problem.dataset.size  # of a full-batch method's first: the start, and one trial
+
+    def showing_answer(self) -> AbstractContextManager[bool]:
+        """Inside, the weights are those to evaluate. It yields whether they differ from the iterate."""
+        return nullcontext(False)
 
     def finish(self) -> None:
         """Sets the weights to the run's answer, where that is not the last iterate."""
@@ -56,20 +65,25 @@ class BatchPlan(Plan):
         super().__init__(problem)
         self.optimizer, self.taken = optimizer, 0
         self._sampler, self._schedule, self._inner_steps = sampler, schedule, inner_steps
-        self.lr = optimizer.defaults["lr"]
+        self.lr = optimizer.param_groups[0].get("lr") or 1.0
         getattr(optimizer, "next_closure_calls", None)  # builds its engine, and compiles, before the clock starts
         self.before_step: Callable[[float], None] = lambda step_size: None
+
+    def next_cost(self) -> int:
+        step_cost = getattr(self.optimizer, "next_closure_calls", 1) * self._sampler.batch_size
+        return step_cost + self._is_snapshot_due() * self.problem.dataset.size
+
+    def _is_snapshot_due(self) -> bool:
+        return self._inner_steps is not None and self.taken % self._inner_steps == 0
 
     def advance(self) -> bool:
         optimizer: Any = self.optimizer
         meter = self.problem.meter
-        step_cost = getattr(optimizer, "next_closure_calls", 1) * self._sampler.batch_size
-        snapshot_due = self._inner_steps is not None and self.taken % self._inner_steps == 0
-        if not meter.affords(step_cost + snapshot_due * self.problem.dataset.size):
+        if not meter.affords(self.next_cost()):
             return False
         optimizer.param_groups[0]["lr"] = step_size = self.lr * self._schedule(self.taken + 1, meter.fraction())
         self.before_step(step_size)
-        if snapshot_due:
+        if self._is_snapshot_due():
             optimizer.snapshot(self.problem.full_closure)
         current_pass, indices = self._sampler.batch(self.taken)
         if not math.isfinite(optimizer.step(self.problem.batch_closure(indices, current_pass))):
@@ -108,6 +122,9 @@ class RandomOutput(Plan):
     def advance(self) -> bool:
         return self._plan.advance()
 
+    def next_cost(self) -> int:
+        return self._plan.next_cost()
+
     def pair_counts(self) -> tuple[int, int]:
         return self._plan.pair_counts()
 
@@ -133,8 +150,16 @@ class WarmStarted(Plan):
         self._warm_start, self._steps, self._main = warm_start, steps, main
 
     def advance(self) -> bool:
-        plan = self._warm_start if self._warm_start.taken < self._steps else self._main
-        return plan.advance()
+        return self._present().advance()
+
+    def next_cost(self) -> int:
+        return self._present().next_cost()
+
+    def showing_answer(self) -> AbstractContextManager[bool]:
+        return self._present().showing_answer()
+
+    def _present(self) -> Plan:
+        return self._warm_start if self._warm_start.taken < self._steps else self._main
 
     def pair_counts(self) -> tuple[int, int]:
         return self._main.pair_counts()

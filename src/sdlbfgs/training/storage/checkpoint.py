@@ -58,5 +58,5 @@ def trusted_config(folder: RunFolder | None, checkpoint: Checkpoint | None) -> d
         return folder.read_config()
     assert checkpoint
     if "_target_" in repr(checkpoint["config"]):
-        raise UserError("This run has its own model or dataset. Name its run folder, with config.yaml in it.")
+        raise UserError("This run names code of its own by _target_. Name its run folder, with config.yaml in it.")
     return checkpoint["config"]

@@ -16,6 +16,7 @@ class Job:
     group: str | None = None  # in W&B
     checkpoint: Path | None = None  # to go on from
     continues: bool = False  # whether what the folder holds is this same run
+    requeue_signal: int | None = None  # under submitit
 
     def check_folder_is_free(self) -> None:
         if self.folder.holds_a_run() and not self.continues:

@@ -37,7 +37,9 @@ def tracking(config: Config, folder: Path, group: str | None) -> Iterator[Callab
         )
     except wandb.Error as error:
         reason = " ".join(str(error).split())
-        raise UserError(f"W&B did not start: {reason} Run `wandb login`, or set wandb.mode=offline.") from error
+        online = config.wandb.mode == "online"
+        remedy = "Run `wandb login`, or set wandb.mode=offline." if online else "Mend that, or set wandb.mode=disabled."
+        raise UserError(f"W&B did not start: {reason} {remedy}") from error
     run.define_metric("sfo")
     run.define_metric("*", step_metric="sfo")
     exit_code = 1

@@ -1,0 +1,76 @@
+"""One job of a sweep, and what it tells the sweeper."""
+
+import gc
+import math
+import os
+import sys
+import traceback
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import RunFolder, fingerprint
+from sdlbfgs.training.config.mistakes import one_line
+from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.launch.ranks import run_job
+from sdlbfgs.training.loop.signals import find_requeue_signal
+from sdlbfgs.training.storage.job import Job, is_first_process
+
+MAXIMIZED = ("test_accuracy", "test_r2")
+ENDED = ("finished", "diverged")
+
+
+class Outcome(float):
+    """The run's `tune.metric`, or the worst value if it did not finish. It is a number, as Hydra's sweepers expect."""
+
+    status: str
+    message: str
+
+    @classmethod
+    def of(cls, result: dict[str, Any], metric: str) -> "Outcome":
+        value = result.get(metric) if result["status"] == "finished" else None
+        worst = -math.inf if metric in MAXIMIZED else math.inf
+        outcome = cls(value if value is not None and math.isfinite(value) else worst)
+        outcome.status, outcome.message = result["status"], result.get("message", "")
+        return outcome
+
+
+def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, metric: str) -> Outcome:
+    """Whatever goes wrong is recorded, so that the other jobs go on."""
+    name = os.path.relpath(folder.path, sweep_dir)
+    try:
+        config = parse_config(values)
+        values = config.model_dump(mode="json")
+        if folder.holds_a_run() and fingerprint(folder.read_config()) != fingerprint(values):
+            print(f"{name}: {(message := 'holds a run with another config. Choose another hydra.sweep.dir.')}")
+            return Outcome.of({"status": "failed", "message": message}, metric)
+        if (result := folder.read_result())["status"] in ENDED:
+            print(f"{name}: {result['status']} before", flush=True)
+            return Outcome.of(result, metric)
+        group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
+        checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
+        result = run_job(Job(config, folder, group, checkpoint, continues=True, requeue_signal=find_requeue_signal()))
+        shown = f"objective {result['train_loss']:.6g}"
+    except Exception as error:
+        expected = isinstance(error, UserError)
+        shown = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
+        result = {"status": "failed", "message": shown}
+        with suppress(UserError):
+            if is_first_process():
+                if not folder.checkpoint_file.exists():
+                    folder.write_config(values)
+                folder.write_failure(shown, **({} if expected else {"traceback": traceback.format_exc()}))
+    gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
+    _freeze_imports()
+    print(f"{name}: {result['status']}, {shown}", flush=True)
+    if result["status"] == "interrupted":
+        sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
+    return Outcome.of(result, metric)
+
+
+@cache
+def _freeze_imports() -> None:
+    """Once, after the first job: later collections then skip the libraries' objects, which are most of their time."""
+    gc.freeze()

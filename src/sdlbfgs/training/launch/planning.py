@@ -1,0 +1,115 @@
+"""Expands overrides and named sweeps into jobs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import ConfigCompositionException
+from omegaconf import DictConfig
+
+from sdlbfgs.data.download import data_path
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import fingerprint
+from sdlbfgs.training.config.composing import GROUP_KEYS, resolved, unknown_key
+from sdlbfgs.training.config.schema import parse_metric
+
+
+class PlannedJob(NamedTuple):
+    overrides: list[str]
+    values: dict[str, Any]  # its config
+    folder: str  # the same config always gets the same, and another config gets another
+    climbs: bool  # whether the sweep goes on to tune its step size
+
+
+class Planner:
+    def __init__(self, master: DictConfig, loader: ConfigLoader) -> None:
+        self._master, self._loader = master, loader
+        self._parser = OverridesParser.create(config_loader=loader)
+
+    def jobs(self, arguments: list[str], spare: tuple[str, ...] = ()) -> list[PlannedJob]:
+        """Each key must be of use to some job, unless it is in one of the `spare` groups."""
+        jobs = {job.folder: job for job in map(self.job, self._combinations(arguments))}
+        used = {key_of(override) for job in jobs.values() for override in job.overrides}
+        for key in map(key_of, arguments):
+            if key not in used and key.lstrip("+").partition(".")[0] not in spare:
+                raise ConfigCompositionException(f"Could not override '{key.lstrip('+')}'.")
+        return list(jobs.values())
+
+    def job(self, overrides: list[str]) -> PlannedJob:
+        cfg, overrides = self._compose(overrides)
+        parse_metric(cfg.tune.metric)
+        values, part = resolved(cfg), cfg.sweep.part
+        climbs = part is not None and cfg.sweep.parts[part].get("tune_lr", False)
+        return PlannedJob(overrides, values, _folder_name(values), climbs)
+
+    def is_swept(self, argument: str) -> bool:
+        return self._parser.parse_override(argument).is_sweep_override()
+
+    def _combinations(self, arguments: list[str]) -> Iterator[list[str]]:
+        """The command line wins over a named sweep's own settings."""
+        own = [argument for argument in arguments if key_of(argument) != "sweep"]
+        choices = self._expand([argument for argument in arguments if key_of(argument) == "sweep"])
+        lines = [line for choice in choices for line in self._lines(choice)]
+        if any("dataset=rcv1" in line for line in lines) and ("dataset=reuters" in own or self._lacks_rcv1(own)):
+            own = [argument for argument in own if argument != "dataset=reuters"]
+            lines = [["dataset=reuters" if word == "dataset=rcv1" else word for word in line] for line in lines]
+        if any(key_of(argument).startswith("budget.") for argument in own):
+            lines = [[word for word in line if not word.startswith("budget.")] for line in lines]
+        for line in lines:
+            yield from self._expand([*line, *own])
+
+    def _lines(self, choice: list[str]) -> Iterator[list[str]]:
+        sweep = self._loader.load_sweep_config(self._master, choice).sweep if choice else None
+        if not sweep or not (sweep.parts or sweep.include):
+            yield choice
+            return
+        for name in sweep.include:
+            yield from self._lines([f"sweep={name}"])
+        for number, part in enumerate(sweep.parts):
+            for run in part.runs:
+                yield [*choice, f"sweep.part={number}", *sweep.common.split(), *run.split()]
+
+    def _lacks_rcv1(self, own: list[str]) -> bool:
+        from sdlbfgs.data.newswire import RCV1_FILE
+
+        file = data_path(self._master.data_dir) / RCV1_FILE
+        if file.exists() or "dataset" in map(key_of, own):
+            return False
+        print(f"Reuters-21578 stands in for RCV1, since there is no {file}")
+        return True
+
+    def _expand(self, arguments: list[str]) -> list[list[str]]:
+        overrides = self._parser.parse_overrides(arguments)
+        if interval := next((each for each in overrides if each.is_interval_sweep()), None):
+            raise UserError(f"{interval.input_line} is a range to search. Add hydra/sweeper=optuna, or list values.")
+        return BasicSweeper.split_arguments(overrides, None)[0]
+
+    def _compose(self, overrides: list[str]) -> tuple[DictConfig, list[str]]:
+        """Leaves out keys that this job's optimizer, dataset or model lacks: they are meant for the other jobs."""
+        added = [each for each in overrides if each.startswith("+optimizer.") and "._target_=" not in each]
+        if added and "_target_" not in (bare := self._compose(_without(overrides, added)))[0].optimizer:
+            return bare
+        try:
+            return self._loader.load_sweep_config(self._master, overrides), overrides
+        except ConfigCompositionException as error:
+            key = unknown_key(error) or ""
+            if not key.startswith(GROUP_KEYS) or key not in map(key_of, overrides):
+                raise
+            return self._compose([override for override in overrides if key_of(override) != key])
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0]
+
+
+def _without(overrides: Sequence[str], others: Sequence[str]) -> list[str]:
+    return [override for override in overrides if override not in others]
+
+
+def _folder_name(values: dict[str, Any]) -> str:
+    words = (values["optimizer"].get("name"), values["dataset"].get("name"), f"seed{values['seed']}")
+    name = "-".join(word for word in words if isinstance(word, str) and word.isidentifier())
+    group = values["sweep"]["name"]
+    return f"{group + '/' if group and group.isidentifier() else ''}{name}-{fingerprint(values)}"
