@@ -50,6 +50,17 @@ class Twice(Never):
         self.move(self.gradients(), (0.5 + torch.rand(()).item()) / self.taken**0.1)
 
 
+class Growing(Once):
+    """Its k-th step calls the closure k times, and moves after each."""
+
+    taken = 0
+
+    def step(self, closure):
+        self.taken += 1
+        for _ in range(self.taken):
+            super().step(closure)
+
+
 class Sharpness(Never):
     """As SAM is written: it wants a gradient before its step, and one more inside."""
 

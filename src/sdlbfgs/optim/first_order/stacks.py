@@ -72,7 +72,9 @@ class Stacks:
     def echo(self, growth: float) -> float | None:
         """The slope of the gradients along the last step, over that of those which made it, at the same norm."""
         stacks = [stack for stack in self._active if "last" in stack.trail]
-        own = stacks and abs(_total_product((stack.trail["gradient"], stack.trail["last"]) for stack in stacks))
+        if not stacks:
+            return None
+        own = abs(_total_product((stack.trail["gradient"], stack.trail["last"]) for stack in stacks))
         if not own:
             return None
         return _total_product((stack.blocks.matrices, stack.trail["last"]) for stack in stacks) / (own * growth)

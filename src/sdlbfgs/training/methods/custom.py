@@ -153,13 +153,14 @@ class CustomPlan(BatchPlan):
 
     def _call_step(self, closure: _Closure, factor: float) -> None:
         """Each group's `lr` is scaled only for the step, so that an optimizer may adapt its own."""
+        step: Callable[..., Any] = self.optimizer.step
         groups = [(group, group["lr"]) for group in self.optimizer.param_groups if group.get("lr") and factor != 1]
         for group, lr in groups:
             group["lr"] = lr * factor
         try:
             # All ranks must take the same step, even if it is a random one.
             with own_random_numbers(self.problem.device, self._seed_of(self.taken, 0)), torch.enable_grad():
-                self.optimizer.step(*[closure] * self._takes_closure)
+                step(*[closure] * self._takes_closure)
         except Exception as error:
             raise UserError(
                 f"The optimizer failed in step {self.taken + 1:,} ({reason_and_place(error)}). Check its keys and code."
