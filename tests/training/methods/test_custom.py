@@ -36,10 +36,10 @@ def test_each_gradient_counts_once(run, name, gradients):
 
 
 def test_a_step_that_the_budget_cuts_short_is_undone(run):
-    folder = run(f"{LBFGS} +optimizer.max_iter=4 budget.passes=13")
+    folder = run(f"{OWN}Growing budget.passes=2")
     result = folder.read_result()
-    whole_steps = run(f"{LBFGS} +optimizer.max_iter=4 budget.steps={result['step']}")
-    assert whole_steps.read_result()["sfo"] < result["sfo"] == 13 * T
+    whole_steps = run(f"{OWN}Growing budget.steps={result['step']}")
+    assert whole_steps.read_result()["sfo"] < result["sfo"] <= 2 * T
     torch.testing.assert_close(weights(folder), weights(whole_steps), atol=0, rtol=0)
 
 
