@@ -10,6 +10,9 @@ template: |
     sdlbfgs-train optimizer=autosoap dataset=mnist         no step size to tune
     sdlbfgs-train resume=DIR                               go on with a run
     sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
+    sdlbfgs-train -m sweep=compare                         tune the baselines, and rank all methods
+    sdlbfgs-train optimizer=custom optimizer._target_=torch.optim.AdamW +optimizer.weight_decay=0.1
+    sdlbfgs-train -m hydra/sweeper=optuna 'optimizer.lr=tag(log,interval(0.01,1))'
     sdlbfgs-train -m sweep=fig5_1                          a figure of the paper
 
   In a checkout, the command is `python train.py` or `scripts/train`.
