@@ -6,10 +6,12 @@ path: null
 test_path: null  # default: the file's own split, or else a stratified one
 test_fraction: 0.2
 label: null  # a table's column by name or number (default: the last), a variable, or IDX's label file
+task: auto  # or classification, or regression
 positive: null  # the label, or [labels], that count as +1; the rest are -1
 ignore: []  # a table's columns to leave out
+keep: []  # columns to use although they look like row numbers
 weighting: none  # or tfidf
-standardize: true  # dense data only
+standardize: true  # sparse data only if it needs it
 
 # For a file that can be read in two ways.
 header: null  # true or false

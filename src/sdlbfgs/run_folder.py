@@ -18,7 +18,7 @@ import yaml
 
 from sdlbfgs.errors import UserError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 COUNTS = ("step", "sfo", "negative_curvature", "damped")
 COLUMNS = (
     "step",
@@ -31,12 +31,16 @@ COLUMNS = (
     "negative_curvature",
     "damped",
 )
+REGRESSION_COLUMNS = ("test_rmse", "test_r2")  # follow the others, in a regression on a file
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
 INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "wandb")
 
 # Keys that format 1 lacks, with their defaults. A run is the same with and without them.
-LATER_KEYS = {("optimizer", "sgd"): {"momentum": 0.0}}
+LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
+    ("optimizer", "sgd"): {"momentum": 0.0},
+    ("dataset", "file"): {"task": "auto", "keep": []},
+}
 
 Row = dict[str, Any]
 
@@ -71,7 +75,7 @@ class RunFolder:
 
     def write_rows(self, rows: list[Row]) -> None:
         text = io.StringIO()
-        writer = csv.DictWriter(text, COLUMNS, lineterminator="\n")
+        writer = csv.DictWriter(text, _columns(rows[0] if rows else {}), lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
         _write_text(self.metrics_file, text.getvalue())
@@ -81,7 +85,7 @@ class RunFolder:
             whole = self.metrics_file.stat().st_size
             try:
                 with self.metrics_file.open("a", newline="") as stream:
-                    csv.DictWriter(stream, COLUMNS, lineterminator="\n").writerow(row)
+                    csv.DictWriter(stream, _columns(row), lineterminator="\n").writerow(row)
             except OSError:
                 os.truncate(self.metrics_file, whole)  # a full disk leaves no half row
                 raise
@@ -91,7 +95,7 @@ class RunFolder:
             return []
         with _reading(self.metrics_file) as text:
             return [
-                {name: int(row[name]) if name in COUNTS else float(row[name]) for name in COLUMNS}
+                {name: int(row[name]) if name in COUNTS else float(row[name]) for name in _columns(row)}
                 for row in csv.DictReader(io.StringIO(text))
             ]
 
@@ -114,6 +118,10 @@ class RunFolder:
             result = json.loads(text)
             check_version(result.pop("format_version"), self.result_file)
             return {"status": result["status"], **result}
+
+
+def _columns(row: Row) -> tuple[str, ...]:
+    return (*COLUMNS, *(name for name in REGRESSION_COLUMNS if name in row))
 
 
 def program_words() -> list[str]:

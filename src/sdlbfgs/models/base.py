@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from pytorch_lightning import LightningModule
@@ -36,6 +36,7 @@ class Problem(LightningModule):
         super().__init__()
         self.automatic_optimization = False
         self.l2 = l2
+        self.arguments: dict[str, Any] = {}  # that it got from the data, and that build it again
         self.team = Team()
         self._autocast: torch.dtype | None = None
         # Lightning's loop costs as much as a small model's gradient, so one training_step takes many steps.

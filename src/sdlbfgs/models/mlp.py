@@ -1,4 +1,4 @@
-"""A fully connected network with Glorot weights, zero biases and the cross-entropy loss."""
+"""A fully connected network with Glorot weights and zero biases, and cross-entropy or the squared error."""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -9,7 +9,6 @@ from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
 from sdlbfgs.data.batches import Batch, Inputs
-from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.layers import DenseLayer, SparseInputLayer
 
@@ -33,26 +32,26 @@ class Mlp(Problem):
         activation: Activation,
     ) -> None:
         super().__init__(l2)
-        if num_classes is None:
-            raise UserError("model=mlp is a classifier, and this data has no classes. Give your own model and loss.")
-        self._activation = activation
+        self._activation, self._regresses = activation, num_classes is None
         self.layers = nn.ModuleList()
-        for inputs, outputs in pairwise([num_features, *hidden, num_classes]):
+        for inputs, outputs in pairwise([num_features, *hidden, num_classes or 1]):
             self.layers.append((SparseInputLayer if sparse and not self.layers else DenseLayer)(inputs, outputs))
+        if self._regresses:  # so that it starts at the targets' mean
+            nn.init.zeros_(next(self.layers[-1].parameters()))
 
     def forward(self, inputs: Inputs) -> Tensor:
         return self._all_outputs(inputs)[-1]
 
     def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+        if self._regresses:
+            return nn.functional.mse_loss(outputs.flatten().to(targets.dtype), targets)
         return nn.functional.cross_entropy(outputs, targets)
 
     def add_gradient(self, batch: Batch, weight: float) -> tuple[Tensor, Tensor]:
         if torch.is_autocast_enabled(self.device.type):
             return super().add_gradient(batch, weight)
         *inputs, outputs = self._all_outputs(batch.inputs)
-        log_probabilities = outputs.log_softmax(dim=1)
-        loss = nn.functional.nll_loss(log_probabilities, batch.targets)
-        slopes = log_probabilities.exp_().scatter_(1, batch.targets.unsqueeze(1), -1, reduce="add")
+        loss, slopes = self._loss_and_slopes(outputs, batch.targets)
         slopes.mul_(weight / len(slopes))
         layers: list[Any] = list(self.layers)
         while layers:
@@ -61,6 +60,14 @@ class Mlp(Problem):
             if layers:
                 slopes = (slopes @ layer.weight).mul_(ACTIVATIONS[self._activation][1](layer_input))
         return loss, outputs
+
+    def _loss_and_slopes(self, outputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+        if self._regresses:
+            errors = outputs - targets.unsqueeze(1)
+            return errors.square().mean(), errors.mul_(2)
+        log_probabilities = outputs.log_softmax(dim=1)
+        loss = nn.functional.nll_loss(log_probabilities, targets)
+        return loss, log_probabilities.exp_().scatter_(1, targets.unsqueeze(1), -1, reduce="add")
 
     def _all_outputs(self, inputs: Inputs) -> list[Any]:
         """The input of each layer, and then the network's output."""

@@ -1,7 +1,9 @@
 """The prediction command."""
 
 import argparse
+import csv
 import os
+import re
 import sys
 from pathlib import Path
 
@@ -11,24 +13,38 @@ from sdlbfgs.errors import UserError
 def main() -> None:
     parser = argparse.ArgumentParser(
         "sdlbfgs-predict",
-        description="Prints one predicted label a line. If the file has labels, the accuracy goes to stderr.",
+        description="Prints one predicted label a line. If the file has labels, the score goes to stderr.",
     )
     parser.add_argument("run", metavar="RUN", type=Path, help="a run folder, or its checkpoint")
     parser.add_argument("file", metavar="FILE", type=Path, help="examples in any format that dataset=file reads")
+    parser.add_argument("--probabilities", action="store_true", help="print CSV, with a column for each class")
     arguments = parser.parse_args()
     from sdlbfgs.prediction.predictor import load_predictor  # after --help, since torch takes seconds to import
 
     try:
-        predictions, accuracy, notes = load_predictor(arguments.run)._predict_and_score(arguments.file)
+        predictor = load_predictor(arguments.run)
+        answer = predictor._answer(arguments.file, arguments.probabilities)
     except UserError as error:
         sys.exit(f"Error: {error}")
     try:
-        for prediction in predictions:
-            print(*(prediction if isinstance(prediction, list) else [prediction]))
+        if arguments.probabilities:
+            writer = csv.writer(sys.stdout, lineterminator="\n")
+            writer.writerow(map(_as_text, predictor.classes or ()))
+            writer.writerows([f"{value:.9g}" for value in row] for row in answer.values)
+        else:
+            for prediction in answer.values:
+                print(*(prediction if isinstance(prediction, list) else [prediction]))
         sys.stdout.flush()
     except BrokenPipeError:  # as under `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if accuracy is not None:
-        print(f"accuracy {accuracy:.6f}", file=sys.stderr)
-    for note in notes:
-        print(f"Note: {note}.", file=sys.stderr)
+    for name, value in answer.scores.items():
+        print(f"{name} {value:.6f}", file=sys.stderr)
+    for kind, remarks in (("Note", answer.notes), ("Warning", answer.warnings)):
+        for remark in remarks:
+            print(f"{kind}: {remark}.", file=sys.stderr)
+
+
+def _as_text(label: str) -> str:
+    """A spreadsheet would run some labels as formulas, but not a number or a lone sign."""
+    is_formula = label.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+=@][\d.,]*(e[-+]?\d+)?", label)
+    return "'" * is_formula + label

@@ -1,6 +1,8 @@
 """A run's model, with the preprocessing and the labels of its training data."""
 
 import os
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +14,26 @@ from sdlbfgs.data.batches import ResidentExamples
 from sdlbfgs.data.custom import as_array
 from sdlbfgs.data.dataset import Examples
 from sdlbfgs.data.files.formats import read_file
-from sdlbfgs.data.files.labels import Labels
+from sdlbfgs.data.files.labels import Labels, find_unlabelled
+from sdlbfgs.data.files.numbers import parse_column
 from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.readers.contents import Cells, Matrix
 from sdlbfgs.errors import UserError
+from sdlbfgs.models.svm import SigmoidSvm
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.config.targets import add_code_dirs
 from sdlbfgs.training.loop.build import as_rows
 from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
+
+
+@dataclass
+class _Answer:
+    values: Any
+    notes: list[str]  # on how the data was read
+    warnings: list[str]
+    scores: dict[str, float] = field(default_factory=dict)  # if the data has labels
 
 
 class Predictor:
@@ -41,6 +53,7 @@ class Predictor:
         self.classes: list[str] | None = data["classes"]
         self._preprocessing = Preprocessing.from_state_dict(data["preprocessing"])
         self._dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
+        self._odds_slope: float | None = checkpoint.get("odds_slope")
         self._takes_rows = "_target_" not in config.model
         with torch.random.fork_rng(devices=[]):
             self.model = checked("model", config.model)(**data["model_arguments"]).eval()
@@ -58,27 +71,55 @@ class Predictor:
         Args:
             data: A file's path, a DataFrame, or a dense or sparse array of raw features with one example a row.
         """
-        return self._predict_and_score(data)[0]
+        return _with_warnings(self._answer(data))
 
     __call__ = predict
 
-    def _predict_and_score(self, data: Any) -> tuple[list[Any], float | None, list[str]]:
-        """Also the accuracy, if the data has labels, and notes on how it was read."""
+    def predict_proba(self, data: Any) -> np.ndarray:
+        """The probabilities, with a row for each example and a column for each of `classes`."""
+        return _with_warnings(self._answer(data, probabilities=True))
+
+    def _answer(self, data: Any, probabilities: bool = False) -> _Answer:
+        if probabilities and self.classes is None:
+            raise UserError(
+                "This run is a regression, so it has no classes to give probabilities. Ask for predictions."
+            )
         matrix = self._preprocessing.as_matrix(self._contents(data))
         outputs = self._outputs(self._preprocessing.transform(matrix.features, self._dtype))
+        answer = _Answer(None, matrix.notes, matrix.warnings)
         if self.classes is None:
-            return outputs.squeeze(-1).tolist() if outputs.dim() > 1 else outputs.tolist(), None, matrix.notes
-        chosen, accuracy = self.model.classify(outputs).numpy(), None
-        if matrix.labels is not None and (labelled := matrix.labels != "").any():
-            matrix.labels, matrix.lines = (
-                matrix.labels[labelled],
-                None if matrix.lines is None else matrix.lines[labelled],
-            )
-            targets = Labels(self.classes, self._preprocessing.positive).encode(matrix)
-            accuracy = float(np.mean(targets == chosen[labelled]))
-            if unknown := int((targets < 0).sum()):
-                matrix.notes.append(f"{unknown:,} rows have a label that training did not see")
-        return [self.classes[number] for number in chosen], accuracy, matrix.notes
+            values = (outputs.squeeze(-1) if outputs.dim() > 1 else outputs).numpy()
+            if amounts := self._preprocessing.amounts:
+                values = amounts.decode(values)
+                answer.scores = _errors(matrix, values)
+            answer.values = values.tolist()
+            return answer
+        chosen = self.model.classify(outputs).numpy()
+        answer.scores = self._accuracy(matrix, chosen, self.classes)
+        answer.values = self._probabilities(outputs, answer) if probabilities else [self.classes[k] for k in chosen]
+        return answer
+
+    def _accuracy(self, matrix: Matrix, chosen: np.ndarray, classes: list[str]) -> dict[str, float]:
+        positive, loose = self._preprocessing.positive, self._preprocessing.hints.rules > 1
+        if matrix.labels is None or not (labelled := ~find_unlabelled(matrix.labels, positive or classes)).any():
+            return {}
+        matrix.keep(labelled)
+        targets = Labels(classes, positive, loose).encode(matrix)
+        if unknown := int((targets < 0).sum()):
+            matrix.notes.append(f"{unknown:,} rows have a label that training did not see")
+        return {"accuracy": float(np.mean(targets == chosen[labelled]))}
+
+    def _probabilities(self, outputs: torch.Tensor, answer: _Answer) -> np.ndarray:
+        logits = outputs.double().reshape(len(outputs), -1)
+        if isinstance(self.model, SigmoidSvm):
+            if self._odds_slope is None:
+                answer.warnings.append(
+                    "this run is older than calibration, so its probabilities are rough. Train again"
+                )
+            logits = logits * (2 if self._odds_slope is None else self._odds_slope)  # 2 is the slope in its loss
+        if logits.shape[1] == 1:
+            logits = torch.cat((torch.zeros_like(logits), logits), dim=1)
+        return logits[:, : len(self.classes or ())].softmax(dim=1).numpy()
 
     def _contents(self, data: Any) -> Cells | Matrix:
         if isinstance(data, str | os.PathLike):
@@ -100,6 +141,22 @@ class Predictor:
         dtype = torch.float64 if self._dtype == np.float64 else torch.float32
         examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
         return torch.cat([self.model(batch.inputs) for batch in self.model.chunks(examples)])
+
+
+def _errors(matrix: Matrix, predictions: np.ndarray) -> dict[str, float]:
+    if matrix.labels is None or predictions.ndim > 1:
+        return {}
+    targets, given = parse_column(matrix.labels, matrix.decimal)
+    if not given.any():
+        return {}
+    error, variance = np.mean((targets - predictions)[given] ** 2), targets[given].var()
+    return {"rmse": np.sqrt(error)} | ({"r2": 1 - error / variance} if variance else {})
+
+
+def _with_warnings(answer: _Answer) -> Any:
+    for warning in answer.warnings:
+        warnings.warn(f"{warning}.", stacklevel=3)
+    return answer.values
 
 
 def load_predictor(run: str | os.PathLike[str]) -> Predictor:

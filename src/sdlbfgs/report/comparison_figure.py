@@ -37,6 +37,12 @@ def median_line(curve: Curve, x: str, y: str) -> Line:
         return Line(label, grid, np.nanmedian(values, axis=0), band)
 
 
+def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list[str]:
+    """A regression has R² in place of the accuracy."""
+    regresses = any(run.rows and "test_r2" in run.rows[0] for curve in comparison.curves for run in curve.runs)
+    return ["test_r2" if regresses and metric == "test_accuracy" else metric for metric in metrics]
+
+
 def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequence[str] = METRICS) -> list[bytes]:
     curves, title = _best(comparison.curves), comparison.title
     if len(curves) < len(comparison.curves):
@@ -46,7 +52,7 @@ def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequ
     def draw_metric(axes: Axes, metric: str) -> None:
         draw(axes, [median_line(curve, x, metric) for curve in curves], x, metric)
 
-    return render_panels(title, labels, metrics, draw_metric, formats)
+    return render_panels(title, labels, metrics_of(comparison, metrics), draw_metric, formats)
 
 
 def render_panels(

@@ -21,6 +21,7 @@ LABELS = {
     "train_sng": "Squared gradient norm, train",
     "test_sng": "Squared gradient norm, test",
     "test_accuracy": "Test accuracy",
+    "test_r2": "Test R²",
 }
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", ":")
@@ -50,6 +51,8 @@ def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
     draw_lines(axes, lines, x, LABELS[y])
     if y == "test_accuracy":
         axes.yaxis.set_major_formatter(PercentFormatter(1))
+    elif y == "test_r2":
+        axes.set_ylim(max(axes.get_ylim()[0], -0.1), min(max(axes.get_ylim()[1], 0), 1.02))
     else:
         _scale(axes, lines)
 
@@ -111,17 +114,18 @@ def save_run_curves(rows: list[Row], title: str, file: Path) -> None:
     def line(name: str, label: str = "") -> Line:
         return Line(label, np.array([row["sfo"] for row in rows]), np.array([row[name] for row in rows]))
 
-    has_accuracy = not np.isnan(line("test_accuracy").y).all()
+    score = "test_r2" if "test_r2" in rows[0] else "test_accuracy"
+    has_score = not np.isnan(line(score).y).all()
     with rc_context(STYLE):
         figure = Figure(figsize=(11.5, 3.4))
-        panels = figure.subplots(1, 2 + has_accuracy)
+        panels = figure.subplots(1, 2 + has_score)
         figure.subplots_adjust(left=0.07, right=0.98, bottom=0.15, top=0.87, wspace=0.3)
         figure.suptitle(title)
         draw(panels[0], [line("train_loss")], "sfo", "train_loss")
         draw(panels[1], [line("train_sng", "train"), line("test_sng", "test")], "sfo", "train_sng")
         panels[1].set_ylabel("Squared gradient norm")
         panels[1].legend()
-        if has_accuracy:
-            draw(panels[2], [line("test_accuracy")], "sfo", "test_accuracy")
+        if has_score:
+            draw(panels[2], [line(score)], "sfo", score)
         with replacing(file) as stream:
             figure.savefig(stream, format="png", dpi=150)

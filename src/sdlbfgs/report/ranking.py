@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from sdlbfgs.report.runs import Curve, Run, curves_of, dataset_titles, differing_keys, grouped, words
-from sdlbfgs.run_folder import fingerprint
+from sdlbfgs.run_folder import REGRESSION_COLUMNS, fingerprint
 
 FIELDS = (
     *("dataset", "rank", "method", "setting", "train_loss", "least", "greatest", "seeds", "not_finished"),
     *("test_accuracy", "sfo", "seconds", "target", "sfo_to_target", "seconds_to_target"),
-    *("settings_tried", "at_edge", "folder"),
+    *("settings_tried", "at_edge", "folder", *REGRESSION_COLUMNS),
 )
 _OF_THE_PROBLEM = ("dataset.", "model.")  # objectives compare only where these agree
 _TUNED = ("optimizer.", "schedule.", "warm_start.", "batch_size")
@@ -76,7 +76,7 @@ class Ranking:
             "greatest": ends[-1],
             **{
                 name: median(run.final(name) for run in finished) if finished else math.nan
-                for name in ("test_accuracy", "sfo", "seconds")
+                for name in ("test_accuracy", "sfo", "seconds", *REGRESSION_COLUMNS)
             },
             "target": target,
             **{f"{x}_to_target": median_low(_spent(run, x, target) for run in runs) for x in ("sfo", "seconds")},

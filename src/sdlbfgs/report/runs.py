@@ -36,10 +36,10 @@ class Run:
         return " ".join(str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None)
 
     def final(self, metric: str) -> float:
-        return self.rows[-1][metric] if self.rows else math.nan
+        return self.rows[-1].get(metric, math.nan) if self.rows else math.nan
 
     def column(self, metric: str) -> np.ndarray:
-        return np.array([row[metric] for row in self.rows], dtype=float)
+        return np.array([row.get(metric, math.nan) for row in self.rows], dtype=float)
 
 
 @dataclass

@@ -6,9 +6,9 @@ import math
 from typing import Any
 
 from sdlbfgs.report.runs import Comparison, Run
-from sdlbfgs.run_folder import COLUMNS
+from sdlbfgs.run_folder import COLUMNS, REGRESSION_COLUMNS
 
-FIELDS = ("comparison", "rank", "curve", "seed", "status", *COLUMNS, "folder", "message")
+FIELDS = ("comparison", "rank", "curve", "seed", "status", *COLUMNS, "folder", "message", *REGRESSION_COLUMNS)
 
 
 def ranked(comparison: Comparison) -> list[dict[str, Any]]:
@@ -21,7 +21,7 @@ def ranked(comparison: Comparison) -> list[dict[str, Any]]:
             "curve": curve.label,
             "seed": run.config.get("seed", ""),
             "status": run.status,
-            **{name: run.final(name) for name in COLUMNS},
+            **{name: run.final(name) for name in COLUMNS + REGRESSION_COLUMNS},
             "folder": run.name,
             "message": run.result.get("message", ""),
         }

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.report.comparison_figure import AXES, METRICS
+from sdlbfgs.report.comparison_figure import AXES, metrics_of
 from sdlbfgs.report.figures import LABELS
 from sdlbfgs.report.runs import Curve, compare, find_runs
 from sdlbfgs.run_folder import fingerprint
@@ -33,14 +33,14 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
 
     def panel(x: str, y: str) -> Any:
         title = f"{LABELS[y]} against {LABELS[x]}"
-        log_y = y != "test_accuracy"
+        log_y = y not in ("test_accuracy", "test_r2")
         return reports.LinePlot(
             title=title, x=x, y=[y], log_y=log_y, groupby_aggfunc="median", groupby_rangefunc="minmax"
         )
 
     blocks: list[Any] = []
     for comparison in compare(runs):
-        panels = [panel(x, y) for x in AXES for y in METRICS]
+        panels = [panel(x, y) for x in AXES for y in metrics_of(comparison)]
         grid = reports.PanelGrid(runsets=[run_set(curve) for curve in comparison.curves], panels=panels)
         blocks += [reports.H2(text=comparison.title), grid]
     project = project or runs[0].config["wandb.project"]

@@ -57,7 +57,9 @@ def _job(cfg: DictConfig) -> Outcome | None:
         with suppress(OSError):
             folder.path.rmdir()  # Hydra made it, and it is still empty if the config was refused
     if is_first_process():
-        print(_summary(result, job.folder))
+        print(_summary(result, job.folder), flush=True)
+        if "warning" in result:
+            print(f"Warning: {result['warning']}", file=sys.stderr)
     if result["status"] != "finished":
         sys.exit(1)
     return None
@@ -88,5 +90,7 @@ def _summary(result: dict[str, Any], folder: RunFolder) -> str:
         f"  objective              {result['train_loss']:.8g}\n"
         f"  squared gradient norm  {result['train_sng']:.3g} (train), {result['test_sng']:.3g} (test)\n"
         + ("" if math.isnan(accuracy) else f"  test accuracy          {accuracy:.2%}\n")
+        + ("" if "test_r2" not in result else f"  test error (RMSE)      {result['test_rmse']:.6g}\n")
+        + ("" if "test_r2" not in result else f"  test R²                {result['test_r2']:.4f}\n")
         + f"Results are in {folder.path}"
     )

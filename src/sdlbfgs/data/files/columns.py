@@ -1,18 +1,20 @@
 """Turns a table's cells into numbers, in a way that is learnt from the training file and kept for later files."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sdlbfgs.data.files.header import find_column, has_header, tidy
+from sdlbfgs.data.files.dates import parse_date
+from sdlbfgs.data.files.header import find_column, has_header
+from sdlbfgs.data.files.kinds import Kind, category, find_kind, numbers_the_rows
 from sdlbfgs.data.files.numbers import MISSING, Decimal, find_decimal, is_number, parse_column
+from sdlbfgs.data.files.spellings import Spellings, tidy
 from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
 
-MOST_CATEGORIES = 1000
 _INDEX_NAMES = ("", "Unnamed: 0")  # of the row numbers that pandas and R write first
 
 
@@ -20,11 +22,14 @@ _INDEX_NAMES = ("", "Unnamed: 0")  # of the row numbers that pandas and R write 
 class Columns:
     names: list[str] | None
     label: int
-    kinds: list[list[str] | bool]  # of each column: True for numbers, its categories for text, False if it is unused
+    kinds: list[Kind]
     decimal: Decimal
+    loose: bool = False  # whether other spellings of a category count as it
+    missing: dict[int, str] = field(default_factory=dict)  # a column's own word for a missing number
 
     @classmethod
-    def learn(cls, cells: Cells, hints: Hints, ignore: list[str]) -> tuple["Columns", Matrix]:
+    def learn(cls, cells: Cells, hints: Hints, ignore: list[str], keep: list[str]) -> tuple["Columns", list[str]]:
+        """Also notes on what it chose."""
         width = cells.text.shape[1]
         if width < 2:
             raise UserError(
@@ -34,33 +39,47 @@ class Columns:
         names, cells = _without_header(cells, header)
         label = find_column(cells, names, "dataset.label", hints.label) if hints.label else width - 1
         unused = {label, *(find_column(cells, names, "dataset.ignore", name) for name in ignore)}
-        if names and names[0] in _INDEX_NAMES:
+        kept = {find_column(cells, names, "dataset.keep", name) for name in keep}
+        if names and names[0] in _INDEX_NAMES and 0 not in kept:
             unused.add(0)
-        columns = cls(names, label, [], hints.decimal or find_decimal(cells, None))
-        columns.kinds = [k not in unused and columns._learn_kind(cells, k) for k in range(width)]
+        columns = cls(names, label, [False] * width, hints.decimal or find_decimal(cells, None), loose=True)
+        counters = []
+        for k in sorted(set(range(width)) - unused):
+            columns.kinds[k], word = find_kind(cells.text[:, k], columns.decimal, k in cells.nominal)
+            columns.missing |= {k: word} if word else {}
+            name = names[k] if names else ""
+            if columns.kinds[k] is True and k not in kept and numbers_the_rows(name, cells.text[:, k], columns.decimal):
+                counters.append(k)
         if not any(columns.kinds):
             raise UserError(f"{cells.file} has no column of numbers or categories beside the labels. Add features.")
-        matrix = columns._encode(cells, list(range(width)), columns.decimal)
-        matrix.notes += columns._notes(matrix.features, cells.delimiter)
-        return columns, matrix
+        if len(counters) == sum(map(bool, columns.kinds)):  # then it is a time, or nothing could be learnt anyway
+            counters = []
+        for k in counters:
+            columns.kinds[k] = False
+        return columns, columns._notes(cells.delimiter, counters)
+
+    def apply_to_own(self, cells: Cells) -> Matrix:
+        """To the training file."""
+        cells = _without_header(cells, bool(self.names))[1]
+        if cells.text.shape[1] != len(self.kinds):
+            raise UserError(f"{cells.file} has changed since this run began. Restore it, or start a new run.")
+        return self._encode(cells, list(range(len(self.kinds))), self.decimal)
 
     @classmethod
     def of_numbers(cls, count: int) -> "Columns":
         return cls(None, count, [*[True] * count, False], "point")
 
-    def apply(self, cells: Cells, header: bool | None = None) -> Matrix:
+    def apply(self, cells: Cells) -> Matrix:
         """Columns are found by name where both files have a header, and else by position."""
         first = [tidy(cell) for cell in cells.text[0].tolist()]
-        if header is None:
-            header = self._looks_like_header(first)
-        names, cells = _without_header(cells, header)
+        names, cells = _without_header(cells, cells.header or self._looks_like_header(first))
         positions = self._by_name(cells, names) if names and self.names else self._by_position(cells)
         return self._encode(cells, positions, find_decimal(cells, self.decimal))
 
     def _looks_like_header(self, first: list[str]) -> bool:
         used = [name for name, kind in zip(self.names or (), self.kinds, strict=False) if kind]
         words = sum(cell not in MISSING and not is_number(cell) for cell in first)
-        all_words = words == len(first) and sum(kind is True for kind in self.kinds) > 0
+        all_words = words == len(first) and True in self.kinds and not set(first) & set(self.missing.values())
         return all_words or (2 * len(set(used) & set(first)) > len(used) > 0 and (words > 0 or set(used) <= set(first)))
 
     def _by_name(self, cells: Cells, names: list[str]) -> list[int | None]:
@@ -83,48 +102,50 @@ class Columns:
             )
         return [k if width == own or k < self.label else None if k == self.label else k - 1 for k in range(own)]
 
-    def _learn_kind(self, cells: Cells, k: int) -> list[str] | bool:
-        text = cells.text[:, k]
-        numbers = parse_column(text, self.decimal)[1]
-        if numbers.all():
-            return True
-        words = Counter(cell for cell in text[~numbers].tolist() if cell not in MISSING)
-        if not words:
-            return bool(numbers.any())
-        categories = sorted({_category(cell) for cell in set(text.tolist())})
-        # Numbers with a stray word are a fault, which encoding will name. Codes such as 2, 4 and "more" are not.
-        codes = len(categories) <= 20 and min(words.values()) >= max(2, len(text) / 20)
-        if numbers.sum() >= words.total() and not codes:
-            return True
-        return categories if len(categories) <= min(MOST_CATEGORIES, max(10, len(text) / 2)) else False
-
     def _encode(self, cells: Cells, positions: list[Any], decimal: Decimal) -> Matrix:
         """Missing numbers become NaN here, and the training rows' mean later."""
-        widths = [len(kind) if isinstance(kind, list) else int(kind) for kind in self.kinds]
+        widths = [len(kind) if isinstance(kind, list) else int(bool(kind)) for kind in self.kinds]
         check_fits(8 * len(cells.text) * sum(widths), cells.file)
         features, start = np.zeros((len(cells.text), sum(widths)), order="F"), 0
+        matrix = Matrix(cells.file, features, None, self._title(self.label), cells.lines, decimal=decimal)
+        matrix.notes += cells.notes
         for k, (kind, position, width) in enumerate(zip(self.kinds, positions, widths, strict=True)):
             if isinstance(kind, list):
-                codes, text = {name: code for code, name in enumerate(kind)}, cells.text[:, position].tolist()
-                known = {cell: codes.get(_category(cell), -1) for cell in set(text)}
-                features[:, start : start + width] = np.array([known[cell] for cell in text])[:, None] == range(width)
+                codes = self._codes(cells.text[:, position].tolist(), kind, self._title(k), matrix)
+                features[:, start : start + width] = codes[:, None] == range(width)
             elif kind:
                 features[:, start] = self._numbers(cells, k, position, decimal)
             start += width
-        labels = None if positions[self.label] is None else cells.text[:, positions[self.label]].copy()
-        if labels is not None and (labels == "").all():
-            labels = None
-        return Matrix(cells.file, features, labels, self._title(self.label), cells.lines, notes=list(cells.notes))
+        if (position := positions[self.label]) is not None and (cells.text[:, position] != "").any():
+            matrix.labels, matrix.nominal = cells.text[:, position].copy(), position in cells.nominal
+        if missing := int(np.isnan(features).sum()):
+            matrix.notes.append(f"{missing:,} missing numbers get their column's mean")
+        return matrix
+
+    def _codes(self, text: list[str], categories: list[str], title: str, matrix: Matrix) -> np.ndarray:
+        spellings, counts = Spellings(categories, self.loose), Counter(text)
+        codes = {cell: spellings.find(category(cell)) for cell in counts}
+        if respelt := [repr(cell) for cell, code in codes.items() if code >= 0 and categories[code] != category(cell)]:
+            matrix.notes.append(f"{title} has other spellings of its values: {shortened(respelt, 3)}")
+        if unseen := [cell for cell, code in codes.items() if code < 0]:
+            matrix.warnings.append(
+                f"{matrix.file.name}, {title}: {sum(counts[cell] for cell in unseen):,} of {len(text):,} rows have a "
+                f"value that training never saw ({shortened([repr(cell[:40]) for cell in unseen], 3)})"
+            )
+        return np.array([codes[cell] for cell in text])
 
     def _numbers(self, cells: Cells, k: int, position: int, decimal: Decimal) -> np.ndarray:
-        text = cells.text[:, position]
-        values, numbers = parse_column(text, decimal)
+        text, kind = cells.text[:, position], self.kinds[k]
+        if isinstance(kind, str):
+            values = np.array([parse_date(cell, kind) for cell in text.tolist()], dtype=np.float64)
+            numbers, expected = ~np.isnan(values), f"a date of the form {kind}"
+        else:
+            (values, numbers), expected = parse_column(text, decimal), "a finite number"
         for row in np.flatnonzero(~numbers | ~(np.abs(values) <= LARGEST_VALUE)):
-            if text[row] not in MISSING:
+            if text[row] not in MISSING and text[row] != self.missing.get(k):
                 raise UserError(
-                    f"{cells.file}, line {cells.lines[row]:,}, {self._title(k)}: {text[row][:40]!r} is not a finite "
-                    "number. Mend it, leave the cell empty if it is missing, or leave the column out with "
-                    "dataset.ignore."
+                    f"{cells.file}, line {cells.lines[row]:,}, {self._title(k)}: {text[row][:40]!r} is not {expected}. "
+                    "Mend it, leave the cell empty if it is missing, or leave the column out with dataset.ignore."
                 )
             values[row] = np.nan
         return values
@@ -132,18 +153,20 @@ class Columns:
     def _title(self, k: int) -> str:
         return f"column {k + 1}" + (f" ({self.names[k]!r})" if self.names and self.names[k] else "")
 
-    def _notes(self, features: np.ndarray, delimiter: str) -> list[str]:
-        text = [self._title(k) for k, kind in enumerate(self.kinds) if isinstance(kind, list)]
-        unused = [self._title(k) for k, kind in enumerate(self.kinds) if not kind and k != self.label]
-        missing = int(np.isnan(features).sum())
-        notes = {
-            "no header": not self.names,
-            f"decimal {self.decimal}": self.decimal == "comma" or delimiter == ";",
-            f"one-hot text in {shortened(text)}": text,
-            f"left out {shortened(unused)}": unused,
-            f"{missing:,} missing numbers get their column's mean": missing,
+    def _notes(self, delimiter: str, counters: list[int]) -> list[str]:
+        kinds = {self._title(k): kind for k, kind in enumerate(self.kinds) if k != self.label and k not in counters}
+        lists = {
+            "one-hot text in {}": [title for title, kind in kinds.items() if isinstance(kind, list)],
+            "dates as days in {}": [f"{title} as {kind}" for title, kind in kinds.items() if isinstance(kind, str)],
+            "left out {}": [title for title, kind in kinds.items() if not kind],
+            "left out {} as row numbers (or set dataset.keep)": list(map(self._title, counters)),
+            "a missing number is {}": [f"{word[:40]!r} in {self._title(k)}" for k, word in self.missing.items()],
         }
-        return [note for note, applies in notes.items() if applies]
+        return [
+            *["no header"] * (not self.names),
+            *[f"decimal {self.decimal}"] * (self.decimal == "comma" or delimiter == ";"),
+            *(note.format(shortened(items)) for note, items in lists.items() if items),
+        ]
 
     def is_number(self) -> np.ndarray:
         """For each feature, whether it is a number and not a category's indicator."""
@@ -154,10 +177,6 @@ class Columns:
 
 def shortened(items: list[str], most: int = 10) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def _category(cell: str) -> str:
-    return "" if cell in ("NA", "N/A", "#N/A", "?") else tidy(cell)
 
 
 def _without_header(cells: Cells, header: bool) -> tuple[list[str] | None, Cells]:

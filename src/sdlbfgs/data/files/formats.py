@@ -1,20 +1,33 @@
 """Tells a file's format from its contents, and reads it."""
 
+import zipfile
+from contextlib import suppress
+from importlib import import_module
 from itertools import islice
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
 from sdlbfgs.data.files.variables import as_matrix
+from sdlbfgs.data.readers.arff import is_arff, read_arff
 from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
 from sdlbfgs.data.readers.delimited import read_delimited
 from sdlbfgs.data.readers.idx import is_idx, parse_idx
 from sdlbfgs.data.readers.matlab import read_variables
 from sdlbfgs.data.readers.npz import read_arrays
-from sdlbfgs.data.readers.streams import blocks, find_encoding, open_bytes, open_text, unknown_format
+from sdlbfgs.data.readers.streams import (
+    MOSTLY_UTF8,
+    blocks,
+    find_encoding,
+    open_bytes,
+    open_text,
+    open_unpacked,
+    unknown_format,
+)
 from sdlbfgs.errors import UserError
 
-_OTHER_DOCUMENTS = ("{", "[", "<", "%PDF", "@relation")
+_OTHER_DOCUMENTS = ("{", "[", "<", "%PDF")
 
 
 def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = True) -> Cells | Matrix:
@@ -24,26 +37,49 @@ def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = Tr
         head = stream.read(16)
     if head.startswith(b"MATLAB ") and b"MAT-" in head:
         return as_matrix(file, read_variables(file), hints.label, needs_labels)
+    if head.startswith(b"PAR1\x15"):
+        return _from_extra("parquet", file).read_parquet(file)
+    if head.startswith(b"PK\x03\x04") and _is_workbook(file):
+        return _from_extra("workbook", file).read_workbook(file)
     if head.startswith((b"PK\x03\x04", b"\x93NUMPY")):
         return as_matrix(file, read_arrays(file), hints.label, needs_labels)
     if is_idx(head):
         return _read_idx(file, hints.label, needs_labels)
-    return _read_text(file, hints, dtype)
+    return _read_text(file, hints, dtype, needs_labels)
 
 
-def _read_text(file: Path, hints: Hints, dtype: np.dtype) -> Cells | Matrix:
+def _is_workbook(file: Path) -> bool:
+    with open_unpacked(file) as stream, suppress(Exception):  # a damaged archive is named by the reader of arrays
+        return "xl/workbook.xml" in zipfile.ZipFile(stream).namelist()
+    return False
+
+
+def _from_extra(reader: str, file: Path) -> ModuleType:
+    try:
+        return import_module(f"sdlbfgs.data.readers.{reader}")
+    except ImportError as error:
+        raise UserError(f"{file} needs {error.name}. Run pip install 'sdlbfgs[tables]', or save it as CSV.") from error
+
+
+def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) -> Cells | Matrix:
     from sdlbfgs.data.readers.libsvm import is_libsvm, read_libsvm  # scikit-learn takes a second to import
 
-    encoding = find_encoding(file, hints.encoding)
+    encoding = find_encoding(file, hints.encoding, allows_strays=hints.rules > 1)
     with open_text(file, encoding) as stream:
         sample = [line[:10_000] for line in islice((line for line in stream if line.partition("#")[0].strip()), 1000)]
     if not sample:
         raise UserError(f"{file} is empty. Give a file with one example a row.")
     if sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not sample[0][1:].partition("]")[0].isalnum():
         raise unknown_format(file)
-    contents = (
-        read_libsvm(file, encoding, dtype, hints.first_index) if is_libsvm(sample) else read_delimited(file, encoding)
-    )
+    contents: Cells | Matrix
+    if is_arff(sample):
+        contents = read_arff(file, encoding)
+    elif is_libsvm(sample):
+        contents = read_libsvm(file, encoding, dtype, hints.first_index, needs_labels)
+    else:
+        contents = read_delimited(file, encoding, hints.rules)
+    if encoding == MOSTLY_UTF8:
+        contents.notes.append("UTF-8, with its stray bytes read as Windows-1252")
     if encoding == "cp1252" and not hints.encoding:
         contents.notes.append("not UTF-8, so read as Windows-1252 (or set dataset.encoding)")
     return contents

@@ -1,21 +1,18 @@
 """Whether a table's first row is a header, and which column a name or a number means."""
 
-import unicodedata
-
 import numpy as np
 
 from sdlbfgs.data.files.numbers import MISSING, is_number
+from sdlbfgs.data.files.spellings import fold, tidy
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.errors import UserError
 
 SAMPLE_ROWS = 50
 
 
-def tidy(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).split())
-
-
 def has_header(cells: Cells, label: str | None) -> bool:
+    if cells.header is not None:
+        return cells.header
     first, rest = cells.text[0].tolist(), cells.text[1:]
     if not len(rest):
         return not any(map(is_number, first))
@@ -25,7 +22,7 @@ def has_header(cells: Cells, label: str | None) -> bool:
     if words and 2 * len(words) >= len(above_numbers):
         return True
     names_the_label = label is not None and label in first and not is_number(label)
-    if names_the_label or _counts_up(first[:-1]) or (not first[0] and _counts_up(first[1:-1])):
+    if names_the_label or _is_numbered(first, rest[:SAMPLE_ROWS]):
         return True
     recurring = [bool((rest[:, k] == first[k]).any()) for k in range(len(first)) if not numeric[k]]
     if not above_numbers:
@@ -49,15 +46,24 @@ def _is_numeric(column: np.ndarray) -> bool:
     return 2 * sum(map(is_number, present)) > len(present)
 
 
-def _counts_up(cells: list[str]) -> bool:
-    """As in the header that pandas writes for columns without names."""
-    return len(cells) >= 3 and any(cells == [str(start + k) for k in range(len(cells))] for start in (0, 1))
+def _is_numbered(first: list[str], rest: np.ndarray) -> bool:
+    """As in the header that pandas writes for columns without names. A short one must also differ from the rows."""
+    start = int(not first[0])
+    cells, below = first[start:], rest[:, start:]
+    if len(cells) > 3:
+        return any(cells[:-1] == [str(base + k) for k in range(len(cells) - 1)] for base in (0, 1))
+    if not cells or cells[:-1] != [str(k) for k in range(len(cells) - 1)] or not _is_numeric(below[:, 0]):
+        return False
+    if is_number(cells[-1]):
+        is_unlike = (np.strings.isdigit(below).mean(axis=0) < 0.1).any() or cells[-1] not in below[:, -1]
+        return cells[-1] == str(len(cells) - 1) and bool(is_unlike)
+    return len(cells) > 1 and cells[-1] not in MISSING and cells[-1] not in below[:, -1]
 
 
 def find_column(cells: Cells, names: list[str] | None, key: str, wanted: str) -> int:
     """A name comes before a number. Numbers count from 1, or back from -1, and 0 is the first column too."""
     width = cells.text.shape[1]
-    for spelling in (tidy, lambda text: tidy(text).casefold()):
+    for spelling in (tidy, lambda text: tidy(text).casefold(), lambda text: fold(text.lstrip("#"))):
         matches = [number for number, name in enumerate(names or ()) if spelling(name) == spelling(wanted)]
         if len(matches) > 1:
             raise UserError(

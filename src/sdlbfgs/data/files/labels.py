@@ -1,43 +1,63 @@
 """From labels, as a file spells them, to the numbers of classes."""
 
 import math
+import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sdlbfgs.data.files.columns import shortened
-from sdlbfgs.data.files.header import tidy
-from sdlbfgs.data.files.numbers import parse_number
+from sdlbfgs.data.files.numbers import MISSING, is_number, parse_number
+from sdlbfgs.data.files.spellings import Spellings, fold, merge, tidy
 from sdlbfgs.data.readers.contents import Matrix
 from sdlbfgs.errors import UserError
 
 MOST_CLASSES = 50_000
 UNKNOWN = -1
+_MAY_BE_CLASSES = ("-", "--", ".", "None", "na")  # so they are missing only among numbers
+
+
+def find_unlabelled(labels: np.ndarray, classes: Sequence[str]) -> np.ndarray:
+    """The rows whose label is missing. None of `classes` is."""
+    distinct = set(labels.tolist())
+    missing, others = distinct & set(MISSING), distinct - set(MISSING)
+    if not others or not all(map(is_number, others)):
+        missing -= set(_MAY_BE_CLASSES)
+    if len(others) > 2 and all(re.fullmatch("[A-Z]{2}", text) for text in others):
+        missing.discard("NA")  # North America, or Namibia
+    return np.isin(labels, np.array(sorted(missing - set(classes)), dtype=labels.dtype))
 
 
 @dataclass
 class Labels:
     classes: list[str]
     positive: list[str] | None = None  # the labels of class 1, where all others are class 0
+    loose: bool = True  # whether other spellings of a label count as it
 
     @classmethod
     def learn(cls, matrix: Matrix, positive: list[str]) -> "Labels":
-        if matrix.labels is None:
-            raise UserError(f"{matrix.file} has no labels in {matrix.label_source}. Add them, or set dataset.label.")
+        assert matrix.labels is not None
         spellings: dict[float | str, str] = {}
-        for text in _distinct(matrix):
-            spellings.setdefault(_key(text), text)
-        keys = sorted(spellings, key=lambda key: (isinstance(key, str), key))
-        classes, source = [spellings[key] for key in keys], f"{matrix.file}: {matrix.label_source}"
+        words: Counter[str] = Counter()
+        for text, count in _counted(matrix).items():
+            spellings.setdefault(key := _key(text), text)
+            if isinstance(key, str):
+                words[key] += count
+        merged = merge(words)
+        if others := [repr(word) for word in sorted(words.keys() - set(merged))]:
+            matrix.notes.append(f"the labels have other spellings of the classes: {shortened(others, 3)}")
+        keys = [*sorted(key for key in spellings if isinstance(key, float)), *sorted(merged)]
+        classes, source = [spellings[key] for key in keys], f"{matrix.file}: {matrix.label_source}"  # type: ignore[index]
         if positive:
             return cls._one_against_rest(classes, positive, source)
         if len(classes) < 2:
             raise UserError(f"{source} has one class only, {classes[0]!r}. Add another, or set dataset.label.")
-        fractions = len(keys) > 20 and any(isinstance(key, float) and not key.is_integer() for key in keys)
-        if fractions or len(classes) > min(MOST_CLASSES, max(5, len(matrix.labels) / 2)):
+        if len(classes) > min(MOST_CLASSES, max(5, len(matrix.labels) / 2)):
             raise UserError(
                 f"{source} has {len(classes):,} different values in {len(matrix.labels):,} rows, so they are not "
-                "classes. Name the labels with dataset.label."
+                "classes. Name the labels with dataset.label, or for amounts set dataset.task=regression."
             )
         return cls(classes)
 
@@ -46,7 +66,7 @@ class Labels:
         positive = []
         for text in wanted:
             exact = [name for name in classes if _key(name) == _key(text)]
-            if not (matches := exact or [name for name in classes if name.casefold() == text.casefold()]):
+            if not (matches := exact or [name for name in classes if fold(name) == fold(text)]):
                 raise UserError(
                     f"{source} has no label {text!r}. Set dataset.positive to some of: {shortened(classes)}."
                 )
@@ -59,12 +79,20 @@ class Labels:
     def encode(self, matrix: Matrix) -> np.ndarray:
         """A label that training did not see is `UNKNOWN`."""
         assert matrix.labels is not None
+        names, counts = self.positive or self.classes, _counted(matrix)
+        known = {_key(name): number for number, name in enumerate(names)}
+        # The other classes of `positive` are not kept, so the file must show whether `A` is the positive `a`.
+        spellings = Spellings(dict.fromkeys([*names, *(_told_apart(counts) if self.positive else ())]), self.loose)
+        codes = {text: known.get(_key(text), spellings.find(text)) for text in counts}
+        codes = {text: code if code < len(names) else UNKNOWN for text, code in codes.items()}
         if self.positive:
-            known, default = dict.fromkeys(map(_key, self.positive), 1), 0
-        else:
-            known, default = {_key(name): number for number, name in enumerate(self.classes)}, UNKNOWN
-        codes = {text: known.get(_key(text), default) for text in _distinct(matrix)}
+            codes = {text: int(code != UNKNOWN) for text, code in codes.items()}
         return np.fromiter(map(codes.__getitem__, matrix.labels), np.int64, len(matrix.labels))
+
+
+def _told_apart(counts: Counter[str]) -> list[str]:
+    values = merge(counts)
+    return values if len(set(map(fold, values))) < len(values) else []
 
 
 def _key(text: str) -> float | str:
@@ -73,14 +101,16 @@ def _key(text: str) -> float | str:
     return number if number is not None and not (abs(number) >= 2**53 and text.isdigit()) else tidy(text)
 
 
-def _distinct(matrix: Matrix) -> list[str]:
+def _counted(matrix: Matrix) -> Counter[str]:
     assert matrix.labels is not None
-    distinct = list(dict.fromkeys(matrix.labels))
-    for text in distinct:
+    counts = Counter(matrix.labels.tolist())
+    for text in counts:
         key = _key(text)
         several = matrix.first_index is not None and "," in text
-        if several or text in ("", "?", "#N/A") or (isinstance(key, float) and not math.isfinite(key)) or "\n" in text:
-            fault = "is missing" if not text else f"{text[:40]!r} is not one class"
+        if several or (isinstance(key, float) and not math.isfinite(key)) or "\n" in text:
             row = int(np.argmax(matrix.labels == text))
-            raise UserError(f"{matrix.place(row)}: the label {fault}. Give the row one label, or remove it.")
-    return distinct
+            raise UserError(
+                f"{matrix.place(row)}: the label {text[:40]!r} is not one class{', but several labels' * several}. "
+                "Give the row one label, or remove it."
+            )
+    return counts

@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import scipy.sparse
 from pydantic import BeforeValidator, Field
 
 from sdlbfgs.data.dataset import Dataset, Examples
+from sdlbfgs.data.files.amounts import Amounts, read_amounts, why_amounts
 from sdlbfgs.data.files.columns import Columns, shortened
 from sdlbfgs.data.files.formats import read_file
-from sdlbfgs.data.files.labels import UNKNOWN, Labels
+from sdlbfgs.data.files.labels import UNKNOWN, Labels, find_unlabelled
+from sdlbfgs.data.files.numbers import is_number
 from sdlbfgs.data.files.preprocessing import Preprocessing
-from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
+from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
 
@@ -40,62 +42,126 @@ def load(
     decimal: Literal["point", "comma"] | None,
     encoding: str | None,
     first_index: Literal[0, 1] | None,
+    task: Literal["auto", "classification", "regression"] = "auto",
+    keep: Words = [],  # noqa: B006
+    stored: dict[str, Any] | None = None,
 ) -> Dataset:
-    matrix, preprocessing = _read_training_file(
-        path, Hints(label, header, decimal, encoding, first_index), ignore, dtype
-    )
-    labels = Labels.learn(matrix, positive)
-    preprocessing.positive = labels.positive
-    targets, matrix.labels = labels.encode(matrix), None
+    """`stored` is a checkpoint's record of the data. A run that goes on is not read anew, but as that says."""
+    known = Preprocessing.from_state_dict(stored["preprocessing"]) if stored else None
+    hints = Hints(label, header, decimal, encoding, first_index, known.hints.rules if known else RULES)
+    matrix, preprocessing = _read_training_file(path, hints, ignore, keep, dtype, known)
+    if matrix.labels is None:
+        raise UserError(f"{path} has no labels in {matrix.label_source}. Add them, or set dataset.label.")
+    _drop_unlabelled(matrix, positive, hints.rules)
+    if stored:
+        labels = stored["classes"] and Labels(stored["classes"], preprocessing.positive, hints.rules > 1)
+    else:
+        labels = _learn_labels(matrix, task, positive)
+        preprocessing.positive = labels.positive if labels else None
+    targets, matrix.labels = _targets(matrix, labels), None
     if test_path:
         train, source = Examples(matrix.features, targets), f"from {test_path.name}"
-        test = _read_test_file(test_path, preprocessing, labels, dtype, matrix.notes)
+        test = _read_test_file(test_path, preprocessing, labels, dtype, matrix)
     else:
-        source = "the file's own split" if matrix.split else "a stratified split"
-        rows = matrix.split or split_rows(targets, test_fraction, seed)
-        if not len(rows[1]):
+        source = "the file's own split" if matrix.split else f"a {'stratified' if labels else 'random'} split"
+        rows = matrix.split or split_rows(targets if labels else np.zeros(len(targets), int), test_fraction, seed)
+        if not all(map(len, rows)):
             raise UserError(f"{path} has too few rows to set some aside. Add rows, or give dataset.test_path.")
         train, test = (Examples(matrix.features[part], targets[part]) for part in rows)
     matrix.features = None  # the memory is needed
-    preprocessing.learn(train.features, standardize, weighting == "tfidf")
-    train, test = (Examples(preprocessing.transform(x, dtype), y) for x, y in (train, test))
+    if not known:
+        preprocessing.learn(train.features, standardize, weighting == "tfidf")
+        preprocessing.amounts = None if labels else Amounts.learn(train.targets, f"{path}: {matrix.label_source}")
+    train, test = (_prepared(each, preprocessing, dtype) for each in (train, test))
 
-    notes = [*matrix.notes, *["standardized"] * (preprocessing.scale is not None), *["tf-idf"] * (weighting == "tfidf")]
+    done = {
+        "standardized": preprocessing.scale is not None,
+        "scaled the columns, which were far from size 1 (or set dataset.standardize)": preprocessing.sparse_scaling,
+        "tf-idf": weighting == "tfidf",
+    }
+    notes = [*matrix.notes, *(note for note, applies in done.items() if applies)]
+    outcome = f"{len(labels.classes):,} classes: {shortened(labels.classes)}" if labels else "a regression"
     description = (
         f"Read {path.name}: {len(targets):,} rows, {int(np.prod(preprocessing.shape)):,} "
-        f"{'sparse ' * preprocessing.sparse}features, labels from {matrix.label_source}, "
-        f"{len(labels.classes):,} classes: {shortened(labels.classes)}.\n"
+        f"{'sparse ' * preprocessing.sparse}features, labels from {matrix.label_source}, {outcome}.\n"
         f"{len(train.targets):,} rows to train on and {len(test.targets):,} to test ({source})"
         f"{''.join(f'; {note}' for note in notes)}."
-    )
-    return Dataset(path.name, train, test, labels.classes, preprocessing, description)
+    ) + "".join(f"\nWarning: {warning}." for warning in matrix.warnings)
+    return Dataset(path.name, train, test, labels.classes if labels else None, preprocessing, description)
 
 
-def _read_training_file(path: Path, hints: Hints, ignore: list[str], dtype: np.dtype) -> tuple[Matrix, Preprocessing]:
+def _read_training_file(
+    path: Path, hints: Hints, ignore: list[str], keep: list[str], dtype: np.dtype, known: Preprocessing | None
+) -> tuple[Matrix, Preprocessing]:
     contents, columns = read_file(path, hints, dtype), None
     if isinstance(contents, Cells):
-        columns, contents = Columns.learn(contents, hints, ignore)
-    elif ignore or (hints.label and contents.first_index is not None):
-        key = "dataset.ignore" if ignore else "dataset.label"
-        raise UserError(f"{key} names a table's columns, and {path} is not a CSV or TSV file. Leave it out.")
+        columns, notes = (
+            (known.columns, []) if known and known.columns else Columns.learn(contents, hints, ignore, keep)
+        )
+        contents = columns.apply_to_own(contents)
+        contents.notes += notes
+    elif ignore or keep or (hints.label and contents.first_index is not None):
+        key = "dataset.ignore" if ignore else "dataset.keep" if keep else "dataset.label"
+        raise UserError(f"{key} names a table's columns, and {path} is not a table. Leave it out.")
     names_a_variable = contents.label_source == f"variable {hints.label}"
     later = replace(hints, label=hints.label if names_a_variable else None, first_index=contents.first_index)
     shape, sparse = list(contents.features.shape[1:]), scipy.sparse.issparse(contents.features)
-    return contents, Preprocessing(shape, sparse, later, columns)
+    if known and np.prod(shape) != np.prod(known.shape):
+        raise UserError(f"{path} has changed since this run began. Restore it, or start a new run.")
+    return contents, known or Preprocessing(shape, sparse, later, columns)
 
 
-def _read_test_file(
-    path: Path, preprocessing: Preprocessing, labels: Labels, dtype: np.dtype, notes: list[str]
-) -> Examples:
-    matrix = preprocessing.as_matrix(read_file(path, preprocessing.hints, dtype))
-    if matrix.labels is None:
-        raise UserError(f"{path} has no labels, so it cannot test the model. Add them, or give it to sdlbfgs-predict.")
+def _drop_unlabelled(matrix: Matrix, classes: list[str], rules: int) -> None:
+    assert matrix.labels is not None
+    if rules > 1 and (unlabelled := find_unlabelled(matrix.labels, classes)).any():
+        if unlabelled.all():
+            raise UserError(f"{matrix.file} has no labels in {matrix.label_source}. Add them, or set dataset.label.")
+        matrix.notes.append(f"dropped {unlabelled.sum():,} rows of {matrix.file.name} whose label is missing")
+        matrix.keep(~unlabelled)
+
+
+def _learn_labels(matrix: Matrix, task: str, positive: list[str]) -> Labels | None:
+    """None for a regression."""
+    if task == "regression" and positive:
+        raise UserError("dataset.positive makes two classes, and dataset.task=regression has none. Leave one out.")
+    if task == "regression":
+        return None
+    if task == "auto" and not positive and (reason := why_amounts(matrix)):
+        matrix.notes.append(f"the labels are {reason}, so amounts (or set dataset.task=classification)")
+        return None
+    labels = Labels.learn(matrix, positive)
+    if task == "auto" and len(labels.classes) > 2 and all(map(is_number, labels.classes)):
+        matrix.notes.append("the labels are taken as classes (or set dataset.task=regression)")
+    return labels
+
+
+def _targets(matrix: Matrix, labels: Labels | None) -> np.ndarray:
+    if not labels:
+        return read_amounts(matrix)
     targets = labels.encode(matrix)
     if (targets == UNKNOWN).any():
+        assert matrix.labels is not None
         row = int(np.argmax(targets == UNKNOWN))
         raise UserError(
             f"{matrix.place(row)}: the label {matrix.labels[row]!r} is not among the training file's: "
             f"{shortened(labels.classes)}. Spell it alike in both files, or remove the row."
         )
-    notes += [note for note in matrix.notes if note not in notes]
-    return Examples(matrix.features, targets)
+    return targets
+
+
+def _read_test_file(
+    path: Path, preprocessing: Preprocessing, labels: Labels | None, dtype: np.dtype, training: Matrix
+) -> Examples:
+    matrix = preprocessing.as_matrix(read_file(path, preprocessing.hints, dtype))
+    if matrix.labels is None:
+        raise UserError(f"{path} has no labels, so it cannot test the model. Add them, or give it to sdlbfgs-predict.")
+    _drop_unlabelled(matrix, labels.positive or labels.classes if labels else [], preprocessing.hints.rules)
+    training.notes += [note for note in matrix.notes if note not in training.notes]
+    training.warnings += matrix.warnings
+    return Examples(matrix.features, _targets(matrix, labels))
+
+
+def _prepared(examples: Examples, preprocessing: Preprocessing, dtype: np.dtype) -> Examples:
+    features, targets = examples
+    amounts = preprocessing.amounts
+    return Examples(preprocessing.transform(features, dtype), amounts.encode(targets) if amounts else targets)

@@ -9,11 +9,32 @@ from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.errors import UserError
 
 Decimal = Literal["point", "comma"]
-MISSING = ("", "NA", "N/A", "n/a", "na", "#N/A", "?", "-", "null", "NULL", "None", "<NA>")
+MISSING = (
+    "",
+    "NA",
+    "N/A",
+    "n/a",
+    "na",
+    "#N/A",
+    "?",
+    "-",
+    "null",
+    "NULL",
+    "None",
+    "<NA>",
+    ".",
+    "NaN",
+    "nan",
+    "NAN",
+    "-nan",
+    "NaT",
+    "--",
+    "\\N",
+)
 _SIGNS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"} | dict.fromkeys("$€£¥%")
 )
-_NOT_FINITE = re.compile(r"[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"[-+]?(inf|infinity)", re.IGNORECASE)
 
 
 def _pattern(mark: str, group: str) -> re.Pattern[str]:
@@ -41,7 +62,8 @@ def parse_column(text: np.ndarray, decimal: Decimal) -> tuple[np.ndarray, np.nda
     if not (np.strings.find(text, "_") >= 0).any() and (decimal == "point" or (np.strings.find(text, ".") < 0).all()):
         try:
             plain = text if decimal == "point" else np.strings.replace(text, ",", ".")
-            return plain.astype(np.float64), np.ones(len(text), dtype=bool)
+            values = plain.astype(np.float64)
+            return np.where(np.isnan(values), 0, values), ~np.isnan(values)
         except ValueError:
             pass
     cells = text.tolist()
@@ -52,6 +74,8 @@ def parse_column(text: np.ndarray, decimal: Decimal) -> tuple[np.ndarray, np.nda
 
 def find_decimal(cells: Cells, fallback: Decimal | None) -> Decimal:
     """By the cells that only one of the two marks can explain."""
+    if cells.decimal:
+        return cells.decimal
     text = cells.text.ravel()
     votes = {"point": 0, "comma": 0}
     doubtful: dict[str, int] = {}

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse
 import torch
 
+from sdlbfgs.data.files.amounts import Amounts
 from sdlbfgs.data.files.columns import Columns
+from sdlbfgs.data.files.sparse_scaling import SparseScaling
 from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
@@ -29,6 +31,8 @@ class Preprocessing:
     idf: np.ndarray | None = None
     sublinear: bool = True
     integers: bool = False  # whether the model takes whole numbers
+    sparse_scaling: SparseScaling | None = None
+    amounts: Amounts | None = None  # the targets' scale, in a regression on a file
 
     def as_matrix(self, contents: Cells | Matrix) -> Matrix:
         """A later file, with the columns of the training file."""
@@ -62,7 +66,9 @@ class Preprocessing:
             # The logarithm is for counts. A file that holds weights already would go negative under it.
             self.sublinear = bool(counts.data.min(initial=1) >= 1)
             self.idf = TfidfTransformer().fit(counts).idf_
-        elif standardize and not self.sparse:
+        elif standardize and self.sparse:
+            self.sparse_scaling = SparseScaling.learn(features)
+        elif standardize:
             values = self.transform(features, np.dtype(np.float64))
             axis = 0 if len(self.shape) == 1 else None  # an image's pixels share one scale
             shift, scale = values.mean(axis), values.std(axis)
@@ -72,20 +78,22 @@ class Preprocessing:
 
     def transform(self, features: Any, dtype: np.dtype) -> Any:
         if scipy.sparse.issparse(features) and self.sparse:
-            return self._weighted(features).astype(dtype, copy=False)
+            return self._weighted(features, dtype).astype(dtype, copy=False)
         values = features.toarray() if scipy.sparse.issparse(features) else features
         values = values.astype(np.float64, order="C").reshape(len(values), *self.shape)
         if self.fill is not None:
             np.copyto(values, self.fill, where=np.isnan(values))
         if self.sparse:
-            return self._weighted(scipy.sparse.csr_matrix(values)).astype(dtype)
+            return self._weighted(scipy.sparse.csr_matrix(values), dtype).astype(dtype)
         if self.shift is not None:
             values -= self.shift
         if self.scale is not None:
             values /= self.scale
         return values.astype(np.int64 if self.integers else dtype, copy=False)
 
-    def _weighted(self, counts: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+    def _weighted(self, counts: scipy.sparse.csr_matrix, dtype: np.dtype) -> scipy.sparse.csr_matrix:
+        if self.sparse_scaling:
+            return self.sparse_scaling.apply(counts, dtype)
         if not counts.data.all():
             counts = counts.copy()
             counts.eliminate_zeros()
@@ -101,10 +109,17 @@ class Preprocessing:
 
     def state_dict(self) -> dict[str, Any]:
         state = asdict(self)
+        if scaling := state["sparse_scaling"]:
+            state["sparse_scaling"] = {name: torch.tensor(array) for name, array in scaling.items()}
         return state | {name: torch.tensor(state[name]) for name in _ARRAYS if state[name] is not None}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Preprocessing":
+        """Format 1 lacks the version of its rules, and all that those rules did not do."""
         values = state | {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
-        values["hints"], values["columns"] = Hints(**state["hints"]), state["columns"] and Columns(**state["columns"])
+        values["hints"] = Hints(**{"rules": 1} | state["hints"])
+        values["columns"] = state["columns"] and Columns(**state["columns"])
+        values["amounts"] = state.get("amounts") and Amounts(**state["amounts"])
+        if scaling := state.get("sparse_scaling"):
+            values["sparse_scaling"] = SparseScaling(**{name: array.numpy() for name, array in scaling.items()})
         return cls(**values)

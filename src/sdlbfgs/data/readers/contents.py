@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 LARGEST_VALUE = 1e38  # float32 holds little more
+RULES = 2  # the version of the rules that turn a file into cells and labels
 
 
 @dataclass
@@ -18,6 +19,7 @@ class Hints:
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     first_index: int | None = None
+    rules: int = RULES  # a stored run keeps those that it began with
 
 
 @dataclass
@@ -29,6 +31,10 @@ class Cells:
     lines: np.ndarray  # of each row, in the file
     delimiter: str = ","
     notes: list[str] = field(default_factory=list)
+    # What the format itself says.
+    header: bool | None = None
+    decimal: Literal["point", "comma"] | None = None
+    nominal: set[int] = field(default_factory=set)  # columns of categories, even if they are written as numbers
 
 
 @dataclass
@@ -43,6 +49,18 @@ class Matrix:
     split: tuple[np.ndarray, np.ndarray] | None = None  # the file's own training and test rows
     first_index: int | None = None  # of a file that lists indices, and so has no width of its own
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    decimal: Literal["point", "comma"] = "point"  # of the labels
+    nominal: bool = False  # whether the file says that the labels are classes
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Drops the rows where `kept` is false."""
+        assert self.labels is not None
+        self.features, self.labels = self.features[kept], self.labels[kept]
+        self.lines = None if self.lines is None else self.lines[kept]
+        if self.split:
+            train, test = ((kept.cumsum() - 1)[rows[kept[rows]]] for rows in self.split)
+            self.split = train, test
 
     def place(self, row: int) -> str:
         return f"{self.file}, " + (f"row {row + 1:,}" if self.lines is None else f"line {self.lines[row]:,}")

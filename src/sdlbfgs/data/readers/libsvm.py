@@ -20,19 +20,37 @@ LARGEST_INDEX = 1_000_000_000
 PIECE = 1 << 20  # characters
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _START = re.compile(r"\s*(?:[^\s:;\"]+\s+)?(?:qid:\S+\s+)?-?\d+:[^\s:,;]+(?:\s+-?\d+:|\s*$)")
+_ODD_START = re.compile(
+    r"\s*(?:[^\s;\"]+\s+){1,30}?([1-9]\d*|0):(?!0\d)\S+\s+([1-9]\d*):(?!0\d)[-+\d.eE]+(?:\s+\d+:|\s*$)"
+)
 
 
 def is_libsvm(lines: list[str]) -> bool:
     """Most lines must be such rows, or bare labels: a table may have a time of day in it."""
     rows = [text for line in lines if (text := line.partition("#")[0].strip())]
     pairs = sum(bool(_START.match(row)) for row in rows)
+    # Rows with more than a label before their pairs are no table either. Unlike times, indices only ever rise.
+    odd = [match for row in rows if (match := _ODD_START.match(row)) and not _START.match(row)]
+    if (
+        2 * len(odd) > len(rows)
+        and all(int(match[1]) < int(match[2]) for match in odd)
+        and _starts_with_number(rows[0])
+    ):
+        return True
     return pairs > 0 and 2 * (pairs + sum(bool(re.fullmatch(_NUMBER, row)) for row in rows)) >= len(rows)
 
 
-def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | None) -> Matrix:
-    values, columns, lengths, labels, lines = [], [], [], [], []
+def _starts_with_number(row: str) -> bool:
+    return re.fullmatch(_NUMBER, re.split(r"[\s,:]", row, maxsplit=1)[0]) is not None
+
+
+def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | None, needs_labels: bool) -> Matrix:
+    values: list[np.ndarray] = []
+    columns, lengths, labels, lines = [], [], [], []
     with open_text(file, encoding) as stream:
         for numbers, own_labels, rows in _pieces(stream):
+            if needs_labels and not values and not any(own_labels):
+                raise _weighted(rows[0], numbers[0], file)
             piece = _parse(rows, numbers, file)
             values.append(piece.data.astype(dtype))
             columns.append(piece.indices.astype(np.int32))
@@ -55,6 +73,13 @@ def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | N
     given = None if (label_text == "").all() else label_text
     notes = [f"indices count from {first_index}"]
     return Matrix(file, features, given, "each line's first word", line_numbers, None, first_index, notes)
+
+
+def _weighted(row: str, line: int, file: Path) -> UserError:
+    return UserError(
+        f"{file}, line {line:,}: it starts with {row.split()[0][:40]!r}, so the rows have weights (label:weight) or "
+        "no labels. Start each line with its label alone."
+    )
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:
@@ -104,6 +129,8 @@ def _sorted_row(row: str, place: str) -> str:
             index, value = int(name), float(text)
         except ValueError:
             remedy = "Mend that line, or copy the file again if it is truncated."
+            if ":" not in word:
+                remedy = "Remove that stray word. A line has one label, and not several."
             raise UserError(f"{place}: {word[:40]!r} is not index:value. {remedy}") from None
         if not 0 <= index <= LARGEST_INDEX:
             raise UserError(f"{place}: index {index} is not from 0 to the limit, {LARGEST_INDEX:,}. Renumber it.")

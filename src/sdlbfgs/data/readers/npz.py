@@ -19,7 +19,7 @@ def read_arrays(file: Path) -> dict[str, Any]:
             if stream.read(2) != b"PK":
                 return {"X": np.load(file, allow_pickle=False)}
         with zipfile.ZipFile(file) as archive:
-            if not all(name.endswith(".npy") for name in archive.namelist()):  # a workbook, or a zipped folder
+            if not all(name.endswith(".npy") for name in archive.namelist()):  # a document, or a zipped folder
                 raise unknown_format(file)
             check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), file)
         with np.load(file, allow_pickle=False) as contents:

@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from sdlbfgs.errors import UserError
 BLOCK = 1 << 20
 ANY_RATIO_UP_TO, LARGEST_RATIO = 256 << 20, 200  # real tables unpack to 3 to 50 times their size
 LONGEST_LINE = 256 << 20
+MOSTLY_UTF8 = "UTF-8 with stray bytes"
 _PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
 _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
@@ -39,6 +41,13 @@ def open_bytes(file: Path) -> Iterator[IO[bytes]]:
         raise UserError(f"{file} is a damaged or truncated archive. Copy it again.") from error
 
 
+@contextmanager
+def open_unpacked(file: Path) -> Iterator[IO[bytes]]:
+    """For a reader that seeks."""
+    with open_bytes(file) as stream:
+        yield stream if isinstance(stream, io.BufferedReader) else io.BytesIO(b"".join(blocks(file)))
+
+
 def check_unpacked_size(size: int, file: Path) -> None:
     if size > max(ANY_RATIO_UP_TO, LARGEST_RATIO * file.stat().st_size):
         raise UserError(
@@ -56,7 +65,7 @@ def blocks(file: Path) -> Iterator[bytes]:
             yield block
 
 
-def find_encoding(file: Path, given: str | None) -> str:
+def find_encoding(file: Path, given: str | None, allows_strays: bool) -> str:
     """Reads the whole file, so an archive without end is refused before any of it is parsed."""
     with open_bytes(file) as stream:
         head = stream.read(1000)
@@ -73,7 +82,10 @@ def find_encoding(file: Path, given: str | None) -> str:
     else:
         choices = ["utf-8-sig", "cp1252"]
     for encoding in choices:
-        decoder, since_newline = codecs.getincrementaldecoder(encoding)(), 0
+        if encoding == "cp1252" and allows_strays and not given and 0 not in head and _is_mostly_utf8(file):
+            encoding = MOSTLY_UTF8
+        name, errors = _codec(encoding)
+        decoder, since_newline = codecs.getincrementaldecoder(name)(errors), 0
         try:
             for block in blocks(file):
                 text = decoder.decode(block)
@@ -89,11 +101,30 @@ def find_encoding(file: Path, given: str | None) -> str:
     raise UserError(f"{file} is not text in {' or '.join(choices)}. Save it as UTF-8, or set dataset.encoding.")
 
 
+def _is_mostly_utf8(file: Path) -> bool:
+    """Text in Windows-1252 is hardly ever valid UTF-8 by chance."""
+    decoder, valid, stray = codecs.getincrementaldecoder("utf-8")("surrogateescape"), 0, 0
+    for text in map(decoder.decode, blocks(file)):
+        strays = len(re.findall("[\udc80-\udcff]", text))
+        valid, stray = valid + len(text) - len(text.encode("ascii", "ignore")) - strays, stray + strays
+    return valid >= max(stray, 1)
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+def _codec(encoding: str) -> tuple[str, str]:
+    codecs.register_error("sdlbfgs.windows", _as_windows)
+    return ("utf-8-sig", "sdlbfgs.windows") if encoding == MOSTLY_UTF8 else (encoding, "strict")
+
+
 @contextmanager
 def open_text(file: Path, encoding: str) -> Iterator[IO[str]]:
-    with open_bytes(file) as stream, io.TextIOWrapper(stream, encoding) as text:
+    with open_bytes(file) as stream, io.TextIOWrapper(stream, *_codec(encoding)) as text:
         yield text
 
 
 def unknown_format(file: Path) -> UserError:
-    return UserError(f"{file} is in an unknown format. Save it as CSV, TSV, LIBSVM, MATLAB, .npz or IDX.")
+    formats = "CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX"
+    return UserError(f"{file} is in an unknown format. Save it as {formats}.")

@@ -49,8 +49,8 @@ OWN = {"dataset": own_dataset, "model": own_model, "optimizer": own_optimizer}
 SUPPLIED = {
     "optimizer": ("setting",),
     "schedule": (),
-    "dataset": ("data_dir", "seed", "dtype"),
-    "model": ("num_features", "num_classes", "sparse"),
+    "dataset": ("data_dir", "seed", "dtype", "stored"),
+    "model": ("num_features", "num_classes", "sparse", "chosen"),
 }
 
 

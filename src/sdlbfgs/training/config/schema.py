@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import COLUMNS
+from sdlbfgs.run_folder import COLUMNS, REGRESSION_COLUMNS
 
 DEFAULT_PASSES = 30
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())
@@ -113,8 +113,8 @@ def parse_config(values: Mapping[str, Any]) -> Config:
 
 
 def parse_metric(name: Any) -> str:
-    if name not in COLUMNS:
-        raise UserError(f"tune.metric={name} is not a column of metrics.csv. Choose from {', '.join(COLUMNS)}.")
+    if name not in (columns := COLUMNS + REGRESSION_COLUMNS):
+        raise UserError(f"tune.metric={name} is not a column of metrics.csv. Choose from {', '.join(columns)}.")
     return name
 
 

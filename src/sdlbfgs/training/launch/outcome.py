@@ -52,7 +52,7 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, me
         group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
         checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
         result = run_job(Job(config, folder, group, checkpoint, continues=True, requeue_signal=find_requeue_signal()))
-        shown = f"objective {result['train_loss']:.6g}"
+        shown = f"objective {result['train_loss']:.6g}" + ", no better than a constant" * ("warning" in result)
     except Exception as error:
         expected = isinstance(error, UserError)
         shown = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"

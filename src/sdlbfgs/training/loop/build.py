@@ -12,28 +12,37 @@ from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.memory import gigabytes, total_memory
+from sdlbfgs.models.automatic import DEFAULT_L2
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.config.targets import add_code_dirs
+from sdlbfgs.training.loop.selection import choose
 from sdlbfgs.training.methods.optimizers import Setting, numbers_per_parameter
 from sdlbfgs.training.methods.plans import Plan
 
 
-def build_problem(config: Config) -> Problem:
+def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Problem:
+    """`stored` is what `describe_data` gave when the run began, if it now goes on."""
     add_code_dirs(config)
     make_plan, make_schedule, load_dataset, make_model = (
         checked(kind, getattr(config, kind)) for kind in ("optimizer", "schedule", "dataset", "model")
     )
     dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
     torch.manual_seed(config.seed)
-    dataset: Dataset = load_dataset(data_dir=data_path(config.data_dir), seed=config.seed, dtype=dtype)
+    dataset: Dataset = load_dataset(data_dir=data_path(config.data_dir), seed=config.seed, dtype=dtype, stored=stored)
+    arguments = model_arguments(dataset)
     if "_target_" not in config.model:
+        if dataset.classes is None and not dataset.preprocessing.amounts:
+            raise UserError("The built-in models fit amounts only from a file. Give your own model and loss.")
         dataset.train, dataset.test = (Examples(as_rows(x, dtype), y) for x, y in (dataset.train, dataset.test))
         with torch.device("meta"):  # so that a model too large for the memory is never allocated
-            _check_memory(make_model(**model_arguments(dataset)), config, dtype)
-    problem: Problem = make_model(**model_arguments(dataset))
+            _check_memory(make_model(**arguments), config, dtype)
+        if dataset.classes is None and config.model["name"] == "auto" and config.model["l2"] == DEFAULT_L2:
+            arguments["chosen"] = stored["model_arguments"]["chosen"] if stored else _chosen(config, dataset)
+    problem: Problem = make_model(**arguments)
+    problem.arguments = arguments
     _check_memory(problem, config, dtype)
     if config.trainer.double:
         problem.double()
@@ -52,6 +61,12 @@ def build_problem(config: Config) -> Problem:
     return problem
 
 
+def _chosen(config: Config, dataset: Dataset) -> dict[str, Any]:
+    chosen, sentence = choose(dataset.train, config.model["hidden"], config.model["activation"], config.seed)
+    dataset.description = f"{dataset.description}\n{sentence}"
+    return chosen
+
+
 def as_rows(features: Any, dtype: np.dtype) -> Any:
     """The built-in models take one row of real numbers for each example."""
     if scipy.sparse.issparse(features):
@@ -67,9 +82,9 @@ def model_arguments(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def describe_data(dataset: Dataset) -> dict[str, Any]:
+def describe_data(problem: Problem) -> dict[str, Any]:
     """What a checkpoint keeps of the data: enough to recognize it, and to predict without it."""
-    checksum = 0
+    dataset, checksum = problem.dataset, 0
     for features, targets in (dataset.train, dataset.test):
         parts = (features.data, features.indices, features.indptr) if scipy.sparse.issparse(features) else (features,)
         for array in (*parts, targets):
@@ -78,7 +93,7 @@ def describe_data(dataset: Dataset) -> dict[str, Any]:
         "checksum": checksum,
         "size": dataset.size,
         "classes": dataset.classes,
-        "model_arguments": model_arguments(dataset),
+        "model_arguments": problem.arguments,
         "preprocessing": dataset.preprocessing.state_dict(),
     }
 

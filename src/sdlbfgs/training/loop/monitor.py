@@ -11,6 +11,8 @@ from pytorch_lightning import Callback
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
+from sdlbfgs.models.calibration import fit_slope
+from sdlbfgs.models.svm import SigmoidSvm
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.run_folder import Row
 from sdlbfgs.training.loop.build import describe_data
@@ -40,7 +42,7 @@ class Monitor(Callback):
         self.writer: Writer | None = None
         self.interrupted = False
         self._problem, self._job, self._cleanup = problem, job, cleanup
-        self._data = describe_data(problem.dataset)
+        self._data = describe_data(problem)
         self._stop = cleanup.enter_context(StopRequest(job.requeue_signal))
 
     @property
@@ -116,11 +118,13 @@ class Monitor(Callback):
         random_states = problem.team.gather(RandomState(problem.device).states)
         with self.plan.showing_answer() as differs:
             answer = copy.deepcopy(problem.state_dict()) if differs else problem.state_dict()
+            slope = fit_slope(problem) if isinstance(problem, SigmoidSvm) else None
         if self.writer:
             contents = {
                 "config": self._job.config.model_dump(mode="json"),
                 "data": self._data,
                 "state_dict": answer,
+                "odds_slope": slope,
                 "iterate": iterate or (problem.state_dict() if differs else None),
                 "plan": self.plan.state_dict(),
                 "meter": {name: getattr(problem.meter, name) for name in ("step", "sfo", "seconds")},

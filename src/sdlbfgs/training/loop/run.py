@@ -14,16 +14,18 @@ from sdlbfgs.optim.core.watch import RAN_AWAY
 from sdlbfgs.report.figures import save_run_curves
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.loop.evaluation import uselessness
 from sdlbfgs.training.loop.lightning import fit
 from sdlbfgs.training.loop.monitor import Monitor, too_small_budget
 from sdlbfgs.training.methods.plans import Diverged
+from sdlbfgs.training.storage.checkpoint import load_checkpoint
 from sdlbfgs.training.storage.job import Job, is_first_process
 
 
 def train(job: Job) -> dict[str, Any]:
     """Returns the contents of `result.json`."""
     torch.set_num_threads(job.config.threads)
-    problem = build_problem(job.config)
+    problem = build_problem(job.config, load_checkpoint(job.checkpoint)["data"] if job.checkpoint else None)
     if problem.dataset.description and is_first_process():
         print(problem.dataset.description, flush=True)
     with ExitStack() as cleanup, warnings.catch_warnings():
@@ -66,6 +68,8 @@ def _conclude(job: Job, problem: Problem, monitor: Monitor, status: str) -> dict
     # The row of an interruption is dropped on resuming, so that the curve is that of a run left alone.
     monitor.save(scheduled_rows if status == "interrupted" else monitor.rows, iterate)
     result = {"status": status, **row, "dataset": problem.dataset.title, "message": message}
+    if status == "finished" and (warning := uselessness(problem.dataset, row)):
+        result["warning"] = warning
     if monitor.writer:
         title = f"{job.config.optimizer['name']} on {problem.dataset.title}"
         save_run_curves(monitor.rows, title, job.folder.curves_file)

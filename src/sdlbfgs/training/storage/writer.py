@@ -42,7 +42,7 @@ class Writer:
 
     def write_last_row(self, replaces: bool) -> None:
         row = self._rows[-1]
-        if replaces:
+        if replaces or len(self._rows) == 1:  # the first row settles the columns
             self._folder.write_rows(self._rows)
         else:
             self._folder.append_row(row)

@@ -1,0 +1,60 @@
+"""Labels that are amounts: whether they are, and their way to and from the model's scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdlbfgs.data.files.numbers import parse_column
+from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
+from sdlbfgs.errors import UserError
+
+ALWAYS_CLASSES, USUALLY_CLASSES = 5, 20  # different values
+
+
+def why_amounts(matrix: Matrix) -> str | None:
+    """The reason, or None if they are classes."""
+    assert matrix.labels is not None
+    if matrix.nominal:
+        return None
+    values, numbers = parse_column(matrix.labels, matrix.decimal)
+    distinct = np.unique(values[numbers])
+    if numbers.mean() < 0.95 or len(distinct) <= ALWAYS_CLASSES:
+        return None
+    if (distinct != distinct.round()).any():
+        return "real numbers"
+    # Many classes are numbered from 0 or 1 without a gap, and each has some rows.
+    is_numbering = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
+    if 2 * len(distinct) > len(values) or (len(distinct) > USUALLY_CLASSES and not is_numbering):
+        return f"{len(distinct):,} different whole numbers"
+    return None
+
+
+def read_amounts(matrix: Matrix) -> np.ndarray:
+    assert matrix.labels is not None
+    values, numbers = parse_column(matrix.labels, matrix.decimal)
+    if len(faults := np.flatnonzero(~numbers | ~(np.abs(values) <= LARGEST_VALUE))):
+        raise UserError(
+            f"{matrix.place(faults[0])}: the target {matrix.labels[faults[0]][:40]!r} is not a finite number. Mend it, "
+            "or set dataset.task=classification."
+        )
+    return values
+
+
+@dataclass
+class Amounts:
+    """The model fits targets of mean 0 and variance 1."""
+
+    mean: float
+    spread: float
+
+    @classmethod
+    def learn(cls, values: np.ndarray, source: str) -> "Amounts":
+        if values.min() == values.max():
+            raise UserError(f"{source} is {values[0]:g} in every training row. Add other rows, or set dataset.label.")
+        return cls(float(values.mean()), float(values.std()))
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        return (values - self.mean) / self.spread
+
+    def decode(self, outputs: np.ndarray) -> np.ndarray:
+        return outputs.astype(np.float64) * self.spread + self.mean

@@ -1,0 +1,61 @@
+"""What a column holds, judged by its cells."""
+
+import re
+from collections import Counter
+
+import numpy as np
+
+from sdlbfgs.data.files.dates import find_format
+from sdlbfgs.data.files.numbers import MISSING, Decimal, parse_column
+from sdlbfgs.data.files.spellings import merge, tidy
+
+Kind = bool | str | list[str]  # True for numbers, a format for dates, the categories of text, or False if it is unused
+MOST_CATEGORIES = 1000
+FEW_CODES = 20
+_YEARS = range(1500, 2200)
+_ID_NAME = re.compile(
+    r"(?i:(^|[ _.-])(id|idx|index|row|rowid|row_?number|level_0|Unnamed: [\d.]+)|^(no|nr|#)\.?)$|[a-z]I[dD]$"
+)
+
+
+def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, str | None]:
+    """Also the word, if any, that this column has for a missing number."""
+    numbers = parse_column(text, decimal)[1]
+    words = Counter(cell for cell in text[~numbers].tolist() if cell not in MISSING)
+    if not words and not nominal:
+        return bool(numbers.any()), None
+    if not nominal and not numbers.any() and (form := find_format(list(words))):
+        return form, None
+    counts: Counter[str] = Counter()
+    for cell, count in Counter(text.tolist()).items():
+        counts[category(cell)] += count
+    if not nominal and numbers.sum() >= words.total():
+        # Numbers with a stray word are a fault, which encoding will name. Codes such as 2, 4 and "more" are not.
+        if len(counts) > FEW_CODES and len(words) == 1 and words.total() > 2:
+            return True, next(iter(words))
+        are_codes = len(counts) <= FEW_CODES and min(words.values()) >= max(2, len(text) / 20)
+        if words.total() <= max(2, len(text) / 100) and not are_codes:
+            return True, None
+    most = min(MOST_CATEGORIES, max(10, len(text) / 2))
+    categories = sorted(merge(counts)) if len(counts) <= 10 * most else []
+    return 0 < len(categories) <= most and categories, None
+
+
+def category(cell: str) -> str:
+    return "" if cell in ("NA", "N/A", "#N/A", "?") else tidy(cell)
+
+
+def numbers_the_rows(name: str, text: np.ndarray, decimal: Decimal) -> bool:
+    """Whole numbers that name each row once. In a sorted file they would give the label away."""
+    values, numbers = parse_column(text, decimal)
+    if not numbers.all() or not np.isfinite(values).all() or (values != values.round()).any():
+        return False
+    distinct = np.unique(values)
+    if name.startswith("Unnamed: ") or (_ID_NAME.search(name) and len(distinct) >= 0.9 * len(values)):
+        return True
+    if len(values) < 10 or len(distinct) < len(values):
+        return False
+    steps = np.diff(values)
+    counts_on = ((steps > 0).all() or (steps < 0).all()) and abs(np.median(steps)) == 1
+    is_shuffled_count = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(values) - 1
+    return bool(is_shuffled_count or (counts_on and not all(int(end) in _YEARS for end in distinct[[0, -1]])))

@@ -1,0 +1,47 @@
+"""Which spellings are one value: those that differ only in case, spaces, quotes or a final period."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+_PAIRS = ({"y", "n"}, {"t", "f"}, {"m", "f"})  # letters that stand for words
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).split())
+
+
+def fold(text: str) -> str:
+    return re.sub("[\\s'\"`\u2018\u2019\u201c\u201d]", "", tidy(text)).removesuffix(".").casefold() or text
+
+
+def merge(counts: Counter[str]) -> list[str]:
+    """The commonest spelling of each value."""
+    groups: dict[str, list[str]] = {}
+    for text, _ in counts.most_common():
+        groups.setdefault(fold(text), []).append(text)
+    twins = [group for group in groups.values() if len(group) > 1]
+    others = sum(counts[text] for group in twins for text in group[1:])
+    both_are_common = 10 * others >= sum(counts[text] for group in twins for text in group)
+    letters = all(len(text) == 1 for group in twins for text in group) and groups.keys() - {""} not in _PAIRS
+    if both_are_common and (letters or len(groups) == 1):  # so the file plainly tells them apart
+        return list(counts)
+    return [group[0] for group in groups.values()]
+
+
+class Spellings:
+    """Finds a text among known values. Unless it is `loose`, only their own spelling counts."""
+
+    def __init__(self, values: Iterable[str], loose: bool = True) -> None:
+        self._exact = {tidy(value): number for number, value in enumerate(values)}
+        folded = Counter(map(fold, self._exact))
+        self._folded = {fold(value): number for value, number in self._exact.items()}
+        if not loose:
+            self._folded.clear()
+        elif len(folded) < len(self._exact):  # then `b` is not `B`, even where only one of them is known
+            self._folded = {key: number for key, number in self._folded.items() if folded[key] == 1 and len(key) > 1}
+
+    def find(self, text: str) -> int:
+        """Its position, or -1."""
+        return self._exact.get(tidy(text), self._folded.get(fold(text), -1))

@@ -1,0 +1,82 @@
+"""How a text file parts and quotes its cells."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from sdlbfgs.data.readers.grid import Row, usual_width
+from sdlbfgs.errors import UserError
+
+DELIMITERS = "\t;|,"  # in order of preference: a decimal comma must not pass for one
+_NUMBER = r"[-+]?\d+(?:[.,]\d+)*"
+_SEVERAL_CELLS = re.compile(rf"(?!{_NUMBER}$).*[{DELIMITERS}]|{_NUMBER} +(?!\d{{3}}\b(?!\.)){_NUMBER}( |$)")
+
+
+@dataclass
+class Dialect:
+    delimiter: str
+    quote: str = '"'
+    tabs_are_spaces: bool = False
+
+    def rows(self, lines: Iterable[str], file: Path, first_line: int = 1) -> Iterator[Row]:
+        """Leaves out empty rows. Blanks at a line's ends go first, or one after a closing quote would be an error."""
+        spaced = (line.replace("\t", " ") for line in lines) if self.tabs_are_spaces else lines
+        trimmed = (line.strip(" \n\x1a") + "\n" for line in spaced)
+        if self.delimiter != " ":
+            padded_quote = re.compile(f'(?<=[^"])" +(?={re.escape(self.delimiter)})')
+            trimmed = (padded_quote.sub('"', line) if '" ' in line else line for line in trimmed)
+        strict = self.quote == '"'  # a single quote is also an apostrophe
+        reader = csv.reader(
+            trimmed, delimiter=self.delimiter, quotechar=self.quote, skipinitialspace=True, strict=strict
+        )
+        line = first_line
+        try:
+            for row in reader:
+                if any(map(str.strip, row)):
+                    yield line, row
+                line = reader.line_num + first_line
+        except csv.Error as error:
+            raise UserError(
+                f"{file}, line {line:,}: a quote is not closed, or a cell is over {csv.field_size_limit():,} "
+                "characters long. Mend that line, or copy the file again if it is truncated."
+            ) from error
+
+    def regular_rows(self, sample: list[str]) -> list[list[str]]:
+        rows: list[Row] = []
+        with suppress(UserError):
+            rows.extend(self.rows(sample, Path()))
+        width = usual_width(rows)
+        return [row for _, row in rows if len(row) == width > 1]
+
+
+def find_dialect(sample: list[str], declared: str | None) -> Dialect:
+    """Of those that leave whole cells, the one that gives the most rows of one width."""
+    dialects = [_quoted(Dialect(each, tabs_are_spaces=each == " "), sample) for each in declared or DELIMITERS + " "]
+    found = [(len(rows := each.regular_rows(sample)), _share_of_whole_cells(rows), each) for each in dialects]
+    most = max(count for count, _, _ in found)
+    found = [each for each in found if each[0] >= 0.8 * most]
+    best = max(share for _, share, _ in found)
+    return max((each for each in found if each[1] >= 0.6 * best), key=lambda each: each[:2])[2]
+
+
+def first_dialect(sample: list[str], declared: str | None) -> Dialect:
+    """As runs of format 1 found it: by the widths alone, and with spaces as the last resort."""
+    best = max(map(Dialect, declared or DELIMITERS), key=lambda each: len(each.regular_rows(sample)))
+    return best if declared or best.regular_rows(sample) or not Dialect(" ").regular_rows(sample) else Dialect(" ")
+
+
+def _quoted(dialect: Dialect, sample: list[str]) -> Dialect:
+    """With single quotes, if they stand around more cells than double ones."""
+    edge = r"\s" if dialect.delimiter == " " else re.escape(dialect.delimiter)
+    text = "".join(line[:2000] for line in sample)
+    single, double = (len(re.findall(rf"(?m)(?:^|{edge}) ?{q}[^{q}\n]*{q}(?= ?(?:{edge}|$))", text)) for q in "'\"")
+    return replace(dialect, quote="'") if single > double else dialect
+
+
+def _share_of_whole_cells(rows: list[list[str]]) -> float:
+    """A wrong delimiter leaves cells that hold the right one."""
+    cells = [cell.strip()[:200] for row in rows[-20:] for cell in row[:200]]
+    return sum(not _SEVERAL_CELLS.match(cell) for cell in cells) / max(len(cells), 1)

@@ -1,0 +1,88 @@
+"""From rows of text to a table's cells, without the titles and the counts above it."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from itertools import chain, islice
+from pathlib import Path
+
+import numpy as np
+from numpy.dtypes import StringDType
+
+from sdlbfgs.data.limits import check_fits
+from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.errors import UserError
+
+SAMPLE_LINES = 200
+CELLS_AT_ONCE = 200_000
+BYTES_A_CELL = 16  # and the text of a longer one
+Row = tuple[int, list[str]]  # with its line
+_NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
+
+
+def usual_width(rows: list[Row]) -> int:
+    """The commonest, or the greater of two that are as common."""
+    return max(Counter(len(row) for _, row in rows).items(), key=lambda item: item[::-1], default=(0, 0))[0]
+
+
+def has_number(row: list[str]) -> bool:
+    return any(_NUMBER.fullmatch(cell.strip()) for cell in row)
+
+
+def read_table(rows: Iterator[Row], file: Path, skips_counts: bool = True) -> Cells:
+    if not (sample := list(islice(rows, SAMPLE_LINES))):
+        raise UserError(f"{file} is empty. Give a file with one example a row.")
+    width = usual_width(sample)
+    titles = next((number for number, (_, row) in enumerate(sample) if not _is_title(row, width)), 0)
+    (line, head), below = sample[titles], [row for _, row in sample[titles + 1 :]]
+    notes, header, given = [f"skipped a title above line {line}"] * bool(titles), None, len(head)
+    if given == width - 1 and not any(row[-1] for row in below):
+        head.append("")  # the rows end in a delimiter, and the header does not
+    elif given == width - 1 and not has_number(head) and _are_row_names([row[0] for row in below]):
+        head.insert(0, "")
+        notes, header = [*notes, "the header is one short, so column 1 has row names, as R writes them"], True
+    rest = as_cells(chain(sample[titles + 1 :], rows), width, file)
+    if skips_counts and _is_counts(head, len(rest.text), width):
+        cells, notes = rest, [*notes, f"skipped the counts in line {line}"]
+    else:
+        cells = as_cells(iter([(line, head)]), width, file)
+        cells.text, cells.lines = np.concatenate((cells.text, rest.text)), np.concatenate((cells.lines, rest.lines))
+    while cells.text.shape[1] > 1 and (cells.text[:, -1] == "").all():
+        cells.text = cells.text[:, :-1]
+    cells.notes, cells.header = notes, header
+    return cells
+
+
+def as_cells(rows: Iterator[Row], width: int, file: Path) -> Cells:
+    pieces, lines, size = [np.empty((0, width), dtype=StringDType())], [], 0
+    while chunk := list(islice(rows, CELLS_AT_ONCE // width + 1)):
+        for line, row in chunk:
+            if len(row) < width or any(map(str.strip, row[width:])):
+                raise UserError(
+                    f"{file}, line {line:,}: it has {len(row):,} cells, and the other rows have {width:,}. "
+                    "Mend or remove that line, or copy the file again if it is truncated."
+                )
+            del row[width:]
+            lines.append(line)
+        check_fits(size := size + BYTES_A_CELL * width * len(chunk), file)
+        pieces.append(np.strings.strip(np.array([row for _, row in chunk], dtype=StringDType())))
+    return Cells(file, np.concatenate(pieces), np.array(lines, dtype=np.int64))
+
+
+def _is_title(row: list[str], width: int) -> bool:
+    """Words in the first few cells, and nothing in the rest."""
+    filled = max(number for number, cell in enumerate(row, start=1) if cell.strip())
+    is_short = filled <= width / 2 or (row[0].startswith("#") and len(row) != width)
+    return is_short and re.fullmatch(r"[-+\d.,eE\s]*", row[0]) is None
+
+
+def _are_row_names(cells: list[str]) -> bool:
+    return len(set(cells)) == len(cells) and not any(re.fullmatch(r"-?\d*[.,]\d+", cell) for cell in cells)
+
+
+def _is_counts(row: list[str], rows_below: int, width: int) -> bool:
+    """The number of rows, in a short line or beside the number of columns."""
+    counts = [cell.strip() for cell in row[:2]]
+    if len(row) < width or not row[-1]:
+        return bool({str(rows_below), str(rows_below - 1)} & set(counts))
+    return rows_below > width and counts in ([str(rows_below), str(width - 1)], [str(rows_below), str(width)])
