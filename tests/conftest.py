@@ -1,11 +1,17 @@
 import itertools
+import json
 import os
+from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import settings
-from running import SMALL, train_in_process
+from running import SMALL, composed, train_in_process
+from saving import save
+
+from sdlbfgs.training.config.components import checked
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -27,6 +33,22 @@ def real_data():
         return Path(folder)
 
     return find
+
+
+@cache
+def _file_keys():
+    return json.dumps(composed("dataset=file").dataset)
+
+
+@pytest.fixture
+def load(tmp_path):
+    """Saves a form of `saving`, and reads it as `dataset=file` does."""
+
+    def read(form, test=None, **keys):
+        files = {"path": save(tmp_path / "my-images", form), "test_path": test and save(tmp_path / "test", test)}
+        return checked("dataset", json.loads(_file_keys()) | files | keys)(seed=0, dtype=np.dtype(np.float64))
+
+    return read
 
 
 @pytest.fixture

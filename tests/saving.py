@@ -57,6 +57,35 @@ def npz(file, **arrays):
         np.savez_compressed(stream, **arrays)
 
 
+def arff():
+    attributes = "".join(f"@ATTRIBUTE 'x {k}' NUMERIC\n" for k in range(4))
+    rows = table(header=None, labels=["'no, never'", "yes"])
+    return f"% a comment\n@RELATION r\n{attributes}@attribute y {{'no, never',yes}}\n@data\n{rows}"
+
+
+def parquet(file):
+    import pyarrow.parquet
+
+    columns = {**dict(zip("abcd", X.T, strict=True)), "y": np.array(["no", "yes"])[Y]}
+    pyarrow.parquet.write_table(pyarrow.table(columns), file, row_group_size=25)
+
+
+def workbook(file):
+    """The table is on the second sheet, under a title, and does not start in the corner."""
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active["A1"] = "Read me"
+    sheet = book.create_sheet("Data")
+    for row in (["Survey"], [], [*"abcdy"], *np.column_stack([X, Y]).tolist()):
+        sheet.append([None, *row])
+    book.save(file)
+
+
+def packed(form):
+    return lambda file: file.write_bytes(gzip.compress(save(file, form).read_bytes()))
+
+
 def save(file, form):
     """A form is text, bytes, or a function that writes the file."""
     if callable(form):
@@ -85,6 +114,18 @@ DENSE = {
     "text labels and no header": table(labels=["no", "yes"], header=None),
     "a trailing delimiter": table().replace("\n", ",\n"),
     "pandas's index": "".join(f"{k - 1 if k else ''},{line}\n" for k, line in enumerate(table().splitlines())),
+    "R's write.table": "".join(f'"{k}" ' * bool(k) + f"{line}\n" for k, line in enumerate(table(" ").splitlines())),
+    "comments": "# a, b, c, d, e\n" * 300 + table().replace("\n", "\n# so far, so good\n", 3),
+    "NumPy's header": "# " + table(" "),
+    "a line of counts": "60 4\n" + table(" ", header=None),
+    "counts and names": "60,4,no,maybe,yes\n" + table(header=None),
+    "spaces and tabs": table("  ").replace("  0\n", "\t0\n").replace("  1\n", " \t1\n"),
+    "spaces, a tab and no header": table("  ", header=None, labels=["\t0", "\t1"]),
+    "single quotes": table(quote="'", labels=["no, never", "yes"]),
+    "ARFF": arff(),
+    "Parquet": parquet,
+    "xlsx": workbook,
+    **{f"{form.__name__} as gz": packed(form) for form in (parquet, workbook)},
     "MATLAB 5": lambda file: scipy.io.savemat(file, {"A": X, "b": Y}, appendmat=False),
     "MATLAB 5, by columns": lambda file: scipy.io.savemat(file, {"X": X.T, "y": Y}, appendmat=False),
     "MATLAB 7.3": lambda file: matlab_73(file, sparse=False),

@@ -63,8 +63,9 @@ def test_reuters_with_one_altered_count_is_refused(serve, tmp_path, real_data):
     variables = scipy.io.loadmat(real_data("Reuters21578.mat") / "Reuters21578.mat")
     variables["fea"].data[0] += 1
     scipy.io.savemat(tmp_path / "served.mat", {name: value for name, value in variables.items() if name[0] != "_"})
-    with pytest.raises(UserError, match="560,941 words, and Reuters-21578 has 560,940"):
+    with pytest.raises(UserError, match="not the expected file") as refusal:
         newswire.load_reuters(tmp_path / "cache", f"{serve(tmp_path)}/served.mat")
+    assert "560,941 words, and Reuters-21578 has 560,940" in str(refusal.value.__cause__)
     assert not list((tmp_path / "cache").iterdir())
 
 

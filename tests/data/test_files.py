@@ -1,41 +1,15 @@
 import gzip
-import json
-from functools import cache
 
 import numpy as np
 import pytest
 import scipy.sparse
-from running import composed
-from saving import DENSE, SPARSE, X, Y, libsvm, npz, save, table
+from loading import TRAIN, assert_holds, standardized
+from saving import DENSE, SPARSE, X, Y, arff, libsvm, npz, save, table
 from sklearn.feature_extraction.text import TfidfTransformer
 
 from sdlbfgs.data.readers import streams
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.config.components import checked
-
-TRAIN, TEST = split_rows(Y, 0.2, 0)
-defaults = cache(lambda: json.dumps(composed("dataset=file").dataset))
-
-
-@pytest.fixture
-def load(tmp_path):
-    def read(form, test=None, **keys):
-        files = {"path": save(tmp_path / "my-images", form), "test_path": test and save(tmp_path / "test", test)}
-        return checked("dataset", json.loads(defaults()) | files | keys)(seed=0, dtype=np.dtype(np.float64))
-
-    return read
-
-
-def assert_holds(dataset, features):
-    for examples, rows in ((dataset.train, TRAIN), (dataset.test, TEST)):
-        found = examples.features.toarray() if scipy.sparse.issparse(examples.features) else examples.features
-        np.testing.assert_allclose(found, features[rows], atol=1e-12)
-        np.testing.assert_array_equal(examples.targets, Y[rows])
-
-
-def standardized(features):
-    return (features - features[TRAIN].mean(axis=0)) / features[TRAIN].std(axis=0)
 
 
 @pytest.mark.parametrize("form", DENSE)
@@ -111,13 +85,22 @@ def cut_short(form):
         (table() + "1,2\n", {}, "line 62: it has 2 cells"),
         (table() + "1,2,3,4,0,6\n", {}, "line 62: it has 6 cells"),
         (table() + '1,2,3,"4', {}, "line 62: a quote is not closed"),
-        (table() + "1,NaN,3,4,0\n", {}, r"line 62, column 2 \('größe'\): 'NaN' is not a finite"),
+        (table() + "1,inf,3,4,0\n", {}, r"line 62, column 2 \('größe'\): 'inf' is not a finite"),
         (table() + "1,2,1e999,4,0\n", {}, "line 62, column 3"),
         (table() + "1,2,three,4,0\n", {}, "line 62, column 3"),
-        (table() + "1,2,3,4,\n", {}, "line 62: the label is missing"),
+        (table(labels=["", "NA"]), {}, "has no labels"),
+        (table() + "1,2,3,4,much\n", {"task": "regression"}, "line 62: the target 'much' is not a finite number"),
+        (table(labels="11"), {"task": "regression"}, "is 1 in every training row"),
+        (table().replace(",y\n", "\n", 1), {}, "line 1: it has 4 cells"),
+        (libsvm(labels=("0:0.5", "1:2"), start=2), {}, r"line 1: .* weights"),
+        (libsvm(middle="7 "), {}, "line 1: '7' is not index:value. Remove that stray word"),
+        (libsvm(labels=("1, 2", "3, 4")), {}, "line 1: .*several"),
+        (arff().replace("@data", "@date"), {}, "line 8: this is no plain @attribute"),
+        (arff() + "1,2\n", {}, "line 69: it has 2 cells"),
+        (arff() + "{9 1}\n", {}, "line 69: '9 1' is not an index"),
         (table(labels="11"), {}, "one class only"),
         (table(), {"label": "z"}, "no column 'z'. Set dataset.label to one of a, größe"),
-        (table(), {"label": "a"}, "not classes"),
+        ("a,y\n" + "".join(f"{k / 3},name{k}\n" for k in range(30)), {}, "not classes"),
         (table(), {"positive": "7"}, "no label '7'"),
         (table(), {"test": table(labels="02")}, "label '2' is not among"),
         (table(), {"test": table(header="abcdy")}, "no column 'größe'"),
@@ -134,7 +117,10 @@ def cut_short(form):
         (lambda file: npz(file, X=X, y=Y.astype(object)), {}, "pickled"),
         (lambda file: npz(file, A=X, B=X, y=Y), {}, "A and B could each be the features"),
         (lambda file: npz(file, X=X, y=Y[1:]), {}, "60 rows, and y 59"),
-        *((cut_short(DENSE[name]), {}, "truncated") for name in ("npz", "MATLAB 5", "MATLAB 7.3", "CSV as gz")),
+        *(
+            (cut_short(DENSE[name]), {}, "truncated")
+            for name in ("npz", "MATLAB 5", "MATLAB 7.3", "CSV as gz", "Parquet")
+        ),
         (cut_short(DENSE["IDX"]), {}, "header promises"),
         (lambda file: None, {}, "No such file"),
     ],

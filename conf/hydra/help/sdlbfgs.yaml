@@ -31,8 +31,8 @@ template: |
                               the first one reached ends the run; default: 30 passes.
                               An SFO call is one example's gradient, and a pass is one for each example.
     model.l2                  the weight of the parameters' squared norm in the objective
-    dataset.path, .test_path, .label, .positive
-                              for dataset=file: CSV, TSV, LIBSVM, MATLAB, .npz or IDX
+    dataset.path, .test_path, .label, .positive, .task
+                              for dataset=file: CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX
     trainer.devices           processes that share each batch
     trainer.precision         32-true, 64-true or bf16-mixed
     data_dir                  default: the variable SDLBFGS_DATA, else your cache folder

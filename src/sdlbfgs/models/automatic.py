@@ -22,4 +22,5 @@ def svm_or_mlp(
 ) -> Problem:
     if num_classes == 2:
         return SigmoidSvm(num_features, num_classes, l2, bias=True)
-    return Mlp(num_features, num_classes, sparse, activation=activation, **chosen or {"l2": l2, "hidden": hidden})
+    keys: dict[str, Any] = chosen or {"l2": l2, "hidden": hidden, "activation": activation}
+    return Mlp(num_features, num_classes, sparse, **keys)

@@ -118,7 +118,7 @@ def test_divergence_is_a_result_with_curves_and_a_hint(run, optimizer):
         ("+model.width=3", "Unknown key model.width"),
         ("dataset.start=one", "'zero' or 'paper'"),
         ("trainer.precision=16-mixed", "bf16-mixed"),
-        ("wandb.project=a/b wandb.mode=offline", "wandb.project=a/b is not valid.*'/'"),
+        ("wandb.project=a/b wandb.mode=offline", "wandb.project=a/b has the character '/'"),
     ],
 )
 def test_an_impossible_run_is_refused_before_it_writes(run, tmp_path, overrides, message):

@@ -137,7 +137,7 @@ def test_a_bad_checkpoint_is_refused_and_runs_no_code(finished, tmp_path):
         (lambda: file.write_bytes(whole[:-500]), "damaged"),
         (lambda: file.write_bytes(whole[:spot] + bytes([whole[spot] ^ 1]) + whole[spot + 1 :]), "damaged"),
         (lambda: torch.save(saved | {"rows": Trap(tmp_path / "sprung")}, file), "damaged"),
-        (lambda: torch.save(saved | {"format_version": 2}, file), "Upgrade"),
+        (lambda: torch.save(saved | {"format_version": 99}, file), "Upgrade"),
     ):
         spoil()
         before = contents(finished)

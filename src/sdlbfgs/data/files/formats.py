@@ -1,5 +1,6 @@
 """Tells a file's format from its contents, and reads it."""
 
+import re
 import zipfile
 from contextlib import suppress
 from importlib import import_module
@@ -28,6 +29,7 @@ from sdlbfgs.data.readers.streams import (
 from sdlbfgs.errors import UserError
 
 _OTHER_DOCUMENTS = ("{", "[", "<", "%PDF")
+_CELL_IN_BRACKETS = re.compile(r".\w+\]|\[[^\[\]{]*\]\s*[,;|\t ]\s*[^\[\s]")
 
 
 def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = True) -> Cells | Matrix:
@@ -69,7 +71,7 @@ def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) ->
         sample = [line[:10_000] for line in islice((line for line in stream if line.partition("#")[0].strip()), 1000)]
     if not sample:
         raise UserError(f"{file} is empty. Give a file with one example a row.")
-    if sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not sample[0][1:].partition("]")[0].isalnum():
+    if sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not _CELL_IN_BRACKETS.match(sample[0]):
         raise unknown_format(file)
     contents: Cells | Matrix
     if is_arff(sample):

@@ -16,7 +16,7 @@ CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.par
 GROUP_KEYS = ("optimizer.", "schedule.", "dataset.", "model.")
 _FREE_TEXT = (
     *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir"),
-    *("dataset.path", "dataset.test_path", "dataset.label", "dataset.positive", "dataset.ignore"),
+    *("dataset.path", "dataset.test_path", "dataset.label", "dataset.positive", "dataset.ignore", "dataset.keep"),
 )
 
 
@@ -53,7 +53,11 @@ def make_paths_absolute(values: dict[str, Any]) -> None:
 def for_hydra(arguments: list[str]) -> list[str]:
     """A resumed run has its own groups, so Hydra must not hold their keys against the default groups."""
     resumes = any(argument.startswith("resume=") for argument in arguments)
-    return ["++" * (resumes and word.startswith(GROUP_KEYS)) + word for word in map(_quoted_if_needed, arguments)]
+    words = ["++" * (resumes and word.startswith(GROUP_KEYS)) + word for word in map(_quoted_if_needed, arguments)]
+    # The same goes for a sweep over optimizers, and Hydra leaves a key to the jobs only if it is swept too.
+    if {"-m", "--multirun"} & set(words) and any(re.match(r"optimizer=.*,|sweep=", word) for word in words):
+        return [re.sub(r"^(optimizer\.\w+)=([^,()]+)$", r"\1=choice(\2)", word) for word in words]
+    return words
 
 
 def given_values(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import logging
 import sys
 import traceback
 from collections.abc import Callable
@@ -113,6 +114,7 @@ def _loss(section: Any) -> Any:
 def _find(key: str, name: Any) -> Any:
     if not isinstance(name, str):
         raise UserError(f"{key}._target_ needs a value: the dotted name of a class or a function.")
+    logging.getLogger("hydra.utils").disabled = True  # it would log the error that we report
     try:
         return hydra.utils.get_object(name)
     except Exception as error:

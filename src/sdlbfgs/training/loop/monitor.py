@@ -27,10 +27,11 @@ STRETCH_SECONDS = 0.1
 
 
 def too_small_budget(problem: Problem) -> UserError:
-    meter = problem.meter
+    meter, size = problem.meter, problem.dataset.size
+    enough = meter.wanted + cast(Plan, problem.steps).search_passes * size
     return UserError(
         f"The budget of {meter.max_sfo:,} SFO calls cannot pay for one step, which takes at least {meter.wanted:,}. "
-        f"Set budget.sfo={meter.wanted} or budget.passes={math.ceil(meter.wanted / problem.dataset.size)}, or more."
+        f"Set budget.sfo={enough} or budget.passes={math.ceil(enough / size)}, or more."
     )
 
 

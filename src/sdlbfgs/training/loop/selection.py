@@ -26,7 +26,8 @@ Fit = Callable[[Examples, Any, float], np.ndarray]  # from examples, new feature
 
 
 def choose(train: Examples, hidden: list[int], activation: Activation, seed: int) -> tuple[dict[str, Any], str]:
-    """The model's `hidden` and `l2`, and a sentence for the user."""
+    """The network's keys, and a sentence for the user."""
+    activation = "tanh" if activation == "sigmoid" else activation  # the default for classes is slow to fit amounts
     size, width = train.features.shape
     folds = _folds(train, seed)
     few = np.cumsum([len(aside.targets) for _, aside in folds]).searchsorted(ENOUGH_SET_ASIDE) + 1
@@ -39,9 +40,14 @@ def choose(train: Examples, hidden: list[int], activation: Activation, seed: int
             if gains.mean() > gains.std() / np.sqrt(len(gains)):  # so that luck alone seldom wins
                 layers, penalty, errors = hidden, candidate, found
     l2 = float(f"{penalty / size:.2g}")
-    return {"hidden": layers, "l2": l2}, (
-        f"Chose a {'network' if layers else 'linear model'} by {len(errors):,} rows set aside from the training rows: "
-        f"model=mlp model.hidden=[{','.join(map(str, layers))}] model.l2={l2:g}"
+    keys = f"model.hidden=[{','.join(map(str, layers))}] model.l2={l2:g}" + f" model.activation={activation}" * bool(
+        layers
+    )
+    return {"hidden": layers, "l2": l2, "activation": activation}, (
+        f"Chose a {'network' if layers else 'linear model'}, with an R² of {1 - errors.mean():.3f} on {len(errors):,} "
+        f"rows set aside from the training rows: model=mlp {keys}"
+        + "\nIt was tried with sdlbfgs_auto. Other optimizers may need a tuned step or more passes."
+        * bool(layers)
     )
 
 

@@ -15,6 +15,8 @@ from sdlbfgs.training.methods.plans import Diverged, Plan
 
 
 class BroydenPlan(Plan):
+    search_passes = 25
+
     def __init__(self, problem: Problem, lr: float, history_size: int, seed: int) -> None:
         super().__init__(problem)
         self._solver = Solver(FlatParameters([problem.weights]), history_size, backs_off=problem.team.size == 1)

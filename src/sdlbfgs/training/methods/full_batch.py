@@ -15,6 +15,8 @@ class _OverBudget(Exception):
 
 
 class FullBatchPlan(Plan):
+    search_passes = 25
+
     def __init__(self, problem: Problem, lr: float, history_size: int) -> None:
         # torch's default tolerances stop far from the minimum, and its max_eval would forbid the line search.
         self.optimizer = torch.optim.LBFGS(
@@ -22,7 +24,7 @@ class FullBatchPlan(Plan):
             lr=lr,
             history_size=history_size,
             max_iter=1,
-            max_eval=25,
+            max_eval=self.search_passes,
             tolerance_grad=0,
             tolerance_change=torch.finfo(problem.flat_gradient.dtype).tiny,
             line_search_fn="strong_wolfe",

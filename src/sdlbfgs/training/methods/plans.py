@@ -21,6 +21,7 @@ class Diverged(Exception):
 class Plan:
     stop_reason = "The budget is spent."
     recovers = False  # whether it comes back by itself from an objective that is not finite
+    search_passes = 0  # that a line search may add to a step
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

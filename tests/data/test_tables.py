@@ -1,0 +1,235 @@
+"""What the rules make of awkward tables."""
+
+import gzip
+import sys
+from datetime import datetime, timedelta
+
+import numpy as np
+import openpyxl
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import scipy.sparse
+from loading import TRAIN, assert_holds, standardized
+from saving import X, Y, libsvm, npz, parquet, table, workbook
+from sklearn.preprocessing import normalize
+
+from sdlbfgs.data.readers import streams
+from sdlbfgs.errors import UserError
+
+ROWS = np.arange(60)
+DAYS = [datetime(2030, 11, 20, 13, 30) + timedelta(days=k % 25) for k in range(60)]
+
+
+def with_column(cells, name="extra", labels=Y, sep=","):
+    rows = zip([name, *cells], ["a", *X[:, 0]], ["y", *labels], strict=True)
+    return "".join(sep.join(map(str, row)) + "\n" for row in rows)
+
+
+@pytest.mark.parametrize("marker", ["NaN", "nan", ".", "unknown"])
+def test_a_missing_number_gets_the_mean(load, marker):
+    missing = ROWS % 20 == 3
+    dataset = load(with_column(np.where(missing, marker, X[:, 1].astype(str))), standardize=False)
+    filled = np.where(missing, X[TRAIN[~missing[TRAIN]], 1].mean(), X[:, 1])
+    assert_holds(dataset, np.column_stack([filled, X[:, 0]]))
+
+
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d", "%Y-%m-%dT%H:%M:%S+01:00", "%d.%m.%Y %H:%M", "%m/%d/%y %I:%M %p", "%d/%m/%Y", "%d-%b-%Y"]
+)
+def test_a_date_is_one_number(load, form):
+    dataset = load(with_column([day.strftime(form) for day in DAYS]))
+    np.testing.assert_allclose(dataset.train.features[:, 0], standardized(ROWS % 25)[TRAIN], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("n", ROWS + 1),
+        ("n", 900 + ROWS + ROWS // 10),
+        ("n", ROWS * 7 % 60),
+        ("PassengerId", ROWS * 37 % 101),
+        ("Unnamed: 0.1", ROWS % 30),
+        ("ticket", [f"A/{k}" if k % 4 == 0 else 1000 + k * k for k in ROWS]),
+    ],
+)
+def test_row_numbers_and_codes_are_left_out(load, name, cells):
+    dataset = load(with_column(cells, name))
+    assert_holds(dataset, standardized(X[:, :1]))
+    assert f"left out column 1 ({name!r})" in dataset.description
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "keys"),
+    [("year", ROWS + 1960, {}), ("paid", ROWS * 37 % 101, {}), ("shop_id", ROWS % 7, {}), ("t", ROWS, {"keep": "t"})],
+)
+def test_other_whole_numbers_stay(load, name, cells, keys):
+    assert_holds(load(with_column(cells, name), **keys), standardized(np.column_stack([cells, X[:, 0]])))
+
+
+@pytest.mark.parametrize(("header", "rows"), [("0,1,2", 60), ("0,1,y", 60), ("0,1,1", 61)])
+def test_a_short_header_of_pandas(load, header, rows):
+    assert f" {rows} rows, 2 features" in load(with_column(X[:, 1]).replace("extra,a,y", header)).description
+
+
+def test_a_first_row_of_whole_numbers_that_happens_to_count_is_data(load):
+    assert " 61 rows" in load("0,1,2\n" + "".join(f"{k % 5},{k % 7},{k % 3}\n" for k in ROWS)).description
+
+
+@pytest.mark.parametrize("sep", [",", " ", "\t", "|"])
+def test_semicolons_in_a_cell_do_not_part_it(load, sep):
+    text = with_column([f"[{k % 2};2;3]" for k in ROWS], sep=sep).partition("\n")[2]
+    assert_holds(load(text, standardize=False), np.column_stack([1 - ROWS % 2, ROWS % 2, X[:, 0]]))
+
+
+def test_a_stray_byte_does_not_change_the_encoding(load):
+    text = table(labels=["no", "sí"], header=("a", "b@", "c", "d", "y")).encode().replace(b"@", b"\xb5")
+    dataset = load(text)
+    assert dataset.classes == ["no", "sí"] and dataset.preprocessing.columns.names[1] == "bµ"
+
+
+@pytest.mark.parametrize(
+    ("spellings", "values"),
+    [
+        (["New York", "new york", "NewYork", "'New York'", "New York.", "New York", "Ulm"], ["New York", "Ulm"]),
+        (["y", "Y", "n", "y"], ["n", "y"]),
+        (["a", "A", "b", "B", "c"], ["A", "B", "a", "b", "c"]),
+        (["AA", "Aa", "aa"], ["AA", "Aa", "aa"]),
+        (["a", "b", "c"] * 19 + ["A"], ["a", "b", "c"]),
+    ],
+)
+def test_spellings_are_one_value_unless_the_file_uses_both(load, spellings, values):
+    cells = [spellings[k % len(spellings)] for k in ROWS]
+    dataset = load(with_column(cells, labels=cells))
+    assert dataset.classes == dataset.preprocessing.columns.kinds[0] == values
+
+
+@pytest.mark.parametrize(("labels", "positive", "count"), [("aAbB", "a", 15), (["yes", "Yes", "no"], "yes", 40)])
+def test_the_positive_label_goes_by_the_same_rule(load, labels, positive, count):
+    dataset = load(with_column(X[:, 1], labels=np.resize(list(labels), 60)), positive=positive)
+    assert dataset.train.targets.sum() + dataset.test.targets.sum() == count
+
+
+def test_a_test_file_may_spell_labels_otherwise_and_have_new_values(load):
+    test = with_column(np.resize(["RED", "green", "blue"], 60), labels=np.array(["No.", "Yes."])[Y])
+    dataset = load(with_column(np.resize(["red", "blue"], 60), labels=np.array(["no", "yes"])[Y]), test)
+    assert dataset.test.targets.tolist() == Y.tolist()
+    assert dataset.test.features[:3, :2].tolist() == [[0, 1], [0, 0], [1, 0]]
+    assert "column 1 ('extra'): 20 of 60 rows have a value that training never saw ('green')" in dataset.description
+
+
+@pytest.mark.parametrize(
+    ("labels", "rows", "classes"),
+    [
+        *((["no", "yes", marker], 40, ["no", "yes"]) for marker in ("NA", "", "?", "nan")),
+        (["0", "1", "."], 40, ["0", "1"]),
+        (["+", "-", "None"], 60, ["+", "-", "None"]),
+        (["AF", "AS", "EU", "NA"], 60, ["AF", "AS", "EU", "NA"]),
+    ],
+)
+def test_rows_without_a_label_are_dropped(load, labels, rows, classes):
+    dataset = load(with_column(X[:, 1], labels=np.resize(labels, 60)))
+    assert dataset.classes == classes and f" {rows} rows" in dataset.description
+    assert ("dropped 20 rows" in dataset.description) == (rows == 40)
+
+
+def test_a_files_own_split_survives_dropped_rows(load):
+    split = {"trainIdx": ROWS[:40] + 1, "testIdx": ROWS[40:] + 1}
+    dataset = load(lambda file: npz(file, X=X, y=np.where(ROWS % 10, Y, np.nan), **split), standardize=False)
+    np.testing.assert_array_equal(dataset.test.features, X[40:][ROWS[40:] % 10 > 0])
+
+
+@pytest.mark.parametrize(
+    ("labels", "keys", "classes"),
+    [
+        (X[:, 2], {}, None),
+        (ROWS % 25 * 50 + 400, {}, None),
+        ([f'"${k * 1111:,}.50"' for k in ROWS], {}, None),
+        (ROWS % 3, {"task": "regression"}, None),
+        (ROWS % 25 + 1, {}, 25),
+        (ROWS % 2 + 0.5, {}, 2),
+        (ROWS % 25 * 50, {"task": "classification"}, 25),
+    ],
+)
+def test_labels_are_classes_or_amounts(load, labels, keys, classes):
+    dataset = load(with_column(X[:, 1], labels=labels), **keys)
+    assert (dataset.classes and len(dataset.classes)) == classes
+    assert bool(keys) or classes == 2 or "dataset.task=" in dataset.description
+
+
+def test_targets_are_standardized_from_the_training_rows(load):
+    dataset = load(with_column(X[:, 1], labels=X[:, 2]), with_column(X[:, 1], labels=X[:, 3] + 9))
+    np.testing.assert_allclose(dataset.test.targets, (X[:, 3] + 9 - X[:, 2].mean()) / X[:, 2].std())
+
+
+@pytest.mark.parametrize("size", [1e3, 1e-4])
+def test_badly_scaled_sparse_columns_are_scaled_and_stay_sparse(load, size):
+    full, rare = size * (X[:, 0] + 50), size * np.where(ROWS % 6, 0, X[:, 1] + 20)
+    dataset = load(libsvm(x=np.column_stack([full, rare])))
+    typical = np.sqrt(np.mean(rare[TRAIN][rare[TRAIN] != 0] ** 2))
+    assert_holds(dataset, np.column_stack([standardized(full), rare / typical]))
+    assert scipy.sparse.issparse(dataset.train.features) and "scaled the columns" in dataset.description
+
+
+@pytest.mark.parametrize(
+    "features",
+    [X / 10, X != 0, np.abs(X).round(), normalize(np.add(X, [900, 0, 0, 0]))],
+)
+def test_well_scaled_sparse_rows_are_left_alone(load, features):
+    assert_holds(load(libsvm(x=1.0 * features)), features)
+
+
+def test_arff_has_categories_that_look_like_numbers_and_sparse_rows(load):
+    head = "@relation r\n@attribute 'the size' real\n@attribute k {7,8}\n@attribute y {'not it', it}\n@data\n"
+    cells = [[f"0 {X[k, 0]}", *["1 8"] * (k % 2), *["2 it"] * Y[k]] for k in range(60)]
+    dataset = load(head + "".join("{" + ", ".join(row) + "}\n" for row in cells), standardize=False, positive="it")
+    assert_holds(dataset, np.column_stack([X[:, 0], 1 - ROWS % 2, ROWS % 2]))
+
+
+def test_parquet_has_types_gaps_and_the_index_of_pandas(load):
+    columns = {"day": DAYS, "x": [None, *X[1:, 0]], "y": Y == 1, "__index_level_0__": ROWS * 3}
+    metadata = {"pandas": '{"index_columns": ["__index_level_0__"]}'}
+    dataset = load(lambda file: pq.write_table(pa.table(columns, metadata=metadata), file))
+    assert dataset.classes == ["False", "True"] and "1 missing" in dataset.description
+    np.testing.assert_allclose(dataset.train.features[:, 0], standardized(ROWS % 25)[TRAIN], atol=1e-9)
+
+
+def repeating_parquet(file):
+    column = pa.DictionaryArray.from_arrays(np.zeros(1000, "i4"), ["x" * 30_000])
+    pq.write_table(pa.table({"a": column, "y": np.arange(1000) % 2}), file, compression="zstd")
+
+
+def wide_workbook(file):
+    book = openpyxl.Workbook()
+    for row in range(1, 30):
+        book.active.cell(row, 1, 1), book.active.cell(row, 16_000, 1)
+    book.save(file)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda file: pq.write_table(pa.table({"a": np.zeros(500_000), "y": np.zeros(500_000)}), file),
+        repeating_parquet,
+        wide_workbook,
+        gzip.compress(b"PAR1\x15" + bytes(5_000_000)),
+        gzip.compress(b"@relation r\n@attribute a real\n@data\n" + b"1\n" * 2_000_000),
+        "@relation r\n" + "@attribute a real\n" * 1000 + "@data\n" + "{}\n" * 1000,
+    ],
+    ids=range(6),
+)
+def test_the_limit_on_unpacking_holds_in_every_format(load, monkeypatch, form):
+    monkeypatch.setattr(streams, "ANY_RATIO_UP_TO", 1 << 20)
+    with pytest.raises(UserError, match="unpacks to over 200 times"):
+        load(form)
+
+
+@pytest.mark.parametrize(
+    ("form", "reader", "library"), [(parquet, "parquet", "pyarrow"), (workbook, "workbook", "openpyxl")]
+)
+def test_a_missing_library_names_its_extra(load, tmp_path, monkeypatch, form, reader, library):
+    form(tmp_path / "saved")
+    monkeypatch.delitem(sys.modules, f"sdlbfgs.data.readers.{reader}", raising=False)
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(UserError, match=rf"needs {library}.*sdlbfgs\[tables\]"):
+        load((tmp_path / "saved").read_bytes())

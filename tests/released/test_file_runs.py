@@ -1,0 +1,60 @@
+"""Runs on files that today's rules would read otherwise. Release d4a5c4c wrote them, by running this file."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from running import train_command, train_in_process
+from saving import X, Y, libsvm, save
+
+import sdlbfgs
+from sdlbfgs.run_folder import RunFolder
+
+STORED = Path(__file__).parent / "format1" / "files"
+KEYS = "dataset=file optimizer=svrg optimizer.lr=0.1 batch_size=12 model.hidden=[2] evaluations=1 wandb.mode=disabled"
+_LABELS = np.where(np.arange(60) % 10, np.array(["no", "yes", "Yes"])[Y * (1 + np.arange(60) % 2)], "NA")
+_ROWS = list(enumerate(zip(X[:, 0], np.resize(["male", "Male", "female"], 60), _LABELS, strict=True)))
+FILES = {
+    "ids_and_spellings": "id,a,sex,y\n" + "".join(f"{k},{a},{sex},{y}\n" for k, (a, sex, y) in _ROWS),
+    "quotes_and_a_stray_byte": b"# \xb5,b,y\n" + "".join(f"{a},{k % 4},'{y}é'\n" for k, (a, _, y) in _ROWS).encode(),
+    "semicolons": "".join(f"{a},{k % 2};{k % 3};{k % 2},{Y[k]}\n" for k, (a, _, _) in _ROWS),
+    "unscaled": libsvm(x=X * [1, 30, 1, 1]),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_stored_run_keeps_its_reading(name, tmp_path):
+    expected = json.loads((STORED / "expected.json").read_text())[name]
+    folder, file = RunFolder(shutil.copytree(STORED / name, tmp_path / name)), save(tmp_path / "data", FILES[name])
+    assert sdlbfgs.load_predictor(folder.path)(file) == expected["labels"]
+    for passes in (9, 12):  # the second time, from a checkpoint of today's format
+        assert train_command(f"resume={name} dataset.path=data budget.passes={passes}", tmp_path).returncode == 0
+    assert folder.read_result()["train_loss"] == pytest.approx(expected["train_loss"], rel=1e-5)
+
+
+def test_a_stored_svm_warns_that_it_was_not_calibrated():
+    with pytest.warns(UserWarning, match="older than calibration"):
+        assert sdlbfgs.load_predictor(STORED / "unscaled").predict_proba(X).shape == (60, 2)
+
+
+def store():
+    from sdlbfgs.training import composing
+
+    composing.make_paths_absolute = lambda values: None
+    expected = {}
+    for name, contents in FILES.items():
+        file = save(Path("data"), contents)
+        for passes in (12, 6):
+            shutil.rmtree(STORED / name, ignore_errors=True)
+            folder = train_in_process(f"{KEYS} dataset.path=data budget.passes={passes}", STORED / name)
+            expected.setdefault(name, {"train_loss": folder.read_result()["train_loss"]})
+        expected[name]["labels"] = sdlbfgs.load_predictor(folder.path)(file)
+        for unneeded in (folder.curves_file, folder.path / ".lock", file):
+            unneeded.unlink()
+    (STORED / "expected.json").write_text(json.dumps(expected))
+
+
+if __name__ == "__main__":
+    store()
