@@ -1,4 +1,4 @@
-"""Time and memory of loading a LIBSVM file, beside scikit-learn's reader. Each load has a process of its own."""
+"""Time and memory of loading files, and of LIBSVM beside scikit-learn's reader. Each load has a process of its own."""
 
 import multiprocessing
 import resource
@@ -8,7 +8,9 @@ import time
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import psutil
+import pyarrow.parquet
 import yaml
 from sklearn.datasets import load_svmlight_file
 
@@ -26,18 +28,43 @@ def write(file: Path, count: int) -> None:
         stream.writelines(f"{k % 2} {rows[k % 1000]}\n" for k in range(count))
 
 
+def write_table(file: Path, count: int) -> None:
+    """Eight numbers, a date, a word and a label."""
+    rng = np.random.default_rng(0)
+    columns = {f"x{k}": rng.normal(size=count).round(4) for k in range(8)}
+    columns["day"] = (np.datetime64("2030-01-01") + rng.integers(0, 999, count)).astype(str)
+    columns |= {"colour": rng.choice(["red", "green"], count), "y": rng.choice(["no", "yes"], count)}
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    if file.suffix == ".parquet":
+        pyarrow.parquet.write_table(pyarrow.table(columns), file)
+    elif file.suffix == ".xlsx":
+        sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+        for row in (list(columns), *rows):
+            sheet.append(row)
+        book.save(file)
+    else:
+        attributes = (f"@attribute {name} {'real' if name[0] == 'x' else 'string'}\n" for name in columns)
+        head = f"@relation r\n{''.join(attributes)}@data" if file.suffix == ".arff" else ",".join(columns)
+        file.write_text("\n".join([head, *(",".join(map(str, row)) for row in rows)]))
+
+
+def in_own_process(file: Path, ours: bool = True) -> tuple[float, float]:
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(measure, (file, ours))
+
+
 def measure(file: Path, ours: bool) -> tuple[float, float]:
     """Seconds, and the bytes by which the peak memory rose. Ours includes the split into training and test rows."""
     keys = yaml.safe_load((CONFIG_DIR / "dataset" / "file.yaml").read_text())
     del keys["defaults"], keys["suggested"]
     load = checked("dataset", keys | {"path": file})
-    before, began = psutil.Process().memory_info().rss, time.perf_counter()
+    before, began = psutil.Process().memory_info().rss, time.process_time()
     if ours:
         load(seed=0, dtype=np.dtype(np.float32))
     else:
         load_svmlight_file(file, dtype=np.float32)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return time.perf_counter() - began, peak - before
+    return time.process_time() - began, peak - before
 
 
 def table() -> None:
@@ -46,8 +73,15 @@ def table() -> None:
         for count in (100_000, 1_000_000):
             write(file := Path(folder) / "rows.svm", count)
             for name in ("ours", "scikit-learn"):
-                with multiprocessing.get_context("forkserver").Pool(1) as pool:
-                    seconds, memory = pool.apply(measure, (file, name == "ours"))
+                seconds, memory = in_own_process(file, name == "ours")
                 print(
                     f"| {count:,} | {name} | {seconds:.1f} | {memory / (count * (8 * PER_ROW + 4)):.1f} |", flush=True
                 )
+        print("\n| Format | Seconds | MB | Time / that of a tenth | Memory / that of a tenth |\n|" + " --- |" * 5)
+        for suffix in ("csv", "arff", "parquet", "xlsx"):
+            costs = []
+            for count in (30_000, 300_000):
+                write_table(file := Path(folder) / f"table.{suffix}", count)
+                costs.append(in_own_process(file))
+            (seconds, memory), growth = costs[1], np.divide(costs[1], costs[0])
+            print(f"| {suffix} | {seconds:.1f} | {memory / 1e6:.0f} | {growth[0]:.1f} | {growth[1]:.1f} |", flush=True)

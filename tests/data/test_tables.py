@@ -49,6 +49,7 @@ def test_a_date_is_one_number(load, form):
         ("n", 900 + ROWS + ROWS // 10),
         ("n", ROWS * 7 % 60),
         ("PassengerId", ROWS * 37 % 101),
+        ("#", ROWS * 37 % 101),
         ("Unnamed: 0.1", ROWS % 30),
         ("ticket", [f"A/{k}" if k % 4 == 0 else 1000 + k * k for k in ROWS]),
     ],
@@ -73,7 +74,8 @@ def test_a_short_header_of_pandas(load, header, rows):
 
 
 def test_a_first_row_of_whole_numbers_that_happens_to_count_is_data(load):
-    assert " 61 rows" in load("0,1,2\n" + "".join(f"{k % 5},{k % 7},{k % 3}\n" for k in ROWS)).description
+    for first in ("0,1,2\n", "60,2,1\n"):
+        assert " 61 rows" in load(first + "".join(f"{k % 5},{k % 7},{k % 3}\n" for k in ROWS)).description
 
 
 @pytest.mark.parametrize("sep", [",", " ", "\t", "|"])

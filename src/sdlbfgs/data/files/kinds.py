@@ -47,9 +47,10 @@ def category(cell: str) -> str:
 
 def numbers_the_rows(name: str, text: np.ndarray, decimal: Decimal) -> bool:
     """Whole numbers that name each row once. In a sorted file they would give the label away."""
-    values, numbers = parse_column(text, decimal)
-    if not numbers.all() or not np.isfinite(values).all() or (values != values.round()).any():
-        return False
+    for cells in (text[:100], text):  # most columns fail at once
+        values, numbers = parse_column(cells, decimal)
+        if not numbers.all() or not np.isfinite(values).all() or (values != values.round()).any():
+            return False
     distinct = np.unique(values)
     if name.startswith("Unnamed: ") or (_ID_NAME.search(name) and len(distinct) >= 0.9 * len(values)):
         return True

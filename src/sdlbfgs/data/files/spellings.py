@@ -13,7 +13,8 @@ def tidy(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    return re.sub("[\\s'\"`\u2018\u2019\u201c\u201d]", "", tidy(text)).removesuffix(".").casefold() or text
+    plain = unicodedata.normalize("NFKC", text)
+    return re.sub("[\\s'\"`\u2018\u2019\u201c\u201d]", "", plain).removesuffix(".").casefold() or text
 
 
 def merge(counts: Counter[str]) -> list[str]:

@@ -10,7 +10,7 @@ from sdlbfgs.data.readers.dialect import find_dialect, first_dialect
 from sdlbfgs.data.readers.grid import SAMPLE_LINES, has_number, read_table
 from sdlbfgs.data.readers.streams import open_text
 
-_COMMENT = re.compile(r"\s*#(?!N/A|[0-9a-fA-F]+[,;\t|])")  # but not Excel's missing value, a colour or a rank
+_COMMENT = re.compile(r"\s*#(?!N/A|[0-9a-fA-F]*[,;\t|])")  # but not Excel's missing value, a colour or a column's name
 
 
 def read_delimited(file: Path, encoding: str, rules: int = RULES) -> Cells:
@@ -22,7 +22,7 @@ def read_delimited(file: Path, encoding: str, rules: int = RULES) -> Cells:
         dialect = (find_dialect if rules > 1 else first_dialect)(sample, declared[1] if declared else None)
         rows = dialect.rows(chain(sample, lines), file, line)
         # NumPy writes its header as a comment.
-        names = dialect.regular_rows([comment if re.match(r"#[,;\t|]", comment) else comment.lstrip("# ")])
+        names = dialect.regular_rows([comment.lstrip("# ")])
         first = dialect.regular_rows(sample)[:1]
         if names and first and len(names[0]) == len(first[0]) and has_number(first[0]) and not has_number(names[0]):
             line -= 1

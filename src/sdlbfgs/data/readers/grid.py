@@ -83,6 +83,9 @@ def _are_row_names(cells: list[str]) -> bool:
 def _is_counts(row: list[str], rows_below: int, width: int) -> bool:
     """The number of rows, in a short line or beside the number of columns."""
     counts = [cell.strip() for cell in row[:2]]
-    if len(row) < width or not row[-1]:
+    if len(row) < width or (width > 3 and not any(row[2:])):
         return bool({str(rows_below), str(rows_below - 1)} & set(counts))
-    return rows_below > width and counts in ([str(rows_below), str(width - 1)], [str(rows_below), str(width)])
+    is_named = len(row) > 2 and not has_number(row[2:])  # scikit-learn's files go on with the classes
+    return (
+        is_named and rows_below > width and counts in ([str(rows_below), str(width - 1)], [str(rows_below), str(width)])
+    )

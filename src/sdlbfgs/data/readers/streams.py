@@ -52,7 +52,7 @@ def check_unpacked_size(size: int, file: Path) -> None:
     if size > max(ANY_RATIO_UP_TO, LARGEST_RATIO * file.stat().st_size):
         raise UserError(
             f"{file} unpacks to over {LARGEST_RATIO} times its size and over {ANY_RATIO_UP_TO >> 20} MB, which is the "
-            "limit. If it is real data, save it unpacked."
+            "limit. If it is real data, save it as plain text, or as LIBSVM if it is sparse."
         )
     check_fits(size, file)
 

@@ -32,25 +32,28 @@ def read_workbook(file: Path) -> Cells:
 
 def _first_table(sheets: list[Any], file: Path) -> Cells:
     for sheet in sheets:
-        rows = _rows(sheet, file)
+        types: set[type] = set()
+        rows = _rows(sheet, file, types)
         sample = list(islice(rows, SAMPLE_LINES))
         used = sorted({k for _, row in sample for k, cell in enumerate(row) if cell})
         if len(used) > 1 or (used and sheet is sheets[-1]):
             width, left = used[-1] + 1, used[0]
             cells = read_table(((n, (row + [""] * (width - len(row)))[left:]) for n, row in chain(sample, rows)), file)
-            cells.decimal = "point"
+            cells.decimal = "point" if float in types else None  # or the numbers may be typed as text
             cells.notes += [f"read the sheet {sheet.title!r}"] * (len(sheets) > 1)
             return cells
     raise UserError(f"{file} is empty. Give a file with one example a row.")
 
 
-def _rows(sheet: Any, file: Path) -> Iterator[Row]:
+def _rows(sheet: Any, file: Path, types: set[type]) -> Iterator[Row]:
+    """Adds the types of its values to `types`."""
     sheet.reset_dimensions()  # some programs state wrong ones
     size = width = 0
     for number, values in enumerate(islice(sheet.values, LAST_ROW), start=1):
         row = ["" if value is None else str(value).strip() for value in values]
         while row and not row[-1]:
             row.pop()
+        types.update(map(type, values))
         width = max(width, len(values))
         if values:
             check_unpacked_size(size := size + BYTES_A_CELL * width + sum(map(len, row)), file)
