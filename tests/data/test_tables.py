@@ -79,8 +79,17 @@ def test_a_first_row_of_whole_numbers_that_happens_to_count_is_data(load):
 
 
 @pytest.mark.parametrize("sep", [",", " ", "\t", "|"])
-def test_semicolons_in_a_cell_do_not_part_it(load, sep):
-    text = with_column([f"[{k % 2};2;3]" for k in ROWS], sep=sep).partition("\n")[2]
+@pytest.mark.parametrize("cell", ["[{};2;3]", "a{};b;c"])
+def test_semicolons_in_a_cell_do_not_part_it(load, sep, cell):
+    text = with_column([cell.format(k % 2) for k in ROWS], sep=sep).partition("\n")[2]
+    assert_holds(load(text, standardize=False), np.column_stack([1 - ROWS % 2, ROWS % 2, X[:, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("sep", "cell"), [("\t", "Ward {}"), (",", "{} High Street"), (";", "Ann, {}"), ("\t", "{}, 2")]
+)
+def test_spaces_and_commas_in_a_cell_do_not_part_it(load, sep, cell):
+    text = with_column([cell.format(k % 2) for k in ROWS], sep=sep).partition("\n")[2]
     assert_holds(load(text, standardize=False), np.column_stack([1 - ROWS % 2, ROWS % 2, X[:, 0]]))
 
 

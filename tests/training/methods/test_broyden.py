@@ -16,7 +16,7 @@ def test_it_ends_at_the_minimum_that_lbfgs_finds_and_counts_each_call(run, monke
     assert result["sfo"] == 601 * len(calls) and result["message"].startswith("Converged")
 
 
-@pytest.mark.parametrize("passes", [3, 7.5])
+@pytest.mark.parametrize("passes", [4, 7.5])
 @pytest.mark.parametrize("base", [f"{SMALL} model=mlp model.hidden=[4]", OWN], ids=["plain", "dropout and BatchNorm"])
 def test_a_run_that_is_cut_anywhere_goes_on_bit_for_bit(run, tmp_path, base, passes):
     method = "optimizer=ssbroyden optimizer.history_size=3 optimizer.lr=10"

@@ -157,7 +157,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(run, finished, tmp_path):
 
 
 def test_data_may_move_but_not_change(folder, tmp_path):
-    table = "".join(f"{k % 7},{k % 5},{k % 2}\n" for k in range(40))
+    table = "".join(f"{k % 7},{k % 2 * 9 + k % 5},{k % 2}\n" for k in range(40))
     (tmp_path / "a.csv").write_text(table)
     succeeds("dataset=file dataset.path=a.csv budget.steps=5 wandb.mode=disabled hydra.run.dir=mine", tmp_path)
     shutil.copy(tmp_path / "a.csv", tmp_path / "b.csv")

@@ -11,8 +11,9 @@ from sdlbfgs.data.readers.grid import Row, usual_width
 from sdlbfgs.errors import UserError
 
 DELIMITERS = "\t;|,"  # in order of preference: a decimal comma must not pass for one
-_NUMBER = r"[-+]?\d+(?:[.,]\d+)*"
-_SEVERAL_CELLS = re.compile(rf"(?!{_NUMBER}$).*[{DELIMITERS}]|{_NUMBER} +(?!\d{{3}}\b(?!\.)){_NUMBER}( |$)")
+_NUMBER = r"[-+]?(?:\d{1,3}(?:[.,]\d{3})+|\d+)(?:[.,]\d+)?"
+_PARTED_BY_BLANKS = re.compile(rf"(^| ){_NUMBER} +{_NUMBER}( |$)")
+_WHOLE = re.compile(rf"{_NUMBER}|\d{{1,3}}( \d{{3}})+(,\d+)?|\[[^\]]*\]|\([^)]*\)")
 
 
 @dataclass
@@ -55,7 +56,7 @@ class Dialect:
 def find_dialect(sample: list[str], declared: str | None) -> Dialect:
     """Of those that leave whole cells, the one that gives the most rows of one width."""
     dialects = [_quoted(Dialect(each, tabs_are_spaces=each == " "), sample) for each in declared or DELIMITERS + " "]
-    found = [(len(rows := each.regular_rows(sample)), _share_of_whole_cells(rows), each) for each in dialects]
+    found = [(len(rows := each.regular_rows(sample)), _share_of_whole_cells(rows, each), each) for each in dialects]
     most = max(count for count, _, _ in found)
     found = [each for each in found if each[0] >= 0.8 * most]
     best = max(share for _, share, _ in found)
@@ -76,7 +77,12 @@ def _quoted(dialect: Dialect, sample: list[str]) -> Dialect:
     return replace(dialect, quote="'") if single > double else dialect
 
 
-def _share_of_whole_cells(rows: list[list[str]]) -> float:
-    """A wrong delimiter leaves cells that hold the right one."""
+def _share_of_whole_cells(rows: list[list[str]], dialect: Dialect) -> float:
+    """A wrong delimiter leaves cells that hold the right one. Tabs are in no text, so they are seldom wrong."""
+    others = set() if dialect.delimiter == "\t" else set(DELIMITERS)
     cells = [cell.strip()[:200] for row in rows[-20:] for cell in row[:200]]
-    return sum(not _SEVERAL_CELLS.match(cell) for cell in cells) / max(len(cells), 1)
+    broken = [
+        cell for cell in cells if not _WHOLE.fullmatch(cell) and (others & set(cell) or _PARTED_BY_BLANKS.search(cell))
+    ]
+    numbers = sum(bool(_WHOLE.fullmatch(cell)) for cell in cells) * bool(broken)  # they settle a tie of broken ones
+    return 1 - (len(broken) - numbers / len(cells) / 100) / len(cells) if cells else 0
