@@ -109,6 +109,28 @@ def test_the_search_is_not_fooled(plain, factor, scale):
     assert 0.3 < optimizer.step_size / plain[1] < 3 and loss < 2 * plain[2]
 
 
+@pytest.mark.parametrize(("noise", "total_steps", "searches_again"), [(1, 100, False), (1, 1000, True), (0, 100, True)])
+def test_a_short_noisy_run_is_not_spent_on_a_second_search(noise, total_steps, searches_again):
+    torch.manual_seed(0)
+    x = torch.ones(200, requires_grad=True)
+    optimizer = AutoSOAP([x], total_steps=total_steps)
+    while not optimizer._search.found:
+        x.grad = x.detach() - torch.linspace(0.5, 0.9, 200) + noise * torch.randn(200)
+        optimizer.step()
+    assert optimizer._search.is_on == searches_again
+
+
+@pytest.mark.parametrize("slope", [torch.clone, torch.sign])
+@pytest.mark.parametrize("start", [1.0, 0.9001, 30.0])
+def test_one_parameter_does_not_swing_ever_wider(slope, start):
+    x = torch.tensor([start], requires_grad=True)
+    optimizer = AutoSOAP([x], total_steps=400)
+    for _ in range(400):
+        x.grad = slope(x.detach() - 0.9)
+        optimizer.step()
+    assert x.item() == pytest.approx(0.9, abs=0.05)
+
+
 def test_a_pretrained_model_is_not_ruined(plain):
     optimizer = AutoSOAP((model := copy.deepcopy(plain[0])).parameters(), total_steps=80)
     assert train(model, optimizer, 80, first=300) < 1.1 * plain[2]

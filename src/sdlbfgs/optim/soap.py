@@ -25,9 +25,10 @@ from sdlbfgs.optim.core.refusals import (
 )
 from sdlbfgs.optim.core.side_effects import without_autocast
 from sdlbfgs.optim.first_order.stacks import Stacks
-from sdlbfgs.optim.first_order.step_size import StepSearch, decay
+from sdlbfgs.optim.first_order.step_size import CLEAR_ECHO, StepSearch, decay
 
 FORMAT_VERSION = 1
+SEARCH_SHARE = 0.2  # of a run, past which another search on faint echoes would cost more steps than it is worth
 USUAL_NORM_OF = 15  # gradients
 SUSPICIOUS_FACTOR = 0.05  # a group's `lr` below it was probably meant as a step size
 
@@ -127,6 +128,8 @@ class AutoSOAP(Optimizer):
             if not search.doubted:
                 self._stacks.trust_steps()
             return False
+        if total_steps and self._steps > SEARCH_SHARE * total_steps and search.signal < CLEAR_ECHO:
+            search.searches_left = 0
         if not search.is_on:
             self._stacks.rescale_past(median(self._norms) / norm)
         return True

@@ -30,6 +30,7 @@ SEARCHES = 3  # at the most
 AGREEMENT = 2  # a search that finds less than this times the last one's size is the last
 # A ruined network has no echo. So only a clear one allows steps above this share of the weights' root mean square.
 LONGEST_STEP, CLEAR_ECHO = 0.5, 0.5
+FULL_REVERSAL, SWINGS_OF = -0.9, 8  # an echo, and the number of the last ones to look at
 LEAST_SCALE = 0.02  # for weights that begin at zero
 HELD_SHARE = 0.35  # of a run, before the decay
 AFTER_THE_END = 0.05  # of the step size
@@ -64,7 +65,7 @@ class StepSearch:
         self.doubted.append(self.last_step)
         overshoot = -sum(self.echoes[-len(self.doubted) :])
         is_wild = self.last_step > LONGEST_STEP * max(weight_scale, LEAST_SCALE) and echo < CLEAR_ECHO
-        if len(self.echoes) >= LEAST_ECHOES and (is_wild or overshoot >= self._enough()):
+        if len(self.echoes) >= LEAST_ECHOES and (is_wild or self._swings() or overshoot >= self._enough()):
             self._conclude(total_steps or USUAL_RUN)
             return True
         if overshoot <= 0:
@@ -85,6 +86,11 @@ class StepSearch:
         self.searches_left = self.searches_left - 1 if size > AGREEMENT * self.found else 0
         self.size = self.found = max(self.found, size)
         self.distance, self.doubted, self.echoes = 0.0, [], []
+
+    def _swings(self) -> bool:
+        """Along a single direction, ever longer steps to and fro have echoes of 1 and -1, which never add up."""
+        reversals = sum(echo < FULL_REVERSAL for echo in self.echoes[-SWINGS_OF:])
+        return 2 * reversals >= SWINGS_OF and (self.found > 0 or self.last_step > LONGEST_STEP)
 
     def _enough(self) -> float:
         """The fainter the signal, the longer a run of negative echoes can be chance."""
