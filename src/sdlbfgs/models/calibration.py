@@ -6,7 +6,7 @@ from scipy.optimize import minimize_scalar
 
 from sdlbfgs.models.base import CHUNK_SIZE, Problem
 
-MOST_ROWS = 10 * CHUNK_SIZE
+MOST_ROWS = 2 * CHUNK_SIZE  # enough for one number
 ROWS_A_FEATURE = 10  # with fewer, the SVM fits its training rows too well for their scores to be a guide
 
 
