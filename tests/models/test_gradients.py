@@ -63,6 +63,14 @@ def test_the_network_has_the_cross_entropy_objective(sparse, activation, hidden)
     assert_objective(mlp, mean_loss)
 
 
+def test_the_network_without_classes_has_the_squared_error():
+    mlp = Mlp(6, None, False, l2=0.01, hidden=[5], activation="tanh")
+    rows, targets = prepared(mlp, False, classes=3)
+    first, last = mlp.layers
+    outputs = lambda i: torch.tanh(rows[i] @ first.weight.T + first.bias) @ last.weight[0] + last.bias  # noqa: E731
+    assert_objective(mlp, lambda i: (outputs(i) - targets[i]).square().mean())
+
+
 @pytest.mark.skipif(not layers._HAS_ONEDNN, reason="needs oneDNN and AVX-512")
 def test_the_onednn_path_equals_autograd():
     torch.manual_seed(0)

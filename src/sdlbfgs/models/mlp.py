@@ -1,8 +1,8 @@
-"""A fully connected network with Glorot weights and zero biases, and cross-entropy or the squared error."""
+"""A fully connected network with Glorot weights, and cross-entropy or the squared error."""
 
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import torch
 from pydantic import NonNegativeFloat, PositiveInt
@@ -36,8 +36,11 @@ class Mlp(Problem):
         self.layers = nn.ModuleList()
         for inputs, outputs in pairwise([num_features, *hidden, num_classes or 1]):
             self.layers.append((SparseInputLayer if sparse and not self.layers else DenseLayer)(inputs, outputs))
-        if self._regresses:  # so that it starts at the targets' mean
-            nn.init.zeros_(next(self.layers[-1].parameters()))
+        if self._regresses:
+            *first, last = cast(list[DenseLayer], list(self.layers))
+            nn.init.zeros_(last.weight)  # so that it starts at the targets' mean
+            for layer in first:  # with no biases, tanh units are odd, and stall before the even part of a curve
+                nn.init.normal_(layer.bias, std=0.5)
 
     def forward(self, inputs: Inputs) -> Tensor:
         return self._all_outputs(inputs)[-1]

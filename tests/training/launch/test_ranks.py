@@ -41,6 +41,14 @@ def test_the_automatic_method_on_two_ranks_differs_by_less_than_a_seed(run, tmp_
     assert abs(ranks[-1]["train_loss"] - ends[0]) < max(ends) - min(ends) < ranks[0]["train_loss"] / 4
 
 
+def test_two_ranks_fit_amounts_and_end_quietly_under_wandb(run, tmp_path):
+    (file := tmp_path / "a.csv").write_text("".join(f"{k % 7},{k % 5},{k % 7 + k % 3 / 3}\n" for k in range(60)))
+    overrides = f"dataset=file dataset.path={file} optimizer=lbfgs model.hidden=[] trainer.precision=64-true"
+    succeeds(f"{overrides} trainer.devices=2 hydra.run.dir=r", tmp_path)
+    alone = run("wandb.mode=disabled", base=overrides).read_result()["test_rmse"]
+    assert RunFolder(tmp_path / "r").read_result()["test_rmse"] == pytest.approx(alone, rel=1e-6)
+
+
 def test_two_nodes_equal_one_process(run, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         meeting = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "GLOO_SOCKET_IFNAME": "lo"}

@@ -127,7 +127,7 @@ def _rank_main(outcome_file: Path) -> None:
         outcome = {"crash": traceback.format_exc(), "time": time.time()}
     outcome_file.with_suffix(".partial").write_text(json.dumps(outcome), "utf-8")
     outcome_file.with_suffix(".partial").replace(outcome_file)
-    sys.exit("result" not in outcome)
+    sys.exit(0 if "result" in outcome else 1)
 
 
 if __name__ == "__main__":
