@@ -93,6 +93,8 @@ def cut_short(form):
         (table(labels="11"), {"task": "regression"}, "is 1 in every training row"),
         (table().replace(",y\n", "\n", 1), {}, "line 1: it has 4 cells"),
         (libsvm(labels=("0:0.5", "1:2"), start=2), {}, r"line 1: .* weights"),
+        (libsvm() + "1:0.5 2:1\n", {}, r"line 61: .* weights"),
+        (libsvm(x=X[:, :2] + 99).replace(" 2:", " cost 2:"), {}, "line 1: 'cost' is not index:value"),
         (libsvm(middle="7 "), {}, "line 1: '7' is not index:value. Remove that stray word"),
         (libsvm(labels=("1, 2", "3, 4")), {}, "line 1: .*several"),
         (arff().replace("@data", "@date"), {}, "line 8: this is no plain @attribute"),

@@ -93,6 +93,11 @@ def test_spaces_and_commas_in_a_cell_do_not_part_it(load, sep, cell):
     assert_holds(load(text, standardize=False), np.column_stack([1 - ROWS % 2, ROWS % 2, X[:, 0]]))
 
 
+def test_times_of_day_do_not_make_a_table_libsvm(load):
+    text = "".join(f"{X[k, 0]} {k % 7} 9:{k % 4 * 15:02} 17:30 {Y[k]}\n" for k in ROWS)
+    assert "labels from column 5" in load(text, header=False).description
+
+
 def test_a_stray_byte_does_not_change_the_encoding(load):
     text = table(labels=["no", "sí"], header=("a", "b@", "c", "d", "y")).encode().replace(b"@", b"\xb5")
     dataset = load(text)

@@ -20,37 +20,33 @@ LARGEST_INDEX = 1_000_000_000
 PIECE = 1 << 20  # characters
 _NUMBER = r"[-+]?[\d.]+(?:[eE][-+]?\d+)?"
 _START = re.compile(r"\s*(?:[^\s:;\"]+\s+)?(?:qid:\S+\s+)?-?\d+:[^\s:,;]+(?:\s+-?\d+:|\s*$)")
-_ODD_START = re.compile(
-    r"\s*(?:[^\s;\"]+\s+){1,30}?([1-9]\d*|0):(?!0\d)\S+\s+([1-9]\d*):(?!0\d)[-+\d.eE]+(?:\s+\d+:|\s*$)"
-)
+_INDEX = re.compile(rf"(?<!\S)(\d+):{_NUMBER}(?!\S)")
 
 
 def is_libsvm(lines: list[str]) -> bool:
     """Most lines must be such rows, or bare labels: a table may have a time of day in it."""
     rows = [text for line in lines if (text := line.partition("#")[0].strip())]
     pairs = sum(bool(_START.match(row)) for row in rows)
-    # Rows with more than a label before their pairs are no table either. Unlike times, indices only ever rise.
-    odd = [match for row in rows if (match := _ODD_START.match(row)) and not _START.match(row)]
-    if (
-        2 * len(odd) > len(rows)
-        and all(int(match[1]) < int(match[2]) for match in odd)
-        and _starts_with_number(rows[0])
-    ):
-        return True
+    if 2 * sum(map(_has_rising_pairs, rows)) > len(rows) and not any(map(_has_time, rows)):
+        return True  # with stray words, which reading will name
     return pairs > 0 and 2 * (pairs + sum(bool(re.fullmatch(_NUMBER, row)) for row in rows)) >= len(rows)
 
 
-def _starts_with_number(row: str) -> bool:
-    return re.fullmatch(_NUMBER, re.split(r"[\s,:]", row, maxsplit=1)[0]) is not None
+def _has_rising_pairs(row: str) -> bool:
+    indices = [int(index[:12]) for index in _INDEX.findall(row[:200])]
+    return len(indices) > 1 and indices == sorted(set(indices)) and bool(re.match(rf"{_NUMBER}[\s,:]", row))
+
+
+def _has_time(row: str) -> bool:
+    return re.search(r"(?<!\S)(0\d:\d\d|\d\d?:0\d)(?!\S)", row[:200]) is not None
 
 
 def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | None, needs_labels: bool) -> Matrix:
-    values: list[np.ndarray] = []
-    columns, lengths, labels, lines = [], [], [], []
+    values, columns, lengths, labels, lines = [], [], [], [], []
     with open_text(file, encoding) as stream:
         for numbers, own_labels, rows in _pieces(stream):
-            if needs_labels and not values and not any(own_labels):
-                raise _weighted(rows[0], numbers[0], file)
+            if needs_labels and not all(own_labels):
+                raise _weighted(rows[first := own_labels.index("")], numbers[first], file)
             piece = _parse(rows, numbers, file)
             values.append(piece.data.astype(dtype))
             columns.append(piece.indices.astype(np.int32))
@@ -77,8 +73,8 @@ def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | N
 
 def _weighted(row: str, line: int, file: Path) -> UserError:
     return UserError(
-        f"{file}, line {line:,}: it starts with {row.split()[0][:40]!r}, so the rows have weights (label:weight) or "
-        "no labels. Start each line with its label alone."
+        f"{file}, line {line:,}: it starts with {row.split()[0][:40]!r}, so it has no label, or one with a "
+        "weight, and weights are not read. Start each line with its label alone."
     )
 
 
