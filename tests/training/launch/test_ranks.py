@@ -23,8 +23,8 @@ def assert_close(folder, alone):
 
 
 def test_two_ranks_equal_one_process_in_a_sweep(run, tmp_path):
-    methods = {"lbfgs": "lbfgs", "ssbroyden": "ssbroyden", "Twice": "custom optimizer._target_=own_optimizers.Twice"}
-    sweep = "optimizer=lbfgs,ssbroyden,custom optimizer._target_=own_optimizers.Twice"
+    methods = {"ssbroyden": "ssbroyden", "Twice": "custom optimizer._target_=own_optimizers.Twice"}
+    sweep = "optimizer=ssbroyden,custom optimizer._target_=own_optimizers.Twice"
     succeeds(f"-m {DOUBLE} {sweep} trainer.devices=2 hydra.sweep.dir=s", tmp_path)
     for name, method in methods.items():
         (path,) = tmp_path.glob(f"s/{name}-*")

@@ -135,8 +135,10 @@ def test_every_config_passes_its_schema(kind, name):
 
 
 def wandb_records(folder):
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # as at a command's exit: until then, its service may not have written the file
     (file,) = folder.path.glob("wandb/offline-run-*/*.wandb")
     contents, position, pending = file.read_bytes(), 7, b""
     while position + 7 <= len(contents):
