@@ -34,7 +34,7 @@ def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype) -> Dataset:
     if not two:
         features, targets = parts[0]
         strata = targets if classes else np.zeros(len(targets), dtype=np.int64)
-        parts = [Examples(features[rows], targets[rows]) for rows in split_rows(strata, TEST_FRACTION, seed)]
+        parts = [Examples(features, targets).at(rows) for rows in split_rows(strata, TEST_FRACTION, seed)]
     if not all(len(part.targets) for part in parts):
         raise UserError(f"{title} has too few examples to train and test on. Add some.")
     preprocessing = Preprocessing(list(parts[0].features.shape[1:]), scipy.sparse.issparse(parts[0].features))

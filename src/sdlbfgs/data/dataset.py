@@ -13,6 +13,9 @@ class Examples(NamedTuple):
     features: Any  # a NumPy array or a SciPy CSR matrix, one example a row
     targets: np.ndarray  # positions in `Dataset.classes`, or the numbers to fit
 
+    def at(self, rows: np.ndarray) -> "Examples":
+        return Examples(self.features[rows], self.targets[rows])
+
 
 @dataclass
 class Dataset:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sdlbfgs.data.files.numbers import parse_column
+from sdlbfgs.data.files.numbers import is_numbering, parse_column
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
 from sdlbfgs.errors import UserError
 
@@ -23,8 +23,7 @@ def why_amounts(matrix: Matrix) -> str | None:
     if (distinct != distinct.round()).any():
         return "real numbers"
     # Many classes are numbered from 0 or 1 without a gap, and each has some rows.
-    is_numbering = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1
-    if 2 * len(distinct) > len(values) or (len(distinct) > USUALLY_CLASSES and not is_numbering):
+    if 2 * len(distinct) > len(values) or (len(distinct) > USUALLY_CLASSES and not is_numbering(distinct)):
         return f"{len(distinct):,} different whole numbers"
     return None
 

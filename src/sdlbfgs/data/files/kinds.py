@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 
 from sdlbfgs.data.files.dates import find_format
-from sdlbfgs.data.files.numbers import MISSING, Decimal, parse_column
+from sdlbfgs.data.files.numbers import MISSING, Decimal, is_numbering, parse_column
 from sdlbfgs.data.files.spellings import merge, tidy
 
 Kind = bool | str | list[str]  # True for numbers, a format for dates, the categories of text, or False if it is unused
@@ -58,5 +58,5 @@ def numbers_the_rows(name: str, text: np.ndarray, decimal: Decimal) -> bool:
         return False
     steps = np.diff(values)
     counts_on = ((steps > 0).all() or (steps < 0).all()) and abs(np.median(steps)) == 1
-    is_shuffled_count = distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(values) - 1
-    return bool(is_shuffled_count or (counts_on and not all(int(end) in _YEARS for end in distinct[[0, -1]])))
+    are_years = all(int(end) in _YEARS for end in distinct[[0, -1]])
+    return is_numbering(distinct) or bool(counts_on and not are_years)

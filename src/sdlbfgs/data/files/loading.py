@@ -67,7 +67,7 @@ def load(
         rows = matrix.split or split_rows(targets if labels else np.zeros(len(targets), int), test_fraction, seed)
         if not all(map(len, rows)):
             raise UserError(f"{path} has too few rows to set some aside. Add rows, or give dataset.test_path.")
-        train, test = (Examples(matrix.features[part], targets[part]) for part in rows)
+        train, test = map(Examples(matrix.features, targets).at, rows)
     matrix.features = None  # the memory is needed
     if not known:
         preprocessing.learn(train.features, standardize, weighting == "tfidf")

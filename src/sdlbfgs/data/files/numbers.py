@@ -72,6 +72,11 @@ def parse_column(text: np.ndarray, decimal: Decimal) -> tuple[np.ndarray, np.nda
     return np.array([number or 0.0 for number in numbers]), np.array([number is not None for number in numbers])
 
 
+def is_numbering(distinct: np.ndarray) -> bool:
+    """Whether these sorted whole numbers count from 0 or 1 without a gap."""
+    return bool(distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1)
+
+
 def find_decimal(cells: Cells, fallback: Decimal | None) -> Decimal:
     """By the cells that only one of the two marks can explain."""
     if cells.decimal:

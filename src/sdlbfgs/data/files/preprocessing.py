@@ -78,22 +78,25 @@ class Preprocessing:
 
     def transform(self, features: Any, dtype: np.dtype) -> Any:
         if scipy.sparse.issparse(features) and self.sparse:
-            return self._weighted(features, dtype).astype(dtype, copy=False)
+            return self._transform_sparse(features, dtype)
         values = features.toarray() if scipy.sparse.issparse(features) else features
         values = values.astype(np.float64, order="C").reshape(len(values), *self.shape)
         if self.fill is not None:
             np.copyto(values, self.fill, where=np.isnan(values))
         if self.sparse:
-            return self._weighted(scipy.sparse.csr_matrix(values), dtype).astype(dtype)
+            return self._transform_sparse(scipy.sparse.csr_matrix(values), dtype)
         if self.shift is not None:
             values -= self.shift
         if self.scale is not None:
             values /= self.scale
         return values.astype(np.int64 if self.integers else dtype, copy=False)
 
-    def _weighted(self, counts: scipy.sparse.csr_matrix, dtype: np.dtype) -> scipy.sparse.csr_matrix:
+    def _transform_sparse(self, rows: scipy.sparse.csr_matrix, dtype: np.dtype) -> scipy.sparse.csr_matrix:
         if self.sparse_scaling:
-            return self.sparse_scaling.apply(counts, dtype)
+            return self.sparse_scaling.apply(rows, dtype)
+        return self._weighted(rows).astype(dtype, copy=False)
+
+    def _weighted(self, counts: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
         if not counts.data.all():
             counts = counts.copy()
             counts.eliminate_zeros()

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from sdlbfgs.data.readers.contents import RULES, Cells
+from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.dialect import find_dialect, first_dialect
 from sdlbfgs.data.readers.grid import SAMPLE_LINES, has_number, read_table
 from sdlbfgs.data.readers.streams import open_text
@@ -13,7 +13,7 @@ from sdlbfgs.data.readers.streams import open_text
 _COMMENT = re.compile(r"\s*#(?!N/A|[0-9a-fA-F]*[,;\t|])")  # but not Excel's missing value, a colour or a column's name
 
 
-def read_delimited(file: Path, encoding: str, rules: int = RULES) -> Cells:
+def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
     with open_text(file, encoding) as stream:
         line, comment, lines = _past_comments(stream) if rules > 1 else (1, "", stream)
         sample = list(islice(lines, SAMPLE_LINES)) or [""]

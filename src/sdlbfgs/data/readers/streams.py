@@ -114,8 +114,10 @@ def _as_windows(error: Any) -> tuple[str, int]:
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
+codecs.register_error("sdlbfgs.windows", _as_windows)
+
+
 def _codec(encoding: str) -> tuple[str, str]:
-    codecs.register_error("sdlbfgs.windows", _as_windows)
     return ("utf-8-sig", "sdlbfgs.windows") if encoding == MOSTLY_UTF8 else (encoding, "strict")
 
 

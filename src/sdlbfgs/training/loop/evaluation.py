@@ -62,7 +62,8 @@ def _measure(problem: Problem, examples: ResidentExamples, score: Score | None) 
 
     def add(outputs: Tensor, targets: Tensor) -> None:
         nonlocal total
-        total += score(problem, outputs, targets) if score else 0
+        if score:
+            total += score(problem, outputs, targets)
 
     value = problem.objective(problem.chunks(examples), len(examples), add)
     sng = problem.flat_gradient.cpu().double().square().sum().item()

@@ -19,7 +19,7 @@ from sdlbfgs.training.loop.build import describe_data
 from sdlbfgs.training.loop.evaluation import evaluate
 from sdlbfgs.training.loop.signals import StopRequest
 from sdlbfgs.training.methods.plans import Diverged, Plan
-from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from sdlbfgs.training.storage.checkpoint import Checkpoint, save_checkpoint
 from sdlbfgs.training.storage.job import Job
 from sdlbfgs.training.storage.writer import Writer
 
@@ -38,12 +38,12 @@ def too_small_budget(problem: Problem) -> UserError:
 class Monitor(Callback):
     """All ranks run all of it, and only the first has a `writer`."""
 
-    def __init__(self, problem: Problem, job: Job, cleanup: ExitStack) -> None:
+    def __init__(self, problem: Problem, job: Job, checkpoint: Checkpoint | None, cleanup: ExitStack) -> None:
         self.rows: list[Row] = []
         self.writer: Writer | None = None
         self.interrupted = False
         self._problem, self._job, self._cleanup = problem, job, cleanup
-        self._data = describe_data(problem)
+        self._to_restore, self._data = checkpoint, describe_data(problem)
         self._stop = cleanup.enter_context(StopRequest(job.requeue_signal))
 
     @property
@@ -55,8 +55,9 @@ class Monitor(Callback):
         self._stop.listen()  # again, since Lightning has put in a handler that exits with 0 and saves nothing
         if problem.team.rank:
             torch.manual_seed(job.config.seed + problem.team.rank)  # for dropout
-        if job.checkpoint:
-            self._restore(load_checkpoint(job.checkpoint))
+        if self._to_restore:
+            self._restore(self._to_restore)
+            self._to_restore = None
         elif not problem.meter.affords(self.plan.next_cost()):
             raise too_small_budget(problem)
         if not problem.team.rank:
@@ -119,7 +120,7 @@ class Monitor(Callback):
         random_states = problem.team.gather(RandomState(problem.device).states)
         with self.plan.showing_answer() as differs:
             answer = copy.deepcopy(problem.state_dict()) if differs else problem.state_dict()
-            slope = fit_slope(problem) if isinstance(problem, SigmoidSvm) else None
+            slope = fit_slope(problem) if self.writer and isinstance(problem, SigmoidSvm) else None
         if self.writer:
             contents = {
                 "config": self._job.config.model_dump(mode="json"),

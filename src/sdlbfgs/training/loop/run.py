@@ -25,7 +25,8 @@ from sdlbfgs.training.storage.job import Job, is_first_process
 def train(job: Job) -> dict[str, Any]:
     """Returns the contents of `result.json`."""
     torch.set_num_threads(job.config.threads)
-    problem = build_problem(job.config, load_checkpoint(job.checkpoint)["data"] if job.checkpoint else None)
+    checkpoint = load_checkpoint(job.checkpoint) if job.checkpoint else None
+    problem = build_problem(job.config, checkpoint["data"] if checkpoint else None)
     if problem.dataset.description and is_first_process():
         print(problem.dataset.description, flush=True)
     with ExitStack() as cleanup, warnings.catch_warnings():
@@ -33,7 +34,8 @@ def train(job: Job) -> dict[str, Any]:
         warnings.filterwarnings("ignore", RAN_AWAY)  # a run has its curves, and its own verdict
         torch.set_flush_denormal(True)  # saturated sigmoids make denormals, which slow a step threefold
         cleanup.callback(torch.set_flush_denormal, False)
-        monitor = Monitor(problem, job, cleanup)
+        monitor = Monitor(problem, job, checkpoint, cleanup)
+        del checkpoint  # it is as large as the method's state, and the monitor frees it
         try:
             return _conclude(job, problem, monitor, _fit(job, problem, monitor))
         except Exception as error:

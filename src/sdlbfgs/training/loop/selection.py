@@ -40,26 +40,22 @@ def choose(train: Examples, hidden: list[int], activation: Activation, seed: int
             if gains.mean() > gains.std() / np.sqrt(len(gains)):  # so that luck alone seldom wins
                 layers, penalty, errors = hidden, candidate, found
     l2 = float(f"{penalty / size:.2g}")
-    keys = f"model.hidden=[{','.join(map(str, layers))}] model.l2={l2:g}" + f" model.activation={activation}" * bool(
-        layers
-    )
-    return {"hidden": layers, "l2": l2, "activation": activation}, (
+    sentence = (
         f"Chose a {'network' if layers else 'linear model'}, with an R² of {1 - errors.mean():.3f} on {len(errors):,} "
-        f"rows set aside from the training rows: model=mlp {keys}"
-        + "\nIt was tried with sdlbfgs_auto. Other optimizers may need a tuned step or more passes."
-        * bool(layers)
+        f"rows set aside from the training rows: model=mlp model.hidden=[{','.join(map(str, layers))}] model.l2={l2:g}"
     )
+    if layers:
+        sentence += (
+            f" model.activation={activation}\n"
+            "It was tried with sdlbfgs_auto. Other optimizers may need a tuned step or more passes."
+        )
+    return {"hidden": layers, "l2": l2, "activation": activation}, sentence
 
 
 def _folds(train: Examples, seed: int) -> list[tuple[Examples, Examples]]:
     rows = np.random.default_rng(seed).permutation(len(train.targets))[:MOST_ROWS]
     parts = np.array_split(rows, min(FOLDS, len(rows)))
-    pairs = ((np.setdiff1d(rows, part), part) for part in parts)
-    return [(_some(train, kept), _some(train, aside)) for kept, aside in pairs]
-
-
-def _some(examples: Examples, rows: np.ndarray) -> Examples:
-    return Examples(examples.features[rows], examples.targets[rows])
+    return [(train.at(np.setdiff1d(rows, part)), train.at(part)) for part in parts]
 
 
 def _errors(fit: Fit, folds: list[tuple[Examples, Examples]], penalty: float) -> np.ndarray:
