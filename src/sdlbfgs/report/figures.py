@@ -1,5 +1,6 @@
 """Figures fit for print: told apart by dashes and markers as well as by colour."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
+from sdlbfgs.report.metrics import ACCURACIES, LABELS, measured
 from sdlbfgs.run_folder import Row, replacing
 
-LABELS = {
-    "sfo": "SFO calls",
-    "step": "Steps",
-    "seconds": "Seconds",
-    "train_loss": "Training objective",
-    "train_sng": "Squared gradient norm, train",
-    "test_sng": "Squared gradient norm, test",
-    "test_accuracy": "Test accuracy",
-    "test_r2": "Test R²",
-}
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^DvPX*<"
@@ -36,6 +28,15 @@ STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,
     "text.parse_math": False,  # users' names are text
 }
+# The panels of one run: the columns that share each, and its label where it has several.
+_RUN_PANELS = {
+    ("train_loss", "val_loss", "test_loss"): "Loss",
+    ("train_sng", "test_sng"): "Squared gradient norm",
+    ACCURACIES: "Accuracy",
+    ("test_r2",): "",
+    ("test_error",): "",
+}
+_SPLITS = {"train": "train", "test": "test", "val": "validation"}
 
 
 @dataclass
@@ -44,12 +45,13 @@ class Line:
     x: np.ndarray
     y: np.ndarray
     band: tuple[np.ndarray, np.ndarray] | None = None
+    style: int | None = None  # by default, its place among the lines
 
 
 def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
     """Draws the metric named `y` against the one named `x`."""
     draw_lines(axes, lines, x, LABELS[y])
-    if y == "test_accuracy":
+    if y in ACCURACIES:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     elif y == "test_r2":
         axes.set_ylim(max(axes.get_ylim()[0], -0.1), min(max(axes.get_ylim()[1], 0), 1.02))
@@ -59,26 +61,28 @@ def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
 
 def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
     alpha = min(0.2, 0.5 / max(1, len(lines)))  # bands that coincide stay light
-    for number, line in enumerate(lines):
-        colour = COLOURS[number % len(COLOURS)]
+    for place, line in enumerate(lines):
+        number = place if line.style is None else line.style
+        style = line_style(number)
         spacing = max(1, len(line.x) // 6)
-        axes.plot(
-            line.x,
-            _finite(line.y),
-            label=line.label,
-            color=colour,
-            linestyle=DASHES[number % len(DASHES)],
-            linewidth=1.5,
-            marker=MARKERS[number % len(MARKERS)],
-            markersize=4,
-            markevery=(number % spacing, spacing),
-        )
+        axes.plot(line.x, _finite(line.y), label=line.label, markevery=(number % spacing, spacing), **style)
         if line.band:
-            axes.fill_between(line.x, _finite(line.band[0]), _finite(line.band[1]), color=colour, alpha=alpha, lw=0)
+            low, high = map(_finite, line.band)
+            axes.fill_between(line.x, low, high, color=style["color"], alpha=alpha, lw=0)
     axes.set(xlabel=LABELS[x], ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     if x != "seconds":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+
+
+def line_style(number: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[number % len(COLOURS)],
+        "linestyle": DASHES[number % len(DASHES)],
+        "linewidth": 1.5,
+        "marker": MARKERS[number % len(MARKERS)],
+        "markersize": 4,
+    }
 
 
 def short_number(value: float, _: object = None) -> str:
@@ -99,7 +103,7 @@ def _scale(axes: Axes, lines: Sequence[Line]) -> None:
     if high < 10 * low:
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
         return
-    ceiling = 1e3 * max(line.y[0] for line in lines if len(line.y))
+    ceiling = 1e3 * max(known[0] for line in lines if len(known := line.y[~np.isnan(line.y)]))
     axes.set_yscale("log", nonpositive="mask")
     if low < ceiling < high:
         high = ceiling
@@ -110,22 +114,31 @@ def _scale(axes: Axes, lines: Sequence[Line]) -> None:
     axes.yaxis.set_minor_formatter(some if high < 100 * low else NullFormatter())
 
 
-def save_run_curves(rows: list[Row], title: str, file: Path) -> None:
-    def line(name: str, label: str = "") -> Line:
-        return Line(label, np.array([row["sfo"] for row in rows]), np.array([row[name] for row in rows]))
+def run_figure(rows: list[Row], title: str) -> Figure:
+    """A panel for each kind of metric that the run has."""
 
-    score = "test_r2" if "test_r2" in rows[0] else "test_accuracy"
-    has_score = not np.isnan(line(score).y).all()
-    with rc_context(STYLE):
-        figure = Figure(figsize=(11.5, 3.4))
-        panels = figure.subplots(1, 2 + has_score)
-        figure.subplots_adjust(left=0.07, right=0.98, bottom=0.15, top=0.87, wspace=0.3)
-        figure.suptitle(title)
-        draw(panels[0], [line("train_loss")], "sfo", "train_loss")
-        draw(panels[1], [line("train_sng", "train"), line("test_sng", "test")], "sfo", "train_sng")
-        panels[1].set_ylabel("Squared gradient norm")
-        panels[1].legend()
-        if has_score:
-            draw(panels[2], [line(score)], "sfo", score)
+    def line(name: str) -> Line:
+        split = name.partition("_")[0]
+        label = "training objective" if name == "train_loss" else _SPLITS[split]
+        x, y = (np.array([row.get(column, np.nan) for row in rows], dtype=float) for column in ("sfo", name))
+        return Line(label, x, y, style=list(_SPLITS).index(split))
+
+    panels = [(found, label) for names, label in _RUN_PANELS.items() if (found := measured(names, rows))]
+    panels = panels or [(["train_loss"], "")]
+    figure = Figure(figsize=(max(11.5, 3.8 * len(panels)), 3.4))
+    figure.subplots_adjust(left=0.07, right=0.98, bottom=0.15, top=0.87, wspace=0.3)
+    figure.suptitle(title)
+    for axes, (names, label) in zip(figure.subplots(1, len(panels), squeeze=False).flat, panels, strict=True):
+        draw(axes, [line(name) for name in names], "sfo", names[0])
+        if len(names) > 1:
+            axes.set_ylabel(label)
+            axes.legend()
+    return figure
+
+
+def save_run_curves(rows: list[Row], title: str, file: Path) -> None:
+    with rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure = run_figure(rows, title)
         with replacing(file) as stream:
             figure.savefig(stream, format="png", dpi=150)

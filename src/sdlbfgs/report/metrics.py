@@ -1,0 +1,28 @@
+"""What the columns of a run are called, and which of them hold anything."""
+
+import math
+from collections.abc import Iterable
+
+from sdlbfgs.run_folder import Row
+
+LABELS = {
+    "sfo": "SFO calls",
+    "step": "Steps",
+    "seconds": "Seconds",
+    "train_loss": "Training objective",
+    "train_sng": "Squared gradient norm, train",
+    "test_sng": "Squared gradient norm, test",
+    "val_loss": "Validation loss",
+    "test_loss": "Test loss",
+    "val_accuracy": "Validation accuracy",
+    "test_accuracy": "Test accuracy",
+    "test_r2": "Test R²",
+    "test_error": "Relative test error",
+    "test_rmse": "Test RMSE",
+}
+ACCURACIES = ("val_accuracy", "test_accuracy")
+
+
+def measured(names: Iterable[str], rows: list[Row]) -> list[str]:
+    """A column may be absent, or NaN where it has no meaning, as an accuracy is without classes."""
+    return [name for name in names if any(not math.isnan(row.get(name, math.nan)) for row in rows)]
