@@ -18,7 +18,7 @@ import yaml
 
 from sdlbfgs.errors import UserError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 COUNTS = ("step", "sfo", "negative_curvature", "damped")
 COLUMNS = (
     "step",
@@ -31,12 +31,16 @@ COLUMNS = (
     "negative_curvature",
     "damped",
 )
-REGRESSION_COLUMNS = ("test_rmse", "test_r2")  # follow the others, in a regression on a file
+REGRESSION_COLUMNS = ("test_rmse", "test_r2")  # in a regression on a file
+HELD_OUT_COLUMNS = ("test_loss", "val_loss", "val_accuracy", "test_error")
+OPTIONAL_COLUMNS = REGRESSION_COLUMNS + HELD_OUT_COLUMNS  # follow the others, in the runs that have them
+MAXIMIZED = ("test_accuracy", "val_accuracy", "test_r2")
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
-INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "wandb")
+INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "tune", "wandb")
 
-# Keys that format 1 lacks, with their defaults. A run is the same with and without them.
+# Keys that earlier formats lack, with their defaults. A run is the same with and without them.
+LATER_COMMON_KEYS = {"budget.seconds": None, "dataset.val_fraction": 0, "evaluation_size": None}
 LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
     ("optimizer", "sgd"): {"momentum": 0.0},
     ("dataset", "file"): {"task": "auto", "keep": []},
@@ -71,11 +75,15 @@ class RunFolder:
             for (section, name), defaults in LATER_KEYS.items():
                 if config.get(section, {}).get("name") == name and "_target_" not in config[section]:
                     config[section] |= {key: value for key, value in defaults.items() if key not in config[section]}
+            for key, value in LATER_COMMON_KEYS.items():
+                section, _, name = key.rpartition(".")
+                (config.get(section, {}) if section else config).setdefault(name, value)
             return config
 
     def write_rows(self, rows: list[Row]) -> None:
         text = io.StringIO()
-        writer = csv.DictWriter(text, _columns(rows[0] if rows else {}), lineterminator="\n")
+        # The last row has the most columns, in a run that an earlier release began.
+        writer = csv.DictWriter(text, _columns(rows[-1] if rows else {}), restval="nan", lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
         _write_text(self.metrics_file, text.getvalue())
@@ -121,7 +129,7 @@ class RunFolder:
 
 
 def _columns(row: Row) -> tuple[str, ...]:
-    return (*COLUMNS, *(name for name in REGRESSION_COLUMNS if name in row))
+    return (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in row))
 
 
 def program_words() -> list[str]:
@@ -194,7 +202,7 @@ def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def fingerprint(config: dict[str, Any]) -> str:
     """Equal for configs that describe the same run."""
-    flat = flatten(config)
+    flat = {key: value for key, value in flatten(config).items() if (key, value) not in LATER_COMMON_KEYS.items()}
     for (section, name), defaults in LATER_KEYS.items():
         for key, value in flatten(defaults, f"{section}.").items():
             if flat.get(f"{section}.name") == name and flat.get(key) == value:
