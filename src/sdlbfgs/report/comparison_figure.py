@@ -13,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdlbfgs.report.figures import STYLE, Line, draw
-from sdlbfgs.report.runs import Comparison, Curve
+from sdlbfgs.report.metrics import GRADIENT_NORMS, QUALITIES, measured, sign
+from sdlbfgs.report.runs import Comparison, Curve, ranking_metric
 
 AXES = ("sfo", "step", "seconds")
-METRICS = ("train_loss", "test_accuracy", "train_sng", "test_sng")
+METRICS = QUALITIES + GRADIENT_NORMS
 MAX_CURVES = 30
 
 
@@ -38,13 +39,12 @@ def median_line(curve: Curve, x: str, y: str) -> Line:
 
 
 def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list[str]:
-    """A regression has R² in place of the accuracy."""
-    regresses = any(run.rows and "test_r2" in run.rows[0] for curve in comparison.curves for run in curve.runs)
-    return ["test_r2" if regresses and metric == "test_accuracy" else metric for metric in metrics]
+    """Those that some run has, so that no panel is empty."""
+    return measured(metrics, [row for run in comparison.runs for row in run.rows]) or [metrics[0]]
 
 
 def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequence[str] = METRICS) -> list[bytes]:
-    curves, title = _best(comparison.curves), comparison.title
+    curves, title = _best(comparison.curves, ranking_metric(comparison.runs)), comparison.title
     if len(curves) < len(comparison.curves):
         title += f" (the best {len(curves)} of {len(comparison.curves)} curves)"
     labels = [median_line(curve, x, metrics[0]).label for curve in curves]
@@ -74,8 +74,8 @@ def render_panels(
         figure = Figure(figsize=(9.5, height))
         figure.subplots_adjust(0.09, legend / height, 0.97, 1 - heading / height, wspace=0.26, hspace=0.26)
         figure.suptitle(title, y=1 - 0.12 / height, fontsize=11)
-        for axes, panel in zip(figure.subplots(rows, 2).flat, panels, strict=True):
-            draw_panel(axes, panel)
+        for number, panel in enumerate(panels, start=1):
+            draw_panel(figure.add_subplot(rows, 2, number), panel)
         figure.legend(figure.axes[0].get_lines(), labels, loc="lower center", ncols=columns, handlelength=3.5)
         streams = [io.BytesIO() for _ in formats]
         for stream, kind in zip(streams, formats, strict=True):
@@ -83,8 +83,9 @@ def render_panels(
     return [stream.getvalue() for stream in streams]
 
 
-def _best(curves: list[Curve]) -> list[Curve]:
-    def objective(number: int) -> float:
-        return float(np.median(np.nan_to_num([run.final("train_loss") for run in curves[number].runs], nan=1e300)))
+def _best(curves: list[Curve], metric: str) -> list[Curve]:
+    def last(number: int) -> float:
+        values = [sign(metric) * run.final(metric) for run in curves[number].runs]
+        return float(np.median(np.nan_to_num(values, nan=1e300)))
 
-    return [curves[number] for number in sorted(sorted(range(len(curves)), key=objective)[:MAX_CURVES])]
+    return [curves[number] for number in sorted(sorted(range(len(curves)), key=last)[:MAX_CURVES])]

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
-from sdlbfgs.report.metrics import ACCURACIES, LABELS, measured
+from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, measured
 from sdlbfgs.run_folder import Row, replacing
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
@@ -31,7 +31,7 @@ STYLE: dict[Any, Any] = {
 # The panels of one run: the columns that share each, and its label where it has several.
 _RUN_PANELS = {
     ("train_loss", "val_loss", "test_loss"): "Loss",
-    ("train_sng", "test_sng"): "Squared gradient norm",
+    GRADIENT_NORMS: "Squared gradient norm",
     ACCURACIES: "Accuracy",
     ("test_r2",): "",
     ("test_error",): "",

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from sdlbfgs.run_folder import Row
+from sdlbfgs.run_folder import MAXIMIZED, Row
 
 LABELS = {
     "sfo": "SFO calls",
@@ -19,8 +19,17 @@ LABELS = {
     "test_r2": "Test R²",
     "test_error": "Relative test error",
     "test_rmse": "Test RMSE",
+    "negative_curvature": "Pairs with s'y < 0",
+    "damped": "Damped pairs",
 }
 ACCURACIES = ("val_accuracy", "test_accuracy")
+QUALITIES = ("train_loss", "val_loss", "test_loss", *ACCURACIES, "test_r2", "test_error")  # as a reader sees them
+GRADIENT_NORMS = ("train_sng", "test_sng")
+
+
+def sign(metric: str) -> int:
+    """Times this, less is better."""
+    return -1 if metric in MAXIMIZED else 1
 
 
 def measured(names: Iterable[str], rows: list[Row]) -> list[str]:

@@ -9,33 +9,49 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
-from sdlbfgs.report import ranking_figure
+from sdlbfgs.report import profile_figure, ranking_figure, scores, table
 from sdlbfgs.report.comparison_figure import AXES, render
-from sdlbfgs.report.figures import LABELS
+from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, QUALITIES, measured
 from sdlbfgs.report.ranking import FIELDS, Ranking, rank_methods
-from sdlbfgs.report.runs import Comparison, compare, find_runs
-from sdlbfgs.report.table import ranked, to_csv
+from sdlbfgs.report.runs import Comparison, compare, find_runs, ranking_metric
+from sdlbfgs.report.spreadsheet import to_csv
+from sdlbfgs.report.versions import code_parts, conflicts
 from sdlbfgs.run_folder import replacing
 
 _FORMATS = ("png", "pdf")
+_HEADINGS = LABELS | {"train_loss": "Objective", "train_sng": "Train SNG", "test_sng": "Test SNG"}
+_DIGITS = (
+    dict.fromkeys(LABELS, ".5g")
+    | dict.fromkeys(ACCURACIES, ".2%")
+    | dict.fromkeys(GRADIENT_NORMS, ".1e")
+    | {"train_loss": ".7g", "test_r2": ".4f"}
+)
 
 
 def build_report(root: Path) -> Path:
     runs, folder = find_runs(root), root / "report"
-    comparisons = compare(runs)
-    tables = [ranked(comparison) for comparison in comparisons]
-    sections = [
-        {"title": comparison.title, "figures": _figures(comparison, number, folder), "rows": table}
-        for number, (comparison, table) in enumerate(zip(comparisons, tables, strict=True), start=1)
-    ]
-    rankings = [_ranking(ranking, number, folder) for number, ranking in enumerate(rank_methods(runs), start=1)]
+    problems, code = rank_methods(runs), code_parts(runs)
+    sections = [_section(comparison, number, folder) for number, comparison in enumerate(compare(runs), start=1)]
+    rankings = [_ranking(ranking, number, folder) for number, ranking in enumerate(problems, start=1)]
+    profiles = scores.profiles_of(problems)
+    score_rows = scores.score_rows(profiles)
     environment = Environment(loader=PackageLoader("sdlbfgs.report", "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = lambda value, spec: "" if math.isnan(value) else format(value, spec)
+    environment.globals.update(headings=_HEADINGS, digits=_DIGITS, max_ratio=scores.MAX_RATIO)
     page = environment.get_template("page.html").render(
-        name=root.resolve().name, statuses=Counter(run.status for run in runs), sections=sections, rankings=rankings
+        name=root.resolve().name,
+        statuses=Counter(run.status for run in runs),
+        code=list(filter(None, code)),
+        conflicts=conflicts(code),
+        test_metrics=sorted({ranking.metric for ranking in problems if ranking.metric.startswith("test_")}),
+        scores=score_rows,
+        profile=_saved(profile_figure.render(profiles, _FORMATS), folder, "profile") if len(problems) > 1 else None,
+        rankings=rankings,
+        sections=sections,
     )
+    _write(folder / "scores.csv", to_csv(score_rows, scores.FIELDS))
     _write(folder / "summary.csv", to_csv([row for ranking in rankings for row in ranking["rows"]], FIELDS))
-    _write(folder / "runs.csv", to_csv([row for table in tables for row in table]))
+    _write(folder / "runs.csv", to_csv([row for section in sections for row in section["rows"]], table.FIELDS))
     _write(folder / "index.html", page.encode())
     return folder / "index.html"
 
@@ -45,11 +61,19 @@ def _ranking(ranking: Ranking, number: int, folder: Path) -> dict[str, Any]:
     rows, figure = ranking.rows(), None
     if sum(bool(row["rank"]) for row in rows) > 1:
         figure = _saved(ranking_figure.render(ranking, _FORMATS), folder, f"best-{_stem(number, ranking.title)}")
-    return {"title": ranking.title, "rows": rows, "figure": figure}
+    columns = [name for name in measured(QUALITIES, rows) if name != ranking.metric]
+    return vars(ranking) | {"rows": rows, "columns": columns, "figure": figure}
+
+
+def _section(comparison: Comparison, number: int, folder: Path) -> dict[str, Any]:
+    rows, metric = table.ranked(comparison), ranking_metric(comparison.runs)
+    columns = measured(dict.fromkeys((metric, *QUALITIES, *GRADIENT_NORMS)), rows)
+    figures = _figures(comparison, number, folder)
+    return {"title": comparison.title, "metric": metric, "rows": rows, "columns": columns, "figures": figures}
 
 
 def _figures(comparison: Comparison, number: int, folder: Path) -> list[dict[str, str]]:
-    if not any(run.rows for curve in comparison.curves for run in curve.runs):
+    if not any(run.rows for run in comparison.runs):
         return []
     stem = _stem(number, comparison.title)
     return [{"axis": LABELS[x]} | _saved(render(comparison, x, _FORMATS), folder, f"{stem}-{x}") for x in AXES]

@@ -1,28 +1,33 @@
 """Which method is best: on each problem, each method at its best setting by the median over its seeds."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from statistics import median, median_high, median_low
 from typing import Any
 
 import numpy as np
 
-from sdlbfgs.report.runs import Curve, Run, curves_of, dataset_titles, differing_keys, grouped, words
-from sdlbfgs.run_folder import REGRESSION_COLUMNS, fingerprint
+from sdlbfgs.report.metrics import sign
+from sdlbfgs.report.problems import problems_of
+from sdlbfgs.report.runs import Curve, Run, curves_of, differing_keys, grouped, ranking_metric, words
+from sdlbfgs.run_folder import HELD_OUT_COLUMNS, OPTIONAL_COLUMNS, REGRESSION_COLUMNS
 
 FIELDS = (
     *("dataset", "rank", "method", "setting", "train_loss", "least", "greatest", "seeds", "not_finished"),
     *("test_accuracy", "sfo", "seconds", "target", "sfo_to_target", "seconds_to_target"),
     *("settings_tried", "at_edge", "folder", *REGRESSION_COLUMNS),
+    *("metric", "value", *HELD_OUT_COLUMNS, "code_version"),
 )
-_OF_THE_PROBLEM = ("dataset.", "model.")  # objectives compare only where these agree
+COSTS = ("sfo", "seconds")
 _TUNED = ("optimizer.", "schedule.", "warm_start.", "batch_size")
-_ENDED = ("finished", "diverged", "failed")
 TARGET_DIGITS = 5  # so that methods which reach one minimum are not told apart by rounding
 
 
 @dataclass
-class Method:
+class Contender:
+    """A method on one problem, with all the settings that were tried."""
+
     name: str
     settings: list[Curve]  # the best first
 
@@ -53,37 +58,37 @@ class Method:
 @dataclass
 class Ranking:
     title: str
-    methods: list[Method]  # the best first
+    metric: str
+    methods: list[Contender]  # the best first
+    evaluated_on: list[str]  # what the runs say of their sample, if they used one
 
     def target(self) -> float:
-        """The objective at which the middle method ends, rounded up. So at least half of them reach it."""
-        ends = [end for method in self.methods if math.isfinite(end := score(method.best))]
+        """The value at which the middle method ends, rounded to the easier side. So at least half of them reach it."""
+        ends = [end for method in self.methods if math.isfinite(end := median_end(method.best, self.metric))]
         if not ends or not (middle := median_high(ends)):
             return 0.0 if ends else math.nan
         unit = 10.0 ** (math.floor(math.log10(abs(middle))) + 1 - TARGET_DIGITS)
-        return max(middle, float(f"{math.ceil(middle / unit) * unit:.{TARGET_DIGITS}g}"))
+        return sign(self.metric) * max(middle, float(f"{math.ceil(middle / unit) * unit:.{TARGET_DIGITS}g}"))
 
     def rows(self) -> list[dict[str, Any]]:
         target = self.target()
         return [self._row(rank, method, target) for rank, method in enumerate(self.methods, start=1)]
 
-    def _row(self, rank: int, method: Method, target: float) -> dict[str, Any]:
+    def _row(self, rank: int, method: Contender, target: float) -> dict[str, Any]:
         runs, finished = method.best.runs, [run for run in method.best.runs if run.status == "finished"]
-        ends = sorted(map(_end, runs))
+        ends = sorted(sign(self.metric) * run.end(self.metric) for run in runs)
         numbers = {
-            "train_loss": score(method.best),
+            "value": median(ends),
+            "train_loss": median_end(method.best, "train_loss"),
             "least": ends[0],
             "greatest": ends[-1],
-            **{
-                name: median(run.final(name) for run in finished) if finished else math.nan
-                for name in ("test_accuracy", "sfo", "seconds", *REGRESSION_COLUMNS)
-            },
+            **{name: _median_final(finished, name) for name in ("test_accuracy", *COSTS, *OPTIONAL_COLUMNS)},
             "target": target,
-            **{f"{x}_to_target": median_low(_spent(run, x, target) for run in runs) for x in ("sfo", "seconds")},
+            **{f"{x}_to_target": median_low(self._spent(run, x, target) for run in runs) for x in COSTS},
         }
         return {
             "dataset": self.title,
-            "rank": rank if math.isfinite(numbers["train_loss"]) else "",
+            "rank": rank if math.isfinite(numbers["value"]) else "",
             "method": method.name,
             "setting": method.setting(),
             "seeds": len(runs),
@@ -91,57 +96,70 @@ class Ranking:
             "settings_tried": len(method.settings),
             "at_edge": method.edges(),
             "folder": runs[0].name,
+            "metric": self.metric,
+            "code_version": "; ".join(sorted({run.code_version for run in runs} - {""})),
         } | {name: value if math.isfinite(value) else math.nan for name, value in numbers.items()}
+
+    def _spent(self, run: Run, cost: str, target: float) -> float:
+        """Until the first evaluation that is as good as the target."""
+        reached = np.flatnonzero(sign(self.metric) * run.column(self.metric) <= sign(self.metric) * target)
+        return run.rows[reached[0]][cost] if len(reached) and run.status == "finished" else math.inf
 
 
 def rank_methods(runs: list[Run]) -> list[Ranking]:
-    """A run that is still going, or was interrupted, says nothing yet."""
-    title_of, ended = dataset_titles(runs), [run for run in runs if run.status in _ENDED]
-    rankings = []
-    for of_dataset in grouped(ended, title_of):
-        keys = [key for key in differing_keys(of_dataset) if key.startswith(_OF_THE_PROBLEM)]
-        for problem in grouped(of_dataset, _problem):
-            title = " ".join([title_of(problem[0]), *words(problem[0].config, keys)])
-            rankings.append(Ranking(title, sorted(_methods(problem), key=lambda method: _order(method.best))))
-    return rankings
+    problems = problems_of(runs)
+    # A method has one name on all problems, since its score is summed by that.
+    namesakes = Counter(name for name, _ in {_identity(run) for _, problem in problems for run in problem})
+    return [_ranking(title, problem, namesakes) for title, problem in problems]
 
 
-def score(curve: Curve) -> float:
-    return median(map(_end, curve.runs))
+def median_end(curve: Curve, metric: str) -> float:
+    return median(run.end(metric) for run in curve.runs)
 
 
-def _order(curve: Curve) -> tuple[float, float]:
-    return score(curve), sum(map(_end, curve.runs))
+def _ranking(title: str, runs: list[Run], namesakes: Counter[str]) -> Ranking:
+    metric, methods = ranking_metric(runs), []
+    for family in grouped(runs, _identity):
+        name, target = _identity(family[0])
+        methods.append(
+            Contender(f"{name} ({target})" if target and namesakes[name] > 1 else name, _settings(family, metric))
+        )
+    methods.sort(key=lambda method: _order(method.best, metric))
+    samples = sorted({str(run.result["evaluated_on"]) for run in runs if run.result.get("evaluated_on")})
+    return Ranking(title, metric, methods, samples)
 
 
-def _problem(run: Run) -> str:
-    return fingerprint({key: value for key, value in run.config.items() if key.startswith(_OF_THE_PROBLEM)})
+def _identity(run: Run) -> tuple[str, str | None]:
+    return run.method, run.config.get("optimizer._target_")
 
 
-def _methods(runs: list[Run]) -> list[Method]:
-    families = grouped(runs, lambda run: (run.method, run.config.get("optimizer._target_")))
-    names, methods = [family[0].method for family in families], []
-    for name, family in zip(names, families, strict=True):
-        target = family[0].config.get("optimizer._target_")
-        # Two sweeps may hold the same run.
-        settings = [
-            Curve(curve.label, [min(twins, key=_end) for twins in grouped(curve.runs, lambda run: run.seed)])
-            for curve in curves_of(family)
-        ]
-        methods.append(Method(f"{name} ({target})" if target and names.count(name) > 1 else name, settings))
-        settings.sort(key=_order)
-    return methods
+def _settings(runs: list[Run], metric: str) -> list[Curve]:
+    """The best first. A trial on one seed would often beat a median by luck, so it yields to its sweep's choice."""
+
+    def once(twins: list[Run]) -> Run:  # two sweeps may hold the same run
+        return min(twins, key=lambda run: run.end(metric))
+
+    def start(run: Run) -> tuple[str | None, int]:
+        return run.config.get("sweep.name"), run.seed
+
+    settings = [
+        Curve(each.label, list(map(once, grouped(each.runs, lambda run: run.seed)))) for each in curves_of(runs)
+    ]
+    chosen = [each for each in settings if len(each.runs) > 1 and math.isfinite(median_end(each, metric))]
+    repeated = {start(run) for each in chosen for run in each.runs}
+    return sorted(
+        settings, key=lambda each: (len(each.runs) == 1 and start(each.runs[0]) in repeated, _order(each, metric))
+    )
 
 
-def _end(run: Run) -> float:
-    """A run that did not finish counts as the worst."""
-    return run.final("train_loss") if run.status == "finished" and run.rows else math.inf
+def _order(curve: Curve, metric: str) -> tuple[float, float]:
+    return median_end(curve, metric), sum(run.end(metric) for run in curve.runs)
 
 
-def _spent(run: Run, x: str, target: float) -> float:
-    """Until the first evaluation at or below the target."""
-    reached = np.flatnonzero(run.column("train_loss") <= target)
-    return run.rows[reached[0]][x] if len(reached) and run.status == "finished" else math.inf
+def _median_final(runs: list[Run], name: str) -> float:
+    """Over the runs that have the column."""
+    values = [value for run in runs if not math.isnan(value := run.final(name))]
+    return median(values) if values else math.nan
 
 
 def _is_size(value: Any) -> bool:

@@ -1,7 +1,6 @@
-"""Each method's best setting, by its distance from the lowest objective. Curves that would overlap then lie apart."""
+"""Each method's best setting, by its distance from the best value reached. Curves that would overlap then lie apart."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,43 +10,48 @@ from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from sdlbfgs.report.comparison_figure import median_line, render_panels
 from sdlbfgs.report.figures import Line, draw_lines, short_number
-from sdlbfgs.report.ranking import Ranking, score
+from sdlbfgs.report.metrics import LABELS, sign
+from sdlbfgs.report.ranking import COSTS, Ranking, median_end
 from sdlbfgs.report.runs import Curve, Run
 
 
 def gap_curves(ranking: Ranking) -> list[Curve]:
-    """A seed may have its own data, so each has its own lowest objective."""
-    methods = [method for method in ranking.methods if math.isfinite(score(method.best))]
+    """A seed may have its own data, so each has its own best value."""
+    metric = ranking.metric
+    methods = [method for method in ranking.methods if math.isfinite(median_end(method.best, metric))]
     lowest: dict[int, float] = {}
     for run in (run for method in methods for run in method.best.runs):
-        values = run.column("train_loss")
+        values = sign(metric) * run.column(metric)
         lowest[run.seed] = values[np.isfinite(values)].min(initial=lowest.get(run.seed, math.inf))
 
     def above(run: Run) -> Run:
-        return replace(run, rows=[row | {"train_loss": row["train_loss"] - lowest[run.seed]} for row in run.rows])
+        gaps = sign(metric) * run.column(metric) - lowest[run.seed]
+        return replace(run, rows=[row | {metric: gap} for row, gap in zip(run.rows, gaps, strict=True)])
 
     return [Curve(f"{each.name} {each.setting()}".strip(), list(map(above, each.best.runs))) for each in methods]
 
 
 def render(ranking: Ranking, formats: Sequence[str]) -> list[bytes]:
     curves = gap_curves(ranking)
-    labels = [median_line(curve, "sfo", "train_loss").label for curve in curves]
+    labels = [median_line(curve, "sfo", ranking.metric).label for curve in curves]
+    name = "Objective" if ranking.metric == "train_loss" else LABELS[ranking.metric]
+    y_label = f"{name} {'above the lowest' if sign(ranking.metric) > 0 else 'below the highest'} reached"
 
     def draw(axes: Axes, x: str) -> None:
-        lines = [median_line(curve, x, "train_loss") for curve in curves]
-        draw_lines(axes, lines, x, "Objective above the lowest reached")
+        lines = [median_line(curve, x, ranking.metric) for curve in curves]
+        draw_lines(axes, lines, x, y_label)
         _scale(axes, lines)
 
-    return render_panels(f"{ranking.title}: each method at its best", labels, ("sfo", "seconds"), draw, formats, 3.8)
+    return render_panels(f"{ranking.title}: each method at its best", labels, COSTS, draw, formats, 3.8)
 
 
 def _scale(axes: Axes, lines: list[Line]) -> None:
     """Logarithmic from the start down to the nearest runner-up, and linear from there to zero."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        top = max(float(np.nanmax(line.y[:3])) for line in lines)
+    starts = [known[:3] for line in lines if len(known := line.y[~np.isnan(line.y)])]
+    top = max((float(start.max()) for start in starts), default=0)
     if not 0 < top < math.inf:
         return
-    top = min(top, 10 * (max(line.y[0] for line in lines) or top))
+    top = min(top, 10 * (max(start[0] for start in starts) or top))
     ends = [line.y[-1] for line in lines if line.y[-1] > 0]
     least = min(ends or [value for line in lines for value in line.y if value > 0])
     low, high = math.floor(math.log10(min(least, top))), math.ceil(math.log10(top))

@@ -1,6 +1,7 @@
 """Reads run folders, and sorts them into comparisons of curves."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.report.metrics import measured, sign
 from sdlbfgs.run_folder import INCIDENTAL, Row, RunFolder, fingerprint, flatten
 
 Item = TypeVar("Item")
@@ -35,6 +37,15 @@ class Run:
     def method(self) -> str:
         return " ".join(str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None)
 
+    @property
+    def code_version(self) -> str:
+        return str(self.result.get("code_version") or "")
+
+    def end(self, metric: str) -> float:
+        """The last value, signed so that less is better. A run that did not finish, or lacks it, is the worst."""
+        value = sign(metric) * self.final(metric)
+        return value if self.status == "finished" and not math.isnan(value) else math.inf
+
     def final(self, metric: str) -> float:
         return self.rows[-1].get(metric, math.nan) if self.rows else math.nan
 
@@ -57,6 +68,10 @@ class Comparison:
     title: str
     curves: list[Curve]
 
+    @property
+    def runs(self) -> list[Run]:
+        return [run for curve in self.curves for run in curve.runs]
+
 
 def find_runs(root: Path) -> list[Run]:
     files = (file for name in ("metrics.csv", "result.json") for file in root.rglob(name))
@@ -73,6 +88,12 @@ def _read(folder: RunFolder, name: str) -> Run:
         return Run(name, folder.path, flatten(folder.read_config()), folder.read_rows(), folder.read_result())
     except UserError as error:
         return Run(name, folder.path, {"name": name}, [], {"status": "unreadable", "message": str(error)})
+
+
+def ranking_metric(runs: list[Run]) -> str:
+    """What most of the runs were tuned for, if any has that column."""
+    ((metric, _),) = Counter(str(run.config.get("tune.metric", "train_loss")) for run in runs).most_common(1)
+    return metric if any(measured([metric], run.rows) for run in runs) else "train_loss"
 
 
 def dataset_titles(runs: list[Run]) -> Callable[[Run], str]:

@@ -1,13 +1,16 @@
 """The report's panels as a W&B report, over runs that were logged online or synced."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.report.comparison_figure import AXES, metrics_of
-from sdlbfgs.report.figures import LABELS
+from sdlbfgs.report.metrics import LABELS
+from sdlbfgs.report.ranking import rank_methods
 from sdlbfgs.report.runs import Curve, compare, find_runs
-from sdlbfgs.run_folder import fingerprint
+from sdlbfgs.report.scores import profiles_of, score_rows
+from sdlbfgs.run_folder import MAXIMIZED, fingerprint
 
 
 def describe(root: Path, entity: str | None, project: str | None) -> Any:
@@ -17,7 +20,8 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
     except ImportError as error:
         raise UserError("--wandb needs another package. Run: pip install wandb-workspaces") from error
 
-    runs = [run for run in find_runs(root) if run.rows]
+    all_runs = find_runs(root)
+    runs = [run for run in all_runs if run.rows]
     entity = entity or next(filter(None, (run.config.get("wandb.entity") for run in runs)), None)
     if not runs or not entity:
         raise UserError("--wandb needs runs with metrics, and your W&B user or team. Name that with --entity.")
@@ -33,18 +37,39 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
 
     def panel(x: str, y: str) -> Any:
         title = f"{LABELS[y]} against {LABELS[x]}"
-        log_y = y not in ("test_accuracy", "test_r2")
+        log_y = y not in MAXIMIZED
         return reports.LinePlot(
             title=title, x=x, y=[y], log_y=log_y, groupby_aggfunc="median", groupby_rangefunc="minmax"
         )
 
     blocks: list[Any] = []
+    if scores := score_rows(profiles_of(rank_methods(all_runs))):
+        blocks += [reports.H2(text="Scores over all problems"), reports.MarkdownBlock(text=_markdown(scores))]
     for comparison in compare(runs):
         panels = [panel(x, y) for x in AXES for y in metrics_of(comparison)]
         grid = reports.PanelGrid(runsets=[run_set(curve) for curve in comparison.curves], panels=panels)
         blocks += [reports.H2(text=comparison.title), grid]
     project = project or runs[0].config["wandb.project"]
     return reports.Report(entity=entity, project=project, title=f"sdlbfgs: {root.resolve().name}", blocks=blocks)
+
+
+def _markdown(scores: list[dict[str, Any]]) -> str:
+    lines = [
+        "| Rank | Method | Problems run | Targets reached | Score in SFO calls | Score in seconds |",
+        "|" + " --- |" * 6,
+    ]
+    for row in scores:
+        name = re.sub(r"[!-/:-@\[-`{-~]", r"\\\g<0>", " ".join(row["method"].split()))  # users' names are text
+        cells = (
+            row["rank"],
+            name,
+            row["problems"],
+            row["reached"],
+            f"{row['sfo_score']:.3f}",
+            f"{row['seconds_score']:.3f}",
+        )
+        lines.append(f"| {' | '.join(map(str, cells))} |")
+    return "\n".join(lines)
 
 
 def _latest_id(folder: Path) -> str | None:

@@ -1,0 +1,28 @@
+"""CSV files that are safe to open in a spreadsheet."""
+
+import csv
+import io
+import math
+import re
+from typing import Any
+
+
+def as_text(text: str) -> str:
+    """A spreadsheet would run some texts as formulas, but not a number or a lone sign."""
+    bare = text.lstrip()
+    is_formula = bare.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+=@][\d.,]*(e[-+]?\d+)?", bare)
+    return "'" * is_formula + text
+
+
+def to_csv(rows: list[dict[str, Any]], fields: tuple[str, ...]) -> bytes:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, fields)
+    writer.writeheader()
+    writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
+    return text.getvalue().encode()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float) and math.isnan(value):
+        return ""
+    return as_text(value) if isinstance(value, str) else value
