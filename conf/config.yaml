@@ -11,12 +11,17 @@ defaults:
 
 name: null
 seed: 0
-batch_size: ${oc.select:'dataset.suggested.${oc.select:optimizer.name,custom}.batch_size',100}
+# A model or a dataset may suggest defaults, here and in the optimizers' configs. The model's come first.
+batch_size: ${oc.select:model.suggested.batch_size,${oc.select:'dataset.suggested.${oc.select:optimizer.name,custom}.batch_size',${oc.select:dataset.suggested.batch_size,100}}}
+
+dataset:
+  val_fraction: 0  # of the training examples, set aside to validate
 
 budget:
   sfo: null
   passes: null
   steps: null
+  seconds: null
 
 warm_start:
   steps: 0
@@ -27,7 +32,8 @@ output:
   iterate: last
   step_limit: null
 
-evaluations: 30
+evaluations: ${oc.select:model.suggested.evaluations,${oc.select:dataset.suggested.evaluations,30}}
+evaluation_size: ${oc.select:model.suggested.evaluation_size,${oc.select:dataset.suggested.evaluation_size,null}}
 resume: null
 checkpoint:
   seconds: 60
@@ -48,7 +54,7 @@ wandb:
   entity: null
 
 tune:
-  metric: train_loss  # by which hydra/sweeper=optuna and sweep=compare choose
+  metric: train_loss  # by which sweeps tune, and the report ranks
 
 sweep:  # filled by a named sweep
   name: null
@@ -57,6 +63,9 @@ sweep:  # filled by a named sweep
   common: ""
   parts: []
   part: null
+  problems: {}
+  problem: null
+  tune_on_first_seed: false
 
 hydra:
   callbacks:

@@ -2,7 +2,7 @@ defaults:
   - override /schedule@_global_.schedule: power
 
 name: sdlbfgs
-lr: ${oc.select:dataset.suggested.sdlbfgs.lr,1.0}
+lr: ${oc.select:model.suggested.sdlbfgs.lr,${oc.select:dataset.suggested.sdlbfgs.lr,1.0}}
 history_size: 20
-delta: ${oc.select:dataset.suggested.sdlbfgs.delta,0.1}
+delta: ${oc.select:model.suggested.sdlbfgs.delta,${oc.select:dataset.suggested.sdlbfgs.delta,0.1}}
 damping: initial

@@ -2,9 +2,9 @@ defaults:
   - override /schedule@_global_.schedule: constant
 
 name: sdlbfgs_vr
-lr: ${oc.select:dataset.suggested.sdlbfgs_vr.lr,0.1}
+lr: ${oc.select:model.suggested.sdlbfgs_vr.lr,${oc.select:dataset.suggested.sdlbfgs_vr.lr,0.1}}
 history_size: 20
-delta: ${oc.select:dataset.suggested.sdlbfgs_vr.delta,0.1}
+delta: ${oc.select:model.suggested.sdlbfgs_vr.delta,${oc.select:dataset.suggested.sdlbfgs_vr.delta,0.1}}
 damping: initial
 estimator: svrg
 inner_steps: null

@@ -1,6 +1,8 @@
 """Examples kept as tensors on the training device, from which batches are sliced."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +11,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from sdlbfgs.data.dataset import Examples
+
+FIXED_DRAW = -1
 
 
 class SparseRows(NamedTuple):
@@ -45,9 +49,31 @@ class SparseRows(NamedTuple):
 Inputs = Tensor | SparseRows
 
 
-class Batch(NamedTuple):
-    inputs: Inputs
-    targets: Tensor
+@dataclass(slots=True)
+class Batch:
+    inputs: Any
+    targets: Any  # None if the examples have none
+    size: int
+    seed: int = 0  # for what a model draws at random, outside torch
+    collated: Any = None  # as the user's loader made it
+
+
+class Request(NamedTuple):
+    indices: Tensor | slice  # a slice has a start, a stop within the examples, and no step
+    draw: int  # examples that are random, as by augmentation, are the same within one draw
+
+    @property
+    def seed(self) -> int:
+        return hash((self.draw, self.indices.start if isinstance(self.indices, slice) else int(self.indices[0])))
+
+
+class Reader(Protocol):
+    """Examples, as batches with the model's dtype and device."""
+
+    def __len__(self) -> int: ...
+
+    def read(self, requests: Iterable[Request]) -> Iterator[Batch]:
+        """One batch for each request. It may work ahead."""
 
 
 class ResidentExamples:
@@ -63,10 +89,19 @@ class ResidentExamples:
         return len(self._targets)
 
     def take(self, indices: Tensor | slice) -> Batch:
-        """A slice must have a start, a stop within the examples, and no step."""
+        targets = self._select(self._targets, indices)
         if self._sparse is not None:
-            return Batch(self._sparse_rows(self._sparse, indices), self._select(self._targets, indices))
-        return Batch(self._select(self._values, indices), self._select(self._targets, indices))
+            return Batch(self._sparse_rows(self._sparse, indices), targets, len(targets))
+        return Batch(self._select(self._values, indices), targets, len(targets))
+
+    def read(self, requests: Iterable[Request]) -> Iterator[Batch]:
+        for request in requests:
+            batch = self._of_draw(request.draw).take(request.indices)
+            batch.seed = request.seed
+            yield batch
+
+    def _of_draw(self, draw: int) -> "ResidentExamples":
+        return self
 
     def _sparse_rows(self, matrix: scipy.sparse.csr_matrix, indices: Tensor | slice) -> SparseRows:
         chosen = indices if isinstance(indices, slice) else indices.numpy()
@@ -93,3 +128,21 @@ class ResidentExamples:
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(self._device, self._dtype if array.dtype.kind == "f" else torch.int64)
+
+
+class StreamedExamples(ResidentExamples):
+    """Each draw but the fixed one has new examples."""
+
+    def __init__(
+        self, examples: Examples, stream: Callable[[int], Examples], dtype: torch.dtype, device: torch.device
+    ) -> None:
+        super().__init__(examples, dtype, device)
+        self._stream = stream
+        self._latest: tuple[int, ResidentExamples] | None = None
+
+    def _of_draw(self, draw: int) -> ResidentExamples:
+        if draw == FIXED_DRAW:
+            return self
+        if not self._latest or self._latest[0] != draw:
+            self._latest = draw, ResidentExamples(self._stream(draw), self._dtype, self._device)
+        return self._latest[1]

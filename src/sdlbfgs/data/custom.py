@@ -6,49 +6,91 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from torch.utils.data import DataLoader, TensorDataset
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.files.variables import checked_features
-from sdlbfgs.data.split import split_rows
+from sdlbfgs.data.loaders import is_data_module, lazy_dataset, loaders_of
 from sdlbfgs.errors import UserError
 
 TEST_FRACTION = 0.2
-_FORMS = "It must give (features, targets), a torch Dataset of such pairs, or two of these as (train, test)."
+_FORMS = (
+    "It must give (features, targets), a Dataset or a DataLoader; two of these as (train, test) or three as "
+    "(train, validation, test); or a LightningDataModule."
+)
 
 
-def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype) -> Dataset:
+def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype, lazy: bool = True) -> Dataset:
     """Real targets are numbers to fit. Whole numbers and text are classes."""
-    if isinstance(value, Mapping) and value.keys() == {"train", "test"}:
-        value = value["train"], value["test"]
-    two = _is_pair(value) and all(_is_pair(part) or isinstance(part, torch.utils.data.Dataset) for part in value)
-    parts = [_examples(part, title, dtype) for part in (value if two else [value])]
-    if parts[0].features.shape[1:] != parts[-1].features.shape[1:]:
-        raise UserError(f"The training and test features of {title} differ in shape. Make them alike.")
-    classes = None
-    if parts[0].targets.dtype.kind != "f":
-        if parts[0].targets.ndim != 1:
-            raise UserError(f"{title} has several whole-number targets for each example. Give one, or real numbers.")
-        names = np.unique(np.concatenate([part.targets for part in parts]))
-        classes, parts = [str(name) for name in names], [Examples(x, np.searchsorted(names, y)) for x, y in parts]
-    if not two:
-        features, targets = parts[0]
-        strata = targets if classes else np.zeros(len(targets), dtype=np.int64)
-        parts = [Examples(features, targets).at(rows) for rows in split_rows(strata, TEST_FRACTION, seed)]
-    if not all(len(part.targets) for part in parts):
-        raise UserError(f"{title} has too few examples to train and test on. Add some.")
-    preprocessing = Preprocessing(list(parts[0].features.shape[1:]), scipy.sparse.issparse(parts[0].features))
-    preprocessing.integers = parts[0].features.dtype.kind == "i"
-    return Dataset(title, parts[0], parts[1], classes, preprocessing)
+    parts, unused = loaders_of(value) if is_data_module(value) else (_parts(value), [])
+    if lazy and not all(map(_is_pair, parts.values())):
+        dataset = lazy_dataset({name: _as_torch(part) for name, part in parts.items()}, title, seed)
+    else:
+        dataset = _in_memory({name: _examples(part, title, dtype) for name, part in parts.items()}, title)
+    if "test" not in parts and dataset.val:
+        dataset.test, note = dataset.val, f"{title} has no test set, so the test columns repeat the validation set's."
+        dataset.description = "\n".join(filter(None, (dataset.description, note)))
+    elif "test" not in parts:
+        dataset.train, dataset.test = dataset.split_train(TEST_FRACTION, seed)
+    dataset.unused += unused
+    return dataset
+
+
+def _parts(value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping) and "train" in value and value.keys() <= {"train", "val", "validation", "test"}:
+        parts = {name.removesuffix("idation"): part for name, part in value.items()}
+    elif isinstance(value, tuple | list) and len(value) in (2, 3) and all(map(_is_part, value)):
+        parts = dict(zip(("train", "test") if len(value) == 2 else ("train", "val", "test"), value, strict=True))
+    else:
+        parts = {"train": value}
+    for part in parts.values():
+        if not _is_part(part):
+            raise UserError(f"dataset._target_ gave a {type(part).__name__}. {_FORMS}")
+    return parts
 
 
 def _is_pair(value: Any) -> bool:
     return isinstance(value, tuple | list) and len(value) == 2
 
 
+def _is_part(value: Any) -> bool:
+    """A DataLoader takes any class with items, so that counts as a Dataset too."""
+    is_container = isinstance(value, tuple | list | str | Mapping | np.ndarray | torch.Tensor)
+    has_items = hasattr(value, "__getitem__") and not is_container and not hasattr(value, "ndim")
+    return _is_pair(value) or isinstance(value, torch.utils.data.Dataset | DataLoader) or has_items
+
+
+def _as_torch(part: Any) -> Any:
+    if not _is_pair(part):
+        return part
+    features, targets = map(as_array, part)
+    if scipy.sparse.issparse(features) or targets.dtype.kind not in "biuf":
+        raise UserError("Sparse features or labels in words cannot stand beside a Dataset. Give all parts in one form.")
+    return TensorDataset(torch.tensor(features), torch.tensor(targets))
+
+
+def _in_memory(parts: dict[str, Examples], title: str) -> Dataset:
+    train, classes = parts["train"], None
+    if any(part.features.shape[1:] != train.features.shape[1:] for part in parts.values()):
+        raise UserError(f"The training and test features of {title} differ in shape. Make them alike.")
+    if not all(part.size for part in parts.values()):
+        raise UserError(f"{title} has too few examples to train and test on. Add some.")
+    if train.targets.dtype.kind != "f" and train.targets.ndim == 1:
+        names = np.unique(np.concatenate([part.targets for part in parts.values()]))
+        classes = [str(name) for name in names]
+        parts = {name: Examples(x, np.searchsorted(names, y)) for name, (x, y) in parts.items()}
+    elif train.targets.dtype.kind not in "biuf":
+        raise UserError(f"{title} has several words as each example's target. Number them from 0.")
+    preprocessing = Preprocessing(list(train.features.shape[1:]), scipy.sparse.issparse(train.features))
+    preprocessing.integers = train.features.dtype.kind == "i"
+    test = parts.get("test", parts["train"])
+    return Dataset(title, parts["train"], test, classes, preprocessing, val=parts.get("val"))
+
+
 def _examples(part: Any, title: str, dtype: np.dtype) -> Examples:
-    if isinstance(part, torch.utils.data.Dataset):
-        part = next(iter(torch.utils.data.DataLoader(part, batch_size=len(part) or 1)), None)  # type: ignore[arg-type]
+    if not _is_pair(part):  # in a run that an earlier release began
+        part = next(iter(DataLoader(part, batch_size=len(part) or 1)), None)
     if not _is_pair(part):
         raise UserError(f"dataset._target_ gave a {type(part).__name__}. {_FORMS}")
     features, targets = (as_array(each) for each in part)

@@ -1,34 +1,81 @@
 """What every dataset gives to training."""
 
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from sdlbfgs.data.files.preprocessing import Preprocessing
+from sdlbfgs.data.split import split_rows
+from sdlbfgs.errors import UserError
+
+if TYPE_CHECKING:
+    from sdlbfgs.data.lazy import LazyExamples
 
 
 class Examples(NamedTuple):
     features: Any  # a NumPy array or a SciPy CSR matrix, one example a row
     targets: np.ndarray  # positions in `Dataset.classes`, or the numbers to fit
 
+    @property
+    def size(self) -> int:
+        return len(self.targets)
+
     def at(self, rows: np.ndarray) -> "Examples":
         return Examples(self.features[rows], self.targets[rows])
+
+    def checksum(self, start: int) -> int:
+        rows = self.features
+        for array in (*((rows.data, rows.indices, rows.indptr) if scipy.sparse.issparse(rows) else (rows,)), self[1]):
+            start = zlib.crc32(np.ascontiguousarray(array).data, start)
+        return start
 
 
 @dataclass
 class Dataset:
     title: str
-    train: Examples
-    test: Examples
+    train: "Examples | LazyExamples"
+    test: "Examples | LazyExamples"
     classes: list[str] | None  # None for a regression
     preprocessing: Preprocessing  # how raw features became these
     description: str | None = None  # of what was read, for the user
     stream: Callable[[int], Examples] | None = None  # new examples for each pass, as many as in `train`
     start: Callable[[int], np.ndarray] | None = None  # a starting point of the given size, in place of the model's
+    val: "Examples | LazyExamples | None" = None
+    equation: dict[str, Any] | None = None  # the name and the keys of one that takes the place of labels
+    evaluation_size: int | None = None  # the most examples of each part that an evaluation reads
+    chunk_size: int | None = None  # the most examples in one forward pass of a full gradient
+    unused: list[str] = field(default_factory=list)  # what the user's code has, and a run does not use
 
     @property
     def size(self) -> int:
         """T, the number of training examples."""
-        return len(self.train.targets)
+        return self.train.size
+
+    @property
+    def parts(self) -> dict[str, "Examples | LazyExamples"]:
+        return {"train": self.train, "test": self.test} | ({"val": self.val} if self.val else {})
+
+    def with_validation(self, fraction: float, seed: int) -> "Dataset":
+        if fraction and self.val:
+            self.unused.append("dataset.val_fraction (there is a validation set)")
+        elif fraction:
+            self.train, self.val = self.split_train(fraction, seed + 1)  # not the test split's order
+        return self
+
+    def split_train(self, fraction: float, seed: int) -> tuple[Any, Any]:
+        """The training examples that stay, and those set aside. Where there are classes, it is a share of each."""
+        labels = self.train.targets if self.classes else None
+        strata = labels if labels is not None and labels.ndim == 1 else np.zeros(self.size, dtype=np.int64)
+        kept, aside = split_rows(strata, fraction, seed)
+        if not len(aside):
+            raise UserError(f"{self.title} has too few examples to set some aside. Add some.")
+        return self.train.at(kept), self.train.at(aside)
+
+
+def sample_rows(size: int, most: int) -> np.ndarray:
+    """The same in every run, so that runs can be compared."""
+    return np.sort(np.random.default_rng(0).choice(size, min(size, most), replace=False))

@@ -4,19 +4,22 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from itertools import islice, tee
 from typing import Any, Protocol
 
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from sdlbfgs.data.batches import Batch, ResidentExamples
-from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.data.batches import FIXED_DRAW, Batch, Reader, Request, ResidentExamples, StreamedExamples
+from sdlbfgs.data.dataset import Dataset, Examples, sample_rows
+from sdlbfgs.data.lazy import LazyExamples, LazyReader
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.models.team import Team
 
 CHUNK_SIZE = 2048  # examples in one forward pass of a full gradient
-Observer = Callable[[Tensor, Tensor], None]  # of each batch's outputs and targets
+Observer = Callable[[Batch, float, Any], None]  # of each batch, its loss and its outputs
+Closure = Callable[[], float]
 
 
 class Steps(Protocol):
@@ -29,8 +32,10 @@ class Steps(Protocol):
 class Problem(LightningModule):
     """The objective is the mean loss + `l2` * the squared norm of all parameters.
 
-    A subclass gives `forward` and `loss`, and may replace `add_gradient` with a closed form.
+    A subclass gives `forward`, and `loss` or `loss_on`. It may replace `add_gradient` with a closed form.
     """
+
+    chunk_size: int | None = None  # in place of CHUNK_SIZE
 
     def __init__(self, l2: float) -> None:
         super().__init__()
@@ -47,16 +52,28 @@ class Problem(LightningModule):
         """The mean over the batch, without the regularizer."""
         raise NotImplementedError
 
-    def classify(self, outputs: Tensor) -> Tensor:
-        return outputs.argmax(dim=1)
+    def loss_on(self, batch: Batch) -> tuple[Tensor, Any]:
+        """The loss and the outputs."""
+        outputs = self(batch.inputs)
+        return self.loss(outputs, batch.targets), outputs
 
-    def add_gradient(self, batch: Batch, weight: float) -> tuple[Tensor, Tensor]:
+    def classify(self, outputs: Tensor) -> Tensor:
+        return outputs.argmax(dim=-1)
+
+    def predicted_and_true(self, batch: Batch, outputs: Any) -> tuple[Tensor, Tensor] | None:
+        """The classes that an accuracy compares, if there are any."""
+        return (self.classify(outputs), batch.targets) if self.dataset.classes else None
+
+    def unused(self) -> list[str]:
+        """What the user's model has, and a run does not use."""
+        return []
+
+    def add_gradient(self, batch: Batch, weight: float) -> tuple[Tensor, Any]:
         """Adds `weight` times the loss's gradient to each `.grad`. Returns the loss and the outputs."""
         with torch.enable_grad():
-            outputs = self(batch.inputs)
-            loss = self.loss(outputs, batch.targets)
+            loss, outputs = self.loss_on(batch)
             (loss * weight).backward()
-        return loss.detach(), outputs.detach()
+        return loss.detach(), outputs
 
     def attach(self, dataset: Dataset, meter: Meter, make_steps: Callable[[], Steps]) -> None:
         self.dataset, self.meter, self._make_steps = dataset, meter, make_steps
@@ -65,6 +82,8 @@ class Problem(LightningModule):
         """Lightning gets no optimizer, since the method decides when and how often each gradient is taken."""
         self.team = Team(self.trainer.global_rank, self.trainer.world_size)
         self.prepare()
+        if self.meter.max_seconds:
+            self.meter.first_rate = self._agreed(self._gradients_a_second())
         self.steps = self._make_steps()
 
     def prepare(self) -> None:
@@ -75,13 +94,26 @@ class Problem(LightningModule):
         self.flat_gradient = self._message[:-1]
         parts = self.flat_gradient.split(sizes)
         self._gradients = [part.view_as(weight) for part, weight in zip(parts, self.weights, strict=True)]
-        self._placement = self.flat_gradient.dtype, self.flat_gradient.device
-        self.train_examples = ResidentExamples(self.dataset.train, *self._placement)
-        self.test_examples = ResidentExamples(self.dataset.test, *self._placement)
-        self._streamed = -1, self.train_examples
+        dataset, most = self.dataset, self.dataset.evaluation_size or math.inf
+        self._chunk = min(filter(None, (CHUNK_SIZE, self.chunk_size, dataset.chunk_size)))
+        self.train_examples = self.reader(dataset.train)
+        self.evaluated = {
+            name: self.reader(part.at(sample_rows(part.size, int(most)))) if part.size > most else self.reader(part)
+            for name, part in dataset.parts.items()
+            if name != "train" or part.size > most
+        }
+        self.evaluated.setdefault("train", self.train_examples)
+
+    def reader(self, examples: Examples | LazyExamples) -> Reader:
+        placement = self.flat_gradient.dtype, self.flat_gradient.device
+        if isinstance(examples, LazyExamples):
+            return LazyReader(examples, *placement)
+        if self.dataset.stream:
+            return StreamedExamples(examples, self.dataset.stream, *placement)
+        return ResidentExamples(examples, *placement)
 
     def training_step(self, _: object) -> None:
-        began, device = time.perf_counter(), self.device.type
+        self._clock, device = time.perf_counter(), self.device.type
         # Mixed precision is for the model alone, and would ruin the optimizer's algebra.
         self._autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
         try:
@@ -89,11 +121,35 @@ class Problem(LightningModule):
                 self._take_steps()
         finally:
             self._autocast = None
-            self.meter.seconds += time.perf_counter() - began
+            if not self.meter.max_seconds:
+                self._read_clock()
+
+    def _read_clock(self) -> None:
+        began, self._clock = self._clock, time.perf_counter()
+        self.meter.seconds += self._clock - began
+
+    def _agreed(self, value: float) -> float:
+        """The first rank's. What decides a step must be the same on all."""
+        return self.team.gather(value)[0]
+
+    def _gradients_a_second(self) -> float:
+        """A first guess, for methods that plan by their budget."""
+        count = min(len(self.train_examples), 100)
+        batches, times = list(self._share(self.train_examples, slice(0, count), FIXED_DRAW)), []
+        with self.evaluating():
+            for _ in range(3):
+                began = time.perf_counter()
+                self.objective(batches, count)
+                times.append(time.perf_counter() - began)
+        return count / min(times)
 
     def _take_steps(self) -> None:
         for _ in range(self.pause_after_steps):
-            if not self.steps.advance():
+            goes_on = self.steps.advance()
+            if self.meter.max_seconds:
+                self._read_clock()
+                self.meter.seconds = self._agreed(self.meter.seconds)
+            if not goes_on:
                 self.trainer.should_stop = True
                 return
             self.meter.step += 1
@@ -112,29 +168,40 @@ class Problem(LightningModule):
             for module, training in modes:
                 module.training = training
 
-    def batch_closure(self, indices: Tensor, current_pass: int = 0) -> Callable[[], float]:
-        """The closure on some training examples. They are sliced once, however often it is called."""
-        examples, count = self._examples_of(current_pass), len(indices)
-        batches = [examples.take(indices[span]) for span in self.team.spans(count, CHUNK_SIZE)]
+    def closures(self, batches: Iterable[tuple[int, Tensor]]) -> Iterator[Closure]:
+        """One for each draw and its indices. A batch is read once, however often its closure is called."""
+        ahead, now = tee((draw, indices, self.team.spans(len(indices), CHUNK_SIZE)) for draw, indices in batches)
+        read = self.train_examples.read(Request(rows[span], draw) for draw, rows, spans in ahead for span in spans)
+        for _, indices, spans in now:
+            yield self._closure_on(list(islice(read, len(spans))), len(indices))
 
+    def batch_closure(self, indices: Tensor, draw: int = 0) -> Closure:
+        """For a batch that is not known ahead, and may be large."""
+        return self._closure_on(list(self._share(self.train_examples, indices, draw)), len(indices))
+
+    def _closure_on(self, batches: list[Batch], count: int) -> Closure:
         def closure() -> float:
             self.meter.sfo += count
             return self.objective(batches, count)
 
         return closure
 
-    def full_closure(self) -> float:
+    def full_closure(self, draw: int = FIXED_DRAW) -> float:
         self.meter.sfo += len(self.train_examples)
-        return self.objective(self.chunks(self.train_examples), len(self.train_examples))
+        return self.objective(self.chunks(self.train_examples, draw), len(self.train_examples))
 
     def set_gradient(self, gradient: Tensor) -> None:
         self.flat_gradient.copy_(gradient)
         for weight, part in zip(self.weights, self._gradients, strict=True):
             weight.grad = part
 
-    def chunks(self, examples: ResidentExamples) -> Iterator[Batch]:
+    def chunks(self, examples: Reader, draw: int = FIXED_DRAW) -> Iterator[Batch]:
         """This process's share of all the examples."""
-        return map(examples.take, self.team.spans(len(examples), CHUNK_SIZE))
+        return self._share(examples, slice(0, len(examples)), draw)
+
+    def _share(self, examples: Reader, rows: Tensor | slice, draw: int) -> Iterator[Batch]:
+        spans = self.team.spans(rows.stop if isinstance(rows, slice) else len(rows), self._chunk)
+        return examples.read([Request(span if isinstance(rows, slice) else rows[span], draw) for span in spans])
 
     @torch.no_grad()
     def objective(self, batches: Iterable[Batch], count: int, observe: Observer | None = None) -> float:
@@ -144,25 +211,22 @@ class Problem(LightningModule):
         """
         l2, value = self.l2 / self.team.size, 0.0
         for weight, gradient in zip(self.weights, self._gradients, strict=True):
-            weight.grad = torch.mul(weight, 2 * l2, out=gradient)
+            weight.grad = torch.mul(weight, 2 * l2, out=gradient) if l2 else gradient
         if l2:
             value = torch.dot(self.flat_gradient, self.flat_gradient).item() / (4 * l2)
+        else:
+            self.flat_gradient.zero_()
         for batch in batches:
-            share = len(batch.targets) / count
+            share = batch.size / count
             if self._autocast:
                 with torch.autocast(self.device.type, self._autocast, cache_enabled=False):
                     loss, outputs = self.add_gradient(batch, share)
             else:
                 loss, outputs = self.add_gradient(batch, share)
-            value += share * loss.item()
+            value += share * (mean := loss.item())
             if observe:
-                observe(outputs, batch.targets)
+                observe(batch, mean, outputs)
         if self.team.size > 1:
             self._message[-1] = value
             value = self.team.add_up(self._message)[-1].item()
         return value
-
-    def _examples_of(self, current_pass: int) -> ResidentExamples:
-        if self.dataset.stream and self._streamed[0] != current_pass:
-            self._streamed = current_pass, ResidentExamples(self.dataset.stream(current_pass), *self._placement)
-        return self._streamed[1]

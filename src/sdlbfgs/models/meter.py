@@ -1,32 +1,45 @@
 """What a run has spent, and what it may spend."""
 
+import math
 from dataclasses import dataclass
 
 
 @dataclass
 class Meter:
+    """It always has a limit. The seconds change only between steps, so the last step may run past theirs."""
+
     max_sfo: int | None
     max_steps: int | None
+    max_seconds: float | None = None
     step: int = 0
     sfo: int = 0
     seconds: float = 0.0
     wanted: int = 0  # the SFO calls that the budget would need for what it last refused
+    first_rate: float = 1.0  # SFO calls a second, until some are spent
 
     def affords(self, sfo: int) -> bool:
         """Whether the budget allows one more step that costs `sfo`."""
         if self.max_sfo is not None and self.sfo + sfo > self.max_sfo:
             self.wanted = self.sfo + sfo
             return False
-        return self.max_steps is None or self.step < self.max_steps
+        return self.step < (self.max_steps or math.inf) and self.seconds < (self.max_seconds or math.inf)
+
+    def sfo_in_time(self) -> float:
+        """How many more SFO calls the seconds will allow, at the rate so far."""
+        if self.max_seconds is None:
+            return math.inf
+        # The guess counts as a hundredth of the budget, so that a slow first step does not set the plan.
+        prior = self.max_seconds / 100
+        return max(self.max_seconds - self.seconds, 0) * (self.sfo + self.first_rate * prior) / (self.seconds + prior)
 
     def steps_left(self, sfo: int) -> int:
-        """How many more steps of this cost the budget allows. It always has one limit or both."""
-        by_steps = [] if self.max_steps is None else [self.max_steps - self.step]
-        return min(by_steps if self.max_sfo is None else [*by_steps, (self.max_sfo - self.sfo) // sfo])
+        """How many more steps of this cost the budget allows."""
+        limits = [] if self.max_steps is None else [self.max_steps - self.step]
+        limits += [] if self.max_sfo is None else [(self.max_sfo - self.sfo) // sfo]
+        return min(limits + ([] if self.max_seconds is None else [math.ceil(self.sfo_in_time() / sfo)]))
 
-    def fraction(self) -> float:
-        """The share spent of whichever budget is nearer its end."""
-        return self.fraction_at(self.step, self.sfo)
-
-    def fraction_at(self, step: int, sfo: int) -> float:
-        return max(sfo / self.max_sfo if self.max_sfo else 0.0, step / self.max_steps if self.max_steps else 0.0)
+    def fraction(self, ahead: int = 0) -> float:
+        """The share spent of whichever limit is nearest, now or after a step of `ahead` SFO calls."""
+        seconds = self.seconds + (ahead and ahead * self.seconds / max(self.sfo, 1))
+        spent = (self.sfo + ahead, self.max_sfo), (self.step + bool(ahead), self.max_steps), (seconds, self.max_seconds)
+        return max((amount / limit for amount, limit in spent if limit), default=0.0)

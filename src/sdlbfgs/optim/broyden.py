@@ -91,6 +91,11 @@ class SSBroyden(FlatOptimizer[Solver]):
         """Why the last step came to rest, or None if more steps may lower the loss."""
         return self._met_tolerance or (self._engine.reason if self._engine else None)
 
+    @property
+    def negative_curvature(self) -> int:
+        """How many steps had s'y <= 0."""
+        return self._engine.negative_curvature if self._engine else 0
+
     def _reset(self) -> None:
         super()._reset()
         self._ranks = None

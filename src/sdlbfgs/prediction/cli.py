@@ -3,11 +3,11 @@
 import argparse
 import csv
 import os
-import re
 import sys
 from pathlib import Path
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.report.spreadsheet import as_text
 
 
 def main() -> None:
@@ -29,7 +29,7 @@ def main() -> None:
     try:
         if arguments.probabilities:
             writer = csv.writer(sys.stdout, lineterminator="\n")
-            writer.writerow(map(_as_text, predictor.classes or ()))
+            writer.writerow(map(as_text, predictor.classes or ()))
             writer.writerows([f"{value:.9g}" for value in row] for row in answer.values)
         else:
             for prediction in answer.values:
@@ -42,9 +42,3 @@ def main() -> None:
     for kind, remarks in (("Note", answer.notes), ("Warning", answer.warnings)):
         for remark in remarks:
             print(f"{kind}: {remark}.", file=sys.stderr)
-
-
-def _as_text(label: str) -> str:
-    """A spreadsheet would run some labels as formulas, but not a number or a lone sign."""
-    is_formula = label.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+=@][\d.,]*(e[-+]?\d+)?", label)
-    return "'" * is_formula + label

@@ -20,6 +20,7 @@ from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.readers.contents import Cells, Matrix
 from sdlbfgs.errors import UserError
+from sdlbfgs.models.base import CHUNK_SIZE
 from sdlbfgs.models.svm import SigmoidSvm
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
@@ -55,6 +56,7 @@ class Predictor:
         self._dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
         self._odds_slope: float | None = checkpoint.get("odds_slope")
         self._takes_rows = "_target_" not in config.model
+        self._takes_features = bool(self._preprocessing.shape) and config.dataset.get("name") != "text"
         with torch.random.fork_rng(devices=[]):
             self.model = checked("model", config.model)(**data["model_arguments"]).eval()
         self.model.to(torch.float64 if config.trainer.double else torch.float32)
@@ -80,6 +82,11 @@ class Predictor:
         return _with_warnings(self._answer(data, probabilities=True))
 
     def _answer(self, data: Any, probabilities: bool = False) -> _Answer:
+        if not self._takes_features:
+            raise UserError(
+                "This run's examples are not rows of features, so there is none to predict from. In Python, call "
+                "load_predictor(run).model."
+            )
         if probabilities and self.classes is None:
             raise UserError(
                 "This run is a regression, so it has no classes to give probabilities. Ask for predictions."
@@ -140,7 +147,8 @@ class Predictor:
         features = as_rows(features, self._dtype) if self._takes_rows else features
         dtype = torch.float64 if self._dtype == np.float64 else torch.float32
         examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
-        return torch.cat([self.model(batch.inputs) for batch in self.model.chunks(examples)])
+        spans = self.model.team.spans(len(examples), self.model.chunk_size or CHUNK_SIZE)
+        return torch.cat([self.model(examples.take(span).inputs) for span in spans])
 
 
 def _errors(matrix: Matrix, predictions: np.ndarray) -> dict[str, float]:

@@ -24,6 +24,15 @@ from sdlbfgs.training.launch.ranks import run_job
 from sdlbfgs.training.storage.job import Job, is_first_process
 
 _USER_ERRORS = (UserError, HydraException, OmegaConfBaseException)
+_HELD_OUT = {
+    "val_loss": ("validation loss", ".6g"),
+    "val_accuracy": ("validation accuracy", ".2%"),
+    "test_loss": ("test loss", ".6g"),
+    "test_accuracy": ("test accuracy", ".2%"),
+    "test_rmse": ("test error (RMSE)", ".6g"),
+    "test_r2": ("test R²", ".4f"),
+    "test_error": ("test error (relative)", ".3g"),
+}
 
 
 def main() -> None:
@@ -43,7 +52,7 @@ def _job(cfg: DictConfig) -> Outcome | None:
     if any("_target_" in cfg[section] for section in ("model", "dataset", "optimizer")):
         cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs(settings), ".")]
     if settings.mode == RunMode.MULTIRUN:
-        return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve(), cfg.tune.metric)
+        return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve())
     try:
         if cfg.sweep.name:
             raise UserError(f"sweep={cfg.sweep.name} is many runs. Add -m to the command.")
@@ -83,14 +92,15 @@ def _resumed(cfg: DictConfig, new_folder: RunFolder) -> Job:
 
 
 def _summary(result: dict[str, Any], folder: RunFolder) -> str:
-    accuracy = result["test_accuracy"]
+    figures = [
+        f"  {label:<23}{result[name]:{spec}}\n"
+        for name, (label, spec) in _HELD_OUT.items()
+        if not math.isnan(result.get(name, math.nan))
+    ]
     return (
         f"{result['status'].capitalize()} after {result['step']:,} steps, {result['sfo']:,} SFO calls and "
         f"{result['seconds']:.1f} s of training. {result['message']}\n"
         f"  objective              {result['train_loss']:.8g}\n"
         f"  squared gradient norm  {result['train_sng']:.3g} (train), {result['test_sng']:.3g} (test)\n"
-        + ("" if math.isnan(accuracy) else f"  test accuracy          {accuracy:.2%}\n")
-        + ("" if "test_r2" not in result else f"  test error (RMSE)      {result['test_rmse']:.6g}\n")
-        + ("" if "test_r2" not in result else f"  test R²                {result['test_r2']:.4f}\n")
-        + f"Results are in {folder.path}"
+        f"{''.join(figures)}Results are in {folder.path}"
     )

@@ -10,7 +10,6 @@ from typing import IO
 import numpy as np
 import scipy.sparse
 from numpy.dtypes import StringDType
-from sklearn.datasets import load_svmlight_file
 
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
 from sdlbfgs.data.readers.streams import open_text
@@ -112,6 +111,8 @@ def _parse(rows: list[str], numbers: list[int], file: Path) -> scipy.sparse.csr_
 
 
 def _load(rows: list[str]) -> scipy.sparse.csr_matrix:
+    from sklearn.datasets import load_svmlight_file  # scikit-learn takes a second to import
+
     return load_svmlight_file(io.BytesIO(("0 " + "\n0 ".join(rows)).encode()), zero_based=True)[0]
 
 

@@ -127,6 +127,10 @@ def open_text(file: Path, encoding: str) -> Iterator[IO[str]]:
         yield text
 
 
+class UnknownFormat(UserError):
+    pass
+
+
 def unknown_format(file: Path) -> UserError:
     formats = "CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX"
-    return UserError(f"{file} is in an unknown format. Save it as {formats}.")
+    return UnknownFormat(f"{file} is in an unknown format. Save it as {formats}.")

@@ -3,14 +3,15 @@
 import inspect
 from collections.abc import Callable
 from pkgutil import resolve_name
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import ValidationError, create_model
+from pydantic import Field, TypeAdapter, ValidationError, create_model
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.training.config.schema import STRICT, explain
-from sdlbfgs.training.config.targets import own_dataset, own_model, own_optimizer
+from sdlbfgs.training.config.targets import own_dataset, own_model, own_optimizer, takes_val_fraction
 
+Share = Annotated[float, Field(ge=0, lt=1)]
 # Saved configs hold only the names, so this code can move without breaking a run folder.
 BUILT_IN = {
     "optimizer": {
@@ -25,11 +26,14 @@ BUILT_IN = {
             "ssbroyden",
             "autosoap",
             "adam",
+            "adamw",
+            "muon",
             "lbfgs",
         )
     },
     "schedule": {
-        name: f"sdlbfgs.training.methods.schedules:{name}" for name in ("constant", "inverse", "power", "cosine")
+        name: f"sdlbfgs.training.methods.schedules:{name}"
+        for name in ("constant", "inverse", "power", "cosine", "linear")
     },
     "dataset": {
         "synthetic": "sdlbfgs.data.synthetic:load",
@@ -37,11 +41,17 @@ BUILT_IN = {
         "rcv1": "sdlbfgs.data.newswire:load_rcv1",
         "mnist": "sdlbfgs.data.mnist:load",
         "file": "sdlbfgs.data.files.loading:load",
+        "text": "sdlbfgs.data.text:load",
+        "poisson": "sdlbfgs.data.equations:load_poisson",
+        "burgers": "sdlbfgs.data.equations:load_burgers",
     },
     "model": {
         "svm": "sdlbfgs.models.svm:SigmoidSvm",
         "mlp": "sdlbfgs.models.mlp:Mlp",
         "auto": "sdlbfgs.models.automatic:svm_or_mlp",
+        "cnn": "sdlbfgs.models.cnn:Cnn",
+        "transformer": "sdlbfgs.models.transformer:Transformer",
+        "pinn": "sdlbfgs.models.pinn:pinn",
     },
 }
 OWN = {"dataset": own_dataset, "model": own_model, "optimizer": own_optimizer}
@@ -50,12 +60,28 @@ SUPPLIED = {
     "optimizer": ("setting",),
     "schedule": (),
     "dataset": ("data_dir", "seed", "dtype", "stored"),
-    "model": ("num_features", "num_classes", "sparse", "chosen"),
+    "model": ("num_features", "num_classes", "sparse", "shape", "equation", "chosen"),
 }
 
 
 def checked(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
     """Returns a function that builds the component from the supplied arguments. It does no work until then."""
+    if kind != "dataset":
+        return _builder(kind, section)
+    options = dict(section)
+    try:
+        fraction = TypeAdapter(Share).validate_python(options.pop("val_fraction", 0))
+    except ValidationError as error:
+        raise UserError(
+            f"dataset.val_fraction={section['val_fraction']} is not valid: it should be from 0 to below 1."
+        ) from error
+    if "_target_" in section and takes_val_fraction(section):
+        return _builder(kind, section)
+    load = _builder(kind, options)
+    return lambda **supplied: load(**supplied).with_validation(fraction, supplied["seed"])
+
+
+def _builder(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
     if "_target_" in section and kind in OWN:
         return OWN[kind](section)
     options = dict(section)

@@ -24,13 +24,19 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     """One run's config, as plain values."""
     own = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
     values = cast(dict[str, Any], OmegaConf.to_container(own, resolve=True))
-    values["dataset"].pop("suggested", None)  # they have reached the optimizer's keys by now
-    del values["resume"], values["tune"]
+    # The other suggestions have reached their keys by now. A budget stands only where the user gave none.
+    for section in ("model", "dataset"):
+        is_ours = section == "dataset" or "_target_" not in values[section]
+        budget = (values[section].pop("suggested", None) or {}).get("budget") if is_ours else None
+        if budget and not any(limit is not None for limit in values["budget"].values()):
+            values["budget"] |= budget
+    del values["resume"]
     if isinstance(target := values["optimizer"].get("_target_"), str):
         values["optimizer"]["name"] = str(values["optimizer"].get("name") or target.rpartition(".")[2])
     make_paths_absolute(values)
     sweep = values["sweep"]
     part = None if sweep["part"] is None else sweep["parts"][sweep["part"]].get("title")
+    part = sweep["problems"][sweep["problem"]]["title"] if sweep["problem"] in sweep["problems"] else part
     values["sweep"] = {"name": sweep["name"], "title": sweep["title"], "part": part}
     return values
 
@@ -43,7 +49,7 @@ def config_dirs(hydra: Any) -> list[str]:
 def make_paths_absolute(values: dict[str, Any]) -> None:
     """A run may be resumed from another working folder."""
     paths = [(values, "data_dir")]
-    if values["dataset"].get("name") == "file":
+    if values["dataset"].get("name") in ("file", "text"):
         paths += [(values["dataset"], "path"), (values["dataset"], "test_path")]
     for section, key in paths:
         if section.get(key) is not None:
@@ -53,6 +59,7 @@ def make_paths_absolute(values: dict[str, Any]) -> None:
 def for_hydra(arguments: list[str]) -> list[str]:
     """A resumed run has its own groups, so Hydra must not hold their keys against the default groups."""
     resumes = any(argument.startswith("resume=") for argument in arguments)
+    arguments = [re.sub(r"^\+(?=dataset\.val_fraction=)", "++", each) for each in arguments]  # it was the user's to add
     words = ["++" * (resumes and word.startswith(GROUP_KEYS)) + word for word in map(_quoted_if_needed, arguments)]
     # The same goes for a sweep over optimizers, and Hydra leaves a key to the jobs only if it is swept too.
     if {"-m", "--multirun"} & set(words) and any(re.match(r"optimizer=.*,|sweep=", word) for word in words):

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -16,7 +17,7 @@ from pydantic import (
 )
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import COLUMNS, REGRESSION_COLUMNS
+from sdlbfgs.run_folder import COLUMNS, OPTIONAL_COLUMNS
 
 DEFAULT_PASSES = 30
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())
@@ -30,9 +31,10 @@ class Budget(Section):
     sfo: PositiveInt | None
     passes: PositiveFloat | None
     steps: PositiveInt | None
+    seconds: PositiveFloat | None = None
 
     def max_sfo(self, train_size: int) -> int | None:
-        passes = self.passes or (None if self.sfo or self.steps else DEFAULT_PASSES)
+        passes = self.passes or (None if self.sfo or self.steps or self.seconds else DEFAULT_PASSES)
         by_passes = None if passes is None else int(round(passes * train_size, 6))
         return min((limit for limit in (self.sfo, by_passes) if limit is not None), default=None)
 
@@ -48,7 +50,7 @@ class Output(Section):
     step_limit: PositiveFloat | None
 
 
-class Sweep(Section):
+class SweepTitles(Section):
     name: str | None
     title: str | None
     part: str | None
@@ -84,6 +86,10 @@ class Checkpointing(Section):
     seconds: NonNegativeFloat
 
 
+class Tune(Section):
+    metric: Annotated[str, BeforeValidator(lambda name: parse_metric(name))] = "train_loss"
+
+
 class Config(Section):
     name: str | None
     optimizer: dict[str, Any]
@@ -96,13 +102,15 @@ class Config(Section):
     warm_start: WarmStart
     output: Output
     evaluations: Annotated[int, Field(gt=0, le=10_000)]
+    evaluation_size: PositiveInt | None = None
     checkpoint: Checkpointing
     data_dir: str | None
     code_dirs: list[str]
     threads: Annotated[int, Field(gt=0, le=1024)]
     trainer: Trainer
     wandb: Wandb
-    sweep: Sweep
+    tune: Tune = Tune()
+    sweep: SweepTitles
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:
@@ -113,7 +121,7 @@ def parse_config(values: Mapping[str, Any]) -> Config:
 
 
 def parse_metric(name: Any) -> str:
-    if name not in (columns := COLUMNS + REGRESSION_COLUMNS):
+    if name not in (columns := COLUMNS + OPTIONAL_COLUMNS):
         raise UserError(f"tune.metric={name} is not a column of metrics.csv. Choose from {', '.join(columns)}.")
     return name
 

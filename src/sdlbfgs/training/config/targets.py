@@ -4,23 +4,22 @@ import difflib
 import inspect
 import logging
 import sys
-import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import hydra.utils
-import torch
 from pydantic import NonNegativeFloat, TypeAdapter, ValidationError
 from torch import nn
 from torch.optim import Optimizer
 
 from sdlbfgs.data.custom import as_dataset
-from sdlbfgs.errors import UserError
+from sdlbfgs.errors import UserError, reason, reason_and_place
+from sdlbfgs.models.base import Problem
 from sdlbfgs.models.custom import CustomModel
+from sdlbfgs.models.lightning_module import TrainingStepModel, has_training_step
+from sdlbfgs.models.pinn import Pinn
 from sdlbfgs.training.config.schema import Config
-
-_PACKAGE = Path(__file__).parents[2]
 
 
 def add_code_dirs(config: Config) -> None:
@@ -35,9 +34,23 @@ def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
 
     def load(**supplied: Any) -> Any:
         parts = _call("dataset", target, options, {key: supplied[key] for key in ("data_dir", "seed")})
-        return as_dataset(parts, str(section.get("name") or options["_target_"]), supplied["seed"], supplied["dtype"])
+        title, stored = str(section.get("name") or options["_target_"]), supplied.get("stored")
+        try:
+            return as_dataset(
+                parts, title, supplied["seed"], supplied["dtype"], not stored or stored.get("lazy", False)
+            )
+        except UserError:
+            raise
+        except Exception as error:
+            raise UserError(f"{title} failed to give its examples ({reason_and_place(error)}). Mend it.") from error
 
     return load
+
+
+def takes_val_fraction(section: dict[str, Any]) -> bool:
+    """A target that has this argument makes its own validation set. At 0 it keeps its default, if it has one."""
+    own = _parameters(_find("dataset", section["_target_"])).get("val_fraction")
+    return own is not None and (bool(section.get("val_fraction")) or own.default is own.empty)
 
 
 def own_model(section: dict[str, Any]) -> Callable[..., Any]:
@@ -48,10 +61,16 @@ def own_model(section: dict[str, Any]) -> Callable[..., Any]:
     except ValidationError as error:
         raise UserError(f"model.l2={section['l2']} is not valid: it should be a number, 0 or more.") from error
 
-    def make(**supplied: Any) -> CustomModel:
-        module = _call("model", target, options, supplied)
+    def make(**supplied: Any) -> Problem:
+        module = _call(
+            "model", target, options, {key: supplied[key] for key in ("num_features", "num_classes", "sparse")}
+        )
         if not isinstance(module, nn.Module):
             raise UserError(f"model._target_ gave a {type(module).__name__}. It must give a torch.nn.Module.")
+        if supplied.get("equation"):
+            return Pinn(module, supplied["equation"], l2)
+        if loss is None and supplied.get("by_training_step") and has_training_step(module):
+            return TrainingStepModel(module, l2)
         return CustomModel(module, loss, l2)
 
     return make
@@ -74,7 +93,7 @@ def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
             build = hydra.utils.instantiate(options | {"_partial_": True}, _convert_="all")
             optimizer = build(list(setting.problem.weights))
         except Exception as error:
-            raise UserError(f"optimizer._target_={name} failed ({_reason(error)}). Check its keys.") from error
+            raise UserError(f"optimizer._target_={name} failed ({reason(error)}). Check its keys.") from error
         if not isinstance(optimizer, Optimizer):
             raise not_an_optimizer
         return setting.around(optimizer, full_batch)
@@ -119,32 +138,22 @@ def _find(key: str, name: Any) -> Any:
         return hydra.utils.get_object(name)
     except Exception as error:
         raise UserError(
-            f"Cannot import {key}._target_={name} ({_reason(error)}). Check the name, and that its module is "
+            f"Cannot import {key}._target_={name} ({reason(error)}). Check the name, and that its module is "
             "installed, in the working folder or in code_dirs."
         ) from error
 
 
+def _parameters(target: Any) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(target).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
 def _call(key: str, target: Any, options: dict[str, Any], supplied: dict[str, Any]) -> Any:
     """The target gets those of the supplied arguments that it names and the config does not set."""
-    try:
-        names = inspect.signature(target).parameters.keys() - options.keys()
-    except (TypeError, ValueError):
-        names = set()
+    names = _parameters(target).keys() - options.keys()
     try:
         return hydra.utils.instantiate(options, _convert_="all", **{k: v for k, v in supplied.items() if k in names})
     except Exception as error:
-        raise UserError(f"{key}._target_={options['_target_']} failed ({_reason(error)}). Check its keys.") from error
-
-
-def reason_and_place(error: BaseException) -> str:
-    """The place is the innermost outside torch and this package, since that is the code to mend."""
-    frames, packages = traceback.extract_tb(error.__traceback__), (Path(torch.__file__).parent, _PACKAGE)
-    outside = [frame for frame in frames if not any(map(Path(frame.filename).is_relative_to, packages))]
-    frame = (outside or frames)[-1]
-    return f"{_reason(error)}; in {Path(frame.filename).name}, line {frame.lineno}"
-
-
-def _reason(error: BaseException) -> str:
-    while error.__cause__:
-        error = error.__cause__
-    return f"{type(error).__name__}: {' '.join(str(error).split())}"
+        raise UserError(f"{key}._target_={options['_target_']} failed ({reason(error)}). Check its keys.") from error

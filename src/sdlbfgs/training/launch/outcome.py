@@ -6,19 +6,18 @@ import os
 import sys
 import traceback
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RunFolder, fingerprint
+from sdlbfgs.run_folder import MAXIMIZED, RunFolder, fingerprint
 from sdlbfgs.training.config.mistakes import one_line
-from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.config.schema import Config, Tune, parse_config
 from sdlbfgs.training.launch.ranks import run_job
 from sdlbfgs.training.loop.signals import find_requeue_signal
+from sdlbfgs.training.storage.code_version import code_version
 from sdlbfgs.training.storage.job import Job, is_first_process
 
-MAXIMIZED = ("test_accuracy", "test_r2")
 ENDED = ("finished", "diverged")
 
 
@@ -27,6 +26,7 @@ class Outcome(float):
 
     status: str
     message: str
+    has_other_code = False  # whether it was reused from code that has changed since
 
     @classmethod
     def of(cls, result: dict[str, Any], metric: str) -> "Outcome":
@@ -37,9 +37,9 @@ class Outcome(float):
         return outcome
 
 
-def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, metric: str) -> Outcome:
+def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> Outcome:
     """Whatever goes wrong is recorded, so that the other jobs go on."""
-    name = os.path.relpath(folder.path, sweep_dir)
+    name, metric = os.path.relpath(folder.path, sweep_dir), values["tune"]["metric"]
     try:
         config = parse_config(values)
         values = config.model_dump(mode="json")
@@ -47,8 +47,7 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, me
             print(f"{name}: {(message := 'holds a run with another config. Choose another hydra.sweep.dir.')}")
             return Outcome.of({"status": "failed", "message": message}, metric)
         if (result := folder.read_result())["status"] in ENDED:
-            print(f"{name}: {result['status']} before", flush=True)
-            return Outcome.of(result, metric)
+            return _reused(result, config, folder, name)
         group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
         checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
         result = run_job(Job(config, folder, group, checkpoint, continues=True, requeue_signal=find_requeue_signal()))
@@ -63,14 +62,17 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, me
                     folder.write_config(values)
                 folder.write_failure(shown, **({} if expected else {"traceback": traceback.format_exc()}))
     gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
-    _freeze_imports()
     print(f"{name}: {result['status']}, {shown}", flush=True)
     if result["status"] == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
     return Outcome.of(result, metric)
 
 
-@cache
-def _freeze_imports() -> None:
-    """Once, after the first job: later collections then skip the libraries' objects, which are most of their time."""
-    gc.freeze()
+def _reused(result: dict[str, Any], config: Config, folder: RunFolder, name: str) -> Outcome:
+    saved = folder.read_config()
+    if saved.get("tune", Tune().model_dump()) != config.tune.model_dump():  # by which the report ranks
+        folder.write_config(saved | {"tune": config.tune.model_dump()})
+    outcome, version = Outcome.of(result, config.tune.metric), result.get("code_version", "an earlier release")
+    outcome.has_other_code = version != code_version(config)
+    print(f"{name}: {result['status']} before{f', with other code: {version}' * outcome.has_other_code}", flush=True)
+    return outcome

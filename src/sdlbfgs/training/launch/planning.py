@@ -20,7 +20,8 @@ class PlannedJob(NamedTuple):
     overrides: list[str]
     values: dict[str, Any]  # its config
     folder: str  # the same config always gets the same, and another config gets another
-    climbs: bool  # whether the sweep goes on to tune its step size
+    tuned: tuple[str, ...]  # the optimizer's keys that the sweep goes on to tune
+    on_first_seed: bool  # whether the other seeds are run at the best setting alone
 
 
 class Planner:
@@ -41,17 +42,21 @@ class Planner:
         cfg, overrides = self._compose(overrides)
         parse_metric(cfg.tune.metric)
         values, part = resolved(cfg), cfg.sweep.part
-        climbs = part is not None and cfg.sweep.parts[part].get("tune_lr", False)
-        return PlannedJob(overrides, values, _folder_name(values), climbs)
+        asked = {} if part is None else cfg.sweep.parts[part]
+        numbers = [key for key in ("lr", "delta") if isinstance(values["optimizer"].get(key), int | float)]
+        tuned = tuple(key for key in numbers if asked.get(f"tune_{key}"))
+        return PlannedJob(overrides, values, _folder_name(values), tuned, bool(tuned) and cfg.sweep.tune_on_first_seed)
 
     def is_swept(self, argument: str) -> bool:
         return self._parser.parse_override(argument).is_sweep_override()
 
     def _combinations(self, arguments: list[str]) -> Iterator[list[str]]:
         """The command line wins over a named sweep's own settings."""
-        own = [argument for argument in arguments if key_of(argument) != "sweep"]
+        own = [argument for argument in arguments if key_of(argument) not in ("sweep", "sweep.problem")]
         choices = self._expand([argument for argument in arguments if key_of(argument) == "sweep"])
         lines = [line for choice in choices for line in self._lines(choice)]
+        if chosen := [argument for argument in arguments if key_of(argument) == "sweep.problem"]:
+            lines = _of_problems(lines, [word for line in self._expand(chosen) for word in line])
         if any("dataset=rcv1" in line for line in lines) and ("dataset=reuters" in own or self._lacks_rcv1(own)):
             own = [argument for argument in own if argument != "dataset=reuters"]
             lines = [["dataset=reuters" if word == "dataset=rcv1" else word for word in line] for line in lines]
@@ -67,9 +72,11 @@ class Planner:
             return
         for name in sweep.include:
             yield from self._lines([f"sweep={name}"])
-        for number, part in enumerate(sweep.parts):
-            for run in part.runs:
-                yield [*choice, f"sweep.part={number}", *sweep.common.split(), *run.split()]
+        for name, problem in sweep.problems.items() or [(None, None)]:
+            keys = [f"sweep.problem={name}", *problem["with"].split()] if problem else []
+            for number, part in enumerate(sweep.parts):
+                for run in part.runs if name in part.get("problems", [name]) else []:
+                    yield [*choice, f"sweep.part={number}", *sweep.common.split(), *keys, *run.split()]
 
     def _lacks_rcv1(self, own: list[str]) -> bool:
         from sdlbfgs.data.newswire import RCV1_FILE
@@ -98,6 +105,14 @@ class Planner:
             if not key.startswith(GROUP_KEYS) or key not in map(key_of, overrides):
                 raise
             return self._compose([override for override in overrides if key_of(override) != key])
+
+
+def _of_problems(lines: list[list[str]], chosen: list[str]) -> list[list[str]]:
+    known = dict.fromkeys(word for line in lines for word in line if key_of(word) == "sweep.problem")
+    if unknown := [word for word in chosen if word not in known]:
+        names = ", ".join(word.partition("=")[2] for word in known)
+        raise UserError(f"The sweep has no {unknown[0]}. {f'Choose from {names}.' if names else 'Leave it out.'}")
+    return [line for line in lines if any(word in line for word in chosen)]
 
 
 def key_of(override: str) -> str:

@@ -3,6 +3,7 @@
 Lightning's own launcher would run the whole command again in each rank, which breaks sweeps and resuming.
 """
 
+import gc
 import json
 import os
 import pickle
@@ -14,8 +15,9 @@ import tempfile
 import threading
 import time
 import traceback
+from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +32,7 @@ def run_job(job: Job) -> dict[str, Any]:
     """Returns the contents of `result.json`."""
     trainer = job.config.trainer
     if trainer.devices * trainer.num_nodes == 1 or "LOCAL_RANK" in os.environ:  # as under torchrun
-        from sdlbfgs.training.loop.run import train  # torch and Lightning take seconds to import
-
-        return train(job)
+        return _import_training()(job)
     with tempfile.TemporaryDirectory() as scratch:
         files = [Path(scratch) / f"{rank}.json" for rank in range(trainer.devices)]
         codes = _supervise(job, files)
@@ -40,6 +40,19 @@ def run_job(job: Job) -> dict[str, Any]:
     if not any(codes):
         return outcomes[0]["result"]
     raise _failure(job, codes, outcomes)
+
+
+@cache
+def _import_training() -> Callable[[Job], dict[str, Any]]:
+    """torch and Lightning take seconds to import, and the garbage collector would add to them by searching in vain."""
+    gc.disable()
+    try:
+        from sdlbfgs.training.loop.run import train
+
+        gc.freeze()
+    finally:
+        gc.enable()
+    return train
 
 
 def _supervise(job: Job, files: list[Path]) -> list[int | None]:

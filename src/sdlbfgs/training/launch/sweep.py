@@ -3,6 +3,7 @@
 import math
 import sys
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from statistics import median
 
@@ -11,13 +12,14 @@ from hydra.plugins.launcher import Launcher
 from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import fingerprint
-from sdlbfgs.training.launch.outcome import ENDED, MAXIMIZED, Outcome
+from sdlbfgs.run_folder import MAXIMIZED, fingerprint
+from sdlbfgs.training.launch.outcome import ENDED, Outcome
 from sdlbfgs.training.launch.planning import PlannedJob, Planner, key_of
 from sdlbfgs.training.storage.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
 LADDER = [float(f"{digit}e{power}") for power in range(-8, 6) for digit in (1, 3)]
+Setting = tuple[float, ...]  # the values of a job's tuned keys
 
 
 class Sweep:
@@ -52,6 +54,11 @@ class Sweep:
 
         statuses = Counter(outcome.status for outcome in self.outcomes.values())
         print(", ".join(f"{count} {status}" for status, count in statuses.items()))
+        if count := sum(outcome.has_other_code for outcome in self.outcomes.values()):
+            print(
+                f"Warning: {count} of the runs were made earlier, by other code. To make them anew, choose another "
+                "hydra.sweep.dir."
+            )
         if is_first_process():
             print(f"The report is {build_report(self.folder)}")
 
@@ -65,28 +72,73 @@ class Sweep:
 def run_sweep(master: DictConfig, loader: ConfigLoader, launcher: Launcher, arguments: list[str]) -> None:
     sweep = Sweep(master, loader, launcher, arguments)
     jobs = sweep.planner.jobs(arguments)
+    warn_of_test_metrics(job.values["tune"]["metric"] for job in jobs)
     print(f"Sweeping {len(jobs)} runs into {sweep.folder}", flush=True)
-    sweep.launch(jobs)
-    climbing = [job for job in jobs if job.climbs and isinstance(job.values["optimizer"].get("lr"), int | float)]
-    while more := _next_rungs(sweep, climbing, -1 if master.tune.metric in MAXIMIZED else 1):
+    first_seed = min(job.values["seed"] for job in jobs)
+    waiting = [job for job in jobs if job.on_first_seed and job.values["seed"] != first_seed]
+    sweep.launch(begun := [job for job in jobs if job not in waiting])
+    ladders: dict[str, list[PlannedJob]] = {}
+    for job in (job for job in begun if job.tuned):
+        ladders.setdefault(_method(job), []).append(job)
+    while more := [job for tried in ladders.values() for job in _next_rungs(sweep, tried)]:
         print(f"Tuning step sizes with {len(more)} more runs", flush=True)
         sweep.launch(more)
-        climbing += more
+        for job in more:
+            ladders[_method(job)].append(job)
+    if waiting:
+        print("Running the other seeds at the best step sizes", flush=True)
+        best = {method: _best(_scores(sweep, tried)) for method, tried in ladders.items()}
+        sweep.launch([_at(sweep, job, best[_method(job)]) for job in waiting])
     sweep.report()
     sweep.exit_if_incomplete()
 
 
-def _next_rungs(sweep: Sweep, jobs: list[PlannedJob], sign: int) -> list[PlannedJob]:
-    """For each method whose best step size lies at the edge of those tried, the next one, with all its seeds."""
-    methods: dict[str, dict[float, list[PlannedJob]]] = {}
-    for job in jobs:
-        rest = job.values | {"seed": None, "optimizer": job.values["optimizer"] | {"lr": None}}
-        methods.setdefault(fingerprint(rest), {}).setdefault(job.values["optimizer"]["lr"], []).append(job)
-    more = []
-    for tried in methods.values():
-        if any(sweep.outcomes[job.folder].status in ENDED for seeds in tried.values() for job in seeds):
-            for lr in beyond_the_best({lr: sign * sweep.score(seeds) for lr, seeds in tried.items()}):
-                more += [sweep.planner.job([*job.overrides, f"++optimizer.lr={lr}"]) for job in tried[min(tried)]]
+def warn_of_test_metrics(metrics: Iterable[str]) -> None:
+    if metric := next((metric for metric in metrics if metric.startswith("test_")), None):
+        print(
+            f"Warning: tune.metric={metric} chooses by the test set, whose figures then flatter the choice. "
+            "Use dataset.val_fraction=0.1 tune.metric=val_loss.",
+            file=sys.stderr,
+        )
+
+
+def _method(job: PlannedJob) -> str:
+    """Equal for jobs that differ only in their seed and in what is tuned."""
+    return fingerprint(job.values | {"seed": None, "optimizer": job.values["optimizer"] | dict.fromkeys(job.tuned)})
+
+
+def _setting(job: PlannedJob) -> Setting:
+    return tuple(job.values["optimizer"][key] for key in job.tuned)
+
+
+def _at(sweep: Sweep, job: PlannedJob, setting: Setting) -> PlannedJob:
+    keys = (f"++optimizer.{key}={value}" for key, value in zip(job.tuned, setting, strict=True))
+    return sweep.planner.job([*job.overrides, *keys])
+
+
+def _scores(sweep: Sweep, tried: list[PlannedJob]) -> dict[Setting, float]:
+    """The lower, the better."""
+    sign = -1 if tried[0].values["tune"]["metric"] in MAXIMIZED else 1
+    settings = dict.fromkeys(map(_setting, tried))
+    return {each: sign * sweep.score([job for job in tried if _setting(job) == each]) for each in settings}
+
+
+def _best(scores: dict[Setting, float]) -> Setting:
+    return min(scores, key=scores.__getitem__)
+
+
+def _next_rungs(sweep: Sweep, tried: list[PlannedJob]) -> list[PlannedJob]:
+    """Along each key at whose edge one method's best setting lies, the next value, with all its seeds."""
+    if not any(sweep.outcomes[job.folder].status in ENDED for job in tried):
+        return []
+    scores, more = _scores(sweep, tried), []
+    best = _best(scores)
+    for k in range(len(best) if scores[best] < math.inf else 1):
+        line = {
+            each[k]: score for each, score in scores.items() if each[:k] + each[k + 1 :] == best[:k] + best[k + 1 :]
+        }
+        for value in beyond_the_best(line):
+            more += [_at(sweep, job, (*best[:k], value, *best[k + 1 :])) for job in tried if _setting(job) == best]
     return more
 
 

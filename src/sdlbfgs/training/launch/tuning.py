@@ -10,12 +10,11 @@ from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import OmegaConf
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import program_words
+from sdlbfgs.run_folder import MAXIMIZED, program_words
 from sdlbfgs.training.config.composing import config_dirs
 from sdlbfgs.training.config.schema import parse_metric
-from sdlbfgs.training.launch.outcome import MAXIMIZED
 from sdlbfgs.training.launch.planning import key_of
-from sdlbfgs.training.launch.sweep import Sweep
+from sdlbfgs.training.launch.sweep import Sweep, warn_of_test_metrics
 
 
 def tune(sweeper: Any, arguments: list[str]) -> None:
@@ -29,6 +28,7 @@ def tune(sweeper: Any, arguments: list[str]) -> None:
     sweeper.direction = "maximize" if metric in MAXIMIZED else directions[0]
     sweep = Sweep(master, sweeper.hydra_context.config_loader, sweeper.launcher, everything)
     sweeper.launcher = trials = _Trials(sweep, everything, metric, sweeper.direction == "maximize")
+    warn_of_test_metrics([metric])
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     print(f"Tuning for {metric} in {sweeper.n_trials} trials, into {sweep.folder}", flush=True)
     try:

@@ -1,7 +1,7 @@
 """Builds the data, the model and the plan that a config describes."""
 
 import math
-import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import torch
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.download import data_path
+from sdlbfgs.data.lazy import LazyExamples, seed_numpy_and_python
 from sdlbfgs.errors import UserError
 from sdlbfgs.memory import gigabytes, total_memory
 from sdlbfgs.models.automatic import DEFAULT_L2
@@ -18,6 +19,7 @@ from sdlbfgs.models.meter import Meter
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.config.targets import add_code_dirs
+from sdlbfgs.training.loop.evaluation import sample_note
 from sdlbfgs.training.loop.selection import choose
 from sdlbfgs.training.methods.optimizers import Setting, numbers_per_parameter
 from sdlbfgs.training.methods.plans import Plan
@@ -26,17 +28,24 @@ from sdlbfgs.training.methods.plans import Plan
 def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Problem:
     """`stored` is what `describe_data` gave when the run began, if it now goes on."""
     add_code_dirs(config)
+    seed_numpy_and_python(config.seed)  # before the user's modules are imported, which may set their own
     make_plan, make_schedule, load_dataset, make_model = (
         checked(kind, getattr(config, kind)) for kind in ("optimizer", "schedule", "dataset", "model")
     )
     dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
     torch.manual_seed(config.seed)
     dataset: Dataset = load_dataset(data_dir=data_path(config.data_dir), seed=config.seed, dtype=dtype, stored=stored)
+    dataset.evaluation_size = config.evaluation_size or dataset.evaluation_size
+    if config.tune.metric.startswith("val_") and not dataset.val:
+        raise UserError(
+            f"tune.metric={config.tune.metric} needs a validation set, and {dataset.title} has none. "
+            "Add dataset.val_fraction=0.1."
+        )
     arguments = model_arguments(dataset)
-    if "_target_" not in config.model:
-        if dataset.classes is None and not dataset.preprocessing.amounts:
-            raise UserError("The built-in models fit amounts only from a file. Give your own model and loss.")
-        dataset.train, dataset.test = (Examples(as_rows(x, dtype), y) for x, y in (dataset.train, dataset.test))
+    if "_target_" in config.model:  # a run that an earlier release began keeps its loss
+        arguments["by_training_step"] = not stored or stored["model_arguments"].get("by_training_step", False)
+    else:
+        _suit_data_to_model(dataset, config, dtype)
         with torch.device("meta"):  # so that a model too large for the memory is never allocated
             _check_memory(make_model(**arguments), config, dtype)
         if dataset.classes is None and config.model["name"] == "auto" and config.model["l2"] == DEFAULT_L2:
@@ -57,11 +66,41 @@ def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Probl
         main = setting.with_output(make_plan(setting=setting), config.output)
         return setting.warm_started(main, config.warm_start)
 
-    problem.attach(dataset, Meter(config.budget.max_sfo(dataset.size), config.budget.steps), plan)
+    budget = config.budget
+    problem.attach(dataset, Meter(budget.max_sfo(dataset.size), budget.steps, budget.seconds), plan)
     return problem
 
 
+def introduction(problem: Problem) -> list[str]:
+    """The lines that a run prints before it trains."""
+    dataset = problem.dataset
+    unused = dict.fromkeys([*problem.unused(), *dataset.unused])
+    validation = dataset.val and f"{dataset.size:,} examples are to train on, and {dataset.val.size:,} to validate."
+    lines = dataset.description, validation, sample_note(dataset), unused and f"Not used: {', '.join(unused)}."
+    return [line for line in lines if line and isinstance(line, str)]
+
+
+def _suit_data_to_model(dataset: Dataset, config: Config, dtype: np.dtype) -> None:
+    name, fits = config.model["name"], "pinn" if dataset.equation else None
+    fits = "transformer" if config.dataset.get("name") == "text" and "_target_" not in config.dataset else fits
+    if fits and name != fits:
+        raise UserError(f"model={name} does not suit {dataset.title}. Use model={fits}, or a model of your own.")
+    if fits:
+        return
+    if needs := {"transformer": "dataset=text", "pinn": "dataset=poisson or dataset=burgers"}.get(name):
+        raise UserError(f"model={name} does not suit {dataset.title}. Add {needs}, or choose another model.")
+    if not dataset.preprocessing.shape or (dataset.classes is None and not dataset.preprocessing.amounts):
+        raise UserError(
+            "The built-in models take features with one class each, and fit amounts only from a file. "
+            "Give your own model and loss."
+        )
+    for key, part in dataset.parts.items():
+        rows = Examples(as_rows(part[0], dtype), part[1]) if isinstance(part, Examples) else replace(part, flat=True)
+        setattr(dataset, key, rows)
+
+
 def _chosen(config: Config, dataset: Dataset) -> dict[str, Any]:
+    assert isinstance(dataset.train, Examples)
     chosen, sentence = choose(dataset.train, config.model["hidden"], config.model["activation"], config.seed)
     dataset.description = f"{dataset.description}\n{sentence}"
     return chosen
@@ -75,24 +114,29 @@ def as_rows(features: Any, dtype: np.dtype) -> Any:
 
 
 def model_arguments(dataset: Dataset) -> dict[str, Any]:
+    train, shape = dataset.train, dataset.preprocessing.shape
+    if isinstance(train, Examples) and not dataset.equation:
+        shape = list(train.features.shape[1:])
     return {
-        "num_features": math.prod(dataset.train.features.shape[1:]),
+        "num_features": math.prod(shape) if shape else None,
         "num_classes": len(dataset.classes) if dataset.classes else None,
-        "sparse": scipy.sparse.issparse(dataset.train.features),
+        "sparse": isinstance(train, Examples) and scipy.sparse.issparse(train.features),
+        "shape": shape,
+        "equation": dataset.equation,
     }
 
 
 def describe_data(problem: Problem) -> dict[str, Any]:
     """What a checkpoint keeps of the data: enough to recognize it, and to predict without it."""
     dataset, checksum = problem.dataset, 0
-    for features, targets in (dataset.train, dataset.test):
-        parts = (features.data, features.indices, features.indptr) if scipy.sparse.issparse(features) else (features,)
-        for array in (*parts, targets):
-            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    if not dataset.equation:  # whose points follow from the config, but for the processor's rounding
+        for part in dataset.parts.values():
+            checksum = part.checksum(checksum)
     return {
         "checksum": checksum,
         "size": dataset.size,
         "classes": dataset.classes,
+        "lazy": isinstance(dataset.train, LazyExamples),
         "model_arguments": problem.arguments,
         "preprocessing": dataset.preprocessing.state_dict(),
     }

@@ -20,6 +20,7 @@ from sdlbfgs.training.loop.evaluation import evaluate
 from sdlbfgs.training.loop.signals import StopRequest
 from sdlbfgs.training.methods.plans import Diverged, Plan
 from sdlbfgs.training.storage.checkpoint import Checkpoint, save_checkpoint
+from sdlbfgs.training.storage.code_version import code_version
 from sdlbfgs.training.storage.job import Job
 from sdlbfgs.training.storage.writer import Writer
 
@@ -41,7 +42,7 @@ class Monitor(Callback):
     def __init__(self, problem: Problem, job: Job, checkpoint: Checkpoint | None, cleanup: ExitStack) -> None:
         self.rows: list[Row] = []
         self.writer: Writer | None = None
-        self.interrupted = False
+        self.interrupted, self.code_version = False, code_version(job.config)
         self._problem, self._job, self._cleanup = problem, job, cleanup
         self._to_restore, self._data = checkpoint, describe_data(problem)
         self._stop = cleanup.enter_context(StopRequest(job.requeue_signal))
@@ -66,6 +67,8 @@ class Monitor(Callback):
             self._schedule_next_row()
         else:
             self.record()
+            if self._data["lazy"] and not math.isfinite(self.rows[0]["train_loss"]):
+                raise UserError("The objective is not finite at the start. Check the data for NaN, and the loss.")
         self._saved_at = time.monotonic()
 
     def on_train_batch_start(self, *_: Any) -> None:

@@ -11,10 +11,9 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
 from sdlbfgs.optim.core.watch import RAN_AWAY
-from sdlbfgs.report.figures import save_run_curves
 from sdlbfgs.training.config.schema import Config
-from sdlbfgs.training.loop.build import build_problem
-from sdlbfgs.training.loop.evaluation import uselessness
+from sdlbfgs.training.loop.build import build_problem, introduction
+from sdlbfgs.training.loop.evaluation import sample_note, uselessness
 from sdlbfgs.training.loop.lightning import fit
 from sdlbfgs.training.loop.monitor import Monitor, too_small_budget
 from sdlbfgs.training.methods.plans import Diverged
@@ -27,8 +26,8 @@ def train(job: Job) -> dict[str, Any]:
     torch.set_num_threads(job.config.threads)
     checkpoint = load_checkpoint(job.checkpoint) if job.checkpoint else None
     problem = build_problem(job.config, checkpoint["data"] if checkpoint else None)
-    if problem.dataset.description and is_first_process():
-        print(problem.dataset.description, flush=True)
+    if is_first_process() and (lines := introduction(problem)):
+        print(*lines, sep="\n", flush=True)
     with ExitStack() as cleanup, warnings.catch_warnings():
         warnings.simplefilter("error", NonFiniteWarning)
         warnings.filterwarnings("ignore", RAN_AWAY)  # a run has its curves, and its own verdict
@@ -70,9 +69,14 @@ def _conclude(job: Job, problem: Problem, monitor: Monitor, status: str) -> dict
     # The row of an interruption is dropped on resuming, so that the curve is that of a run left alone.
     monitor.save(scheduled_rows if status == "interrupted" else monitor.rows, iterate)
     result = {"status": status, **row, "dataset": problem.dataset.title, "message": message}
+    result["code_version"] = monitor.code_version
+    if note := sample_note(problem.dataset):
+        result["evaluated_on"] = note
     if status == "finished" and (warning := uselessness(problem.dataset, row)):
         result["warning"] = warning
     if monitor.writer:
+        from sdlbfgs.report.figures import save_run_curves  # matplotlib would delay the first step
+
         title = f"{job.config.optimizer['name']} on {problem.dataset.title}"
         save_run_curves(monitor.rows, title, job.folder.curves_file)
         job.folder.write_result(result)

@@ -81,8 +81,7 @@ def _networks(
             model = Mlp(features.shape[1], None, scipy.sparse.issparse(features), penalty / size, hidden, activation)
 
         def loss(rows: torch.Tensor) -> torch.Tensor:
-            inputs, targets = examples.take(rows)
-            return model.loss(model(inputs), targets) + model.l2 * sum(w.square().sum() for w in model.parameters())
+            return model.loss_on(examples.take(rows))[0] + model.l2 * sum(w.square().sum() for w in model.parameters())
 
         minimize(loss, model.parameters(), size, seed=seed)
         new = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, device)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdlbfgs.data.batches import FIXED_DRAW
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.controller import Controller
@@ -23,11 +24,16 @@ class AutomaticPlan(Plan):
         self._controller = Controller(problem.weights, self, seed)
 
     def closure(self, indices: Tensor | None) -> Closure:
-        return self.problem.full_closure if indices is None else self.problem.batch_closure(indices)
+        if indices is None:
+            return self.problem.full_closure
+        is_check = len(indices) == self._controller.workspace.check_size  # which must see the same examples each time
+        return self.problem.batch_closure(indices, FIXED_DRAW if is_check else self.problem.meter.step)
 
     def sfo_left(self) -> float:
         meter = self.problem.meter
-        return math.inf if meter.max_sfo is None else meter.max_sfo - meter.sfo
+        # A round's last check is paid even if the time has run out, since without it the round would be lost.
+        in_time = max(meter.sfo_in_time(), self._controller.workspace.check_size)
+        return min(in_time, math.inf if meter.max_sfo is None else meter.max_sfo - meter.sfo)
 
     def steps_left(self) -> float:
         meter = self.problem.meter

@@ -11,20 +11,15 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.data.sampler import BatchSampler
-from sdlbfgs.errors import UserError
+from sdlbfgs.errors import UserError, reason_and_place
 from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.training.config.targets import reason_and_place
 from sdlbfgs.training.methods.foreign_state import restore, snapshot
-from sdlbfgs.training.methods.plans import BatchPlan, Diverged
+from sdlbfgs.training.methods.plans import Abort, BatchPlan, Diverged
 from sdlbfgs.training.methods.schedules import Schedule
 
 SNAPSHOTS_FROM = 50  # calls before the budget's end, from where a step may have to be undone
-
-
-class _Abort(BaseException):
-    """Carries its cause out of the optimizer's step, past any `except Exception` there."""
 
 
 class _GradientWatch(TorchFunctionMode):
@@ -61,13 +56,13 @@ class _Closure:
         try:
             value = self._compute() if value is None else value
         except Exception as error:
-            raise _Abort from error
+            raise Abort from error
         self._give_gradient()
         return self._problem.flat_gradient.new_tensor(value)
 
     def _compute(self) -> float:
         if not self._problem.meter.affords(self._cost):
-            raise _Abort
+            raise Abort
         with own_random_numbers(self._problem.device, self._seed):  # each call sees the same dropout
             value = self._objective()
         if self.calls <= 1 and not self.moved_first and not math.isfinite(value):
@@ -109,11 +104,11 @@ class CustomPlan(BatchPlan):
         reach = max(SNAPSHOTS_FROM, 2 * max(self._gradients_a_step, default=0)) * self._cost
         may_be_cut = meter.max_sfo is not None and began + reach > meter.max_sfo
         before = snapshot(self.optimizer, weights) if may_be_cut else None
-        factor = self._schedule(self.taken + 1, meter.fraction())
+        factor = self._factor(self.next_cost())
         self.before_step(self.lr * factor)
         try:
             self._step(closure, factor)
-        except _Abort as abort:
+        except Abort as abort:
             if abort.__cause__:
                 raise abort.__cause__ from None
             torch._foreach_copy_(weights, closure.start)
@@ -126,11 +121,7 @@ class CustomPlan(BatchPlan):
         return True
 
     def _closure(self) -> _Closure:
-        if self._full_batch:
-            objective, number = self.problem.full_closure, 0
-        else:
-            current_pass, indices = self._sampler.batch(self.taken)
-            objective, number = self.problem.batch_closure(indices, current_pass), self.taken
+        objective, number = (self.problem.full_closure, 0) if self._full_batch else (self._next_closure(), self.taken)
         return _Closure(self.problem, objective, self._cost, self._seed_of(number, self.problem.team.rank + 1))
 
     def _seed_of(self, step: int, stream: int) -> int:

@@ -7,11 +7,7 @@ import torch
 from torch.nn.utils import parameters_to_vector
 
 from sdlbfgs.models.base import Problem
-from sdlbfgs.training.methods.plans import Plan
-
-
-class _OverBudget(Exception):
-    pass
+from sdlbfgs.training.methods.plans import Abort, Plan
 
 
 class FullBatchPlan(Plan):
@@ -42,7 +38,7 @@ class FullBatchPlan(Plan):
         old_state = {key: value.clone() if torch.is_tensor(value) else copy.copy(value) for key, value in state.items()}
         try:
             self.optimizer.step(self._closure)
-        except _OverBudget:  # inside the line search
+        except Abort:  # inside the line search
             torch._foreach_copy_(weights, start)
             self.optimizer.state[weights[0]], self._known = old_state, known
             return False
@@ -61,7 +57,7 @@ class FullBatchPlan(Plan):
             value = self.problem.full_closure()
             self._known = {"point": point, "value": value, "gradient": self.problem.flat_gradient.clone()}
         else:
-            raise _OverBudget
+            raise Abort
         return self._known["value"]
 
     def state_dict(self) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from sdlbfgs.training.methods.automatic import AutomaticPlan
 from sdlbfgs.training.methods.broyden import BroydenPlan
 from sdlbfgs.training.methods.custom import CustomPlan
 from sdlbfgs.training.methods.full_batch import FullBatchPlan
+from sdlbfgs.training.methods.muon import MuonAndAdamW
 from sdlbfgs.training.methods.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.methods.schedules import Schedule, inverse
 
@@ -33,7 +34,7 @@ class Setting:
     batch_size: int
     seed: int
 
-    def on_batches(self, optimizer: torch.optim.Optimizer, kind: type[BatchPlan] = BatchPlan) -> Plan:
+    def on_batches(self, optimizer: Any, kind: type[BatchPlan] = BatchPlan) -> Plan:
         return kind(self.problem, optimizer, self._sampler(), self.schedule)
 
     def with_snapshots(self, optimizer: torch.optim.Optimizer, inner_steps: int | None) -> Plan:
@@ -97,6 +98,17 @@ def adam(setting: Setting, lr: StepSize) -> Plan:
     return setting.on_batches(torch.optim.Adam(setting.problem.weights, lr, fused=True))
 
 
+def adamw(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Plan:
+    return setting.on_batches(torch.optim.AdamW(setting.problem.weights, lr, weight_decay=weight_decay, fused=True))
+
+
+def muon(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Plan:
+    plan = setting.on_batches(optimizer := MuonAndAdamW(setting.problem, lr, weight_decay))
+    if not optimizer.hidden:
+        plan.stop_reason += " The model has no hidden matrix, so AdamW took all the steps."
+    return plan
+
+
 def autosoap(setting: Setting, lr: StepSize | None, weight_decay: NonNegativeFloat) -> Plan:
     return setting.on_batches(AutoSOAP(setting.problem.weights, lr, weight_decay=weight_decay), DecayingPlan)
 
@@ -108,7 +120,10 @@ def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, F
 
 def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:
     setting.require_finite_sum()
-    return BroydenPlan(setting.problem, lr, history_size, setting.seed)
+    try:
+        return BroydenPlan(setting.problem, lr, history_size, setting.seed)
+    except (ValueError, MemoryError) as too_large:
+        raise UserError(str(too_large)) from too_large
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Plan:

@@ -1,14 +1,13 @@
 """Plans: which closures an optimizer gets, in which order, and when the budget is spent."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from itertools import count
 from typing import Any
 
-import torch
-
 from sdlbfgs.data.sampler import BatchSampler
-from sdlbfgs.models.base import Problem
+from sdlbfgs.models.base import Closure, Problem
 from sdlbfgs.optim.random_iterate import RandomIterate
 from sdlbfgs.theory import output_weight
 from sdlbfgs.training.methods.schedules import Schedule
@@ -16,6 +15,10 @@ from sdlbfgs.training.methods.schedules import Schedule
 
 class Diverged(Exception):
     """The objective or its gradient stopped being finite."""
+
+
+class Abort(BaseException):
+    """Leaves an optimizer's step, past any `except Exception` there: for its cause, or else for the budget's end."""
 
 
 class Plan:
@@ -58,7 +61,7 @@ class BatchPlan(Plan):
     def __init__(
         self,
         problem: Problem,
-        optimizer: torch.optim.Optimizer,
+        optimizer: Any,
         sampler: BatchSampler,
         schedule: Schedule,
         inner_steps: int | None = None,
@@ -68,6 +71,7 @@ class BatchPlan(Plan):
         self._sampler, self._schedule, self._inner_steps = sampler, schedule, inner_steps
         self.lr = optimizer.param_groups[0].get("lr") or 1.0
         getattr(optimizer, "next_closure_calls", None)  # builds its engine, and compiles, before the clock starts
+        self._closures: Iterator[Closure] | None = None
         self.before_step: Callable[[float], None] = lambda step_size: None
 
     def next_cost(self) -> int:
@@ -78,19 +82,26 @@ class BatchPlan(Plan):
         return self._inner_steps is not None and self.taken % self._inner_steps == 0
 
     def advance(self) -> bool:
-        optimizer: Any = self.optimizer
-        meter = self.problem.meter
-        if not meter.affords(self.next_cost()):
+        optimizer, cost = self.optimizer, self.next_cost()
+        if not self.problem.meter.affords(cost):
             return False
-        optimizer.param_groups[0]["lr"] = step_size = self.lr * self._schedule(self.taken + 1, meter.fraction())
+        step_size = self.lr * self._factor(cost)
+        for group in optimizer.param_groups:
+            group["lr"] = step_size
         self.before_step(step_size)
-        if self._is_snapshot_due():
-            optimizer.snapshot(self.problem.full_closure)
-        current_pass, indices = self._sampler.batch(self.taken)
-        if not math.isfinite(optimizer.step(self.problem.batch_closure(indices, current_pass))):
+        if self._is_snapshot_due():  # of a new draw, or the run would settle on one fixed augmentation
+            optimizer.snapshot(lambda: self.problem.full_closure(self.taken // self._sampler.batches_per_pass))
+        if not math.isfinite(optimizer.step(self._next_closure())):
             raise Diverged
         self.taken += 1
         return True
+
+    def _factor(self, cost: int) -> float:
+        return self._schedule(self.taken + 1, self.problem.meter.fraction(), self.problem.meter.fraction(ahead=cost))
+
+    def _next_closure(self) -> Closure:
+        self._closures = self._closures or self.problem.closures(map(self._sampler.batch, count(self.taken)))
+        return next(self._closures)
 
     def pair_counts(self) -> tuple[int, int]:
         return getattr(self.optimizer, "negative_curvature", 0), getattr(self.optimizer, "damped", 0)

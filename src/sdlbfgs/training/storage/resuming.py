@@ -12,7 +12,7 @@ from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, loc
 
 # Data may move, since the checkpoint knows it by its contents.
 CHANGEABLE = (
-    *("budget.", "checkpoint.", "wandb.", "code_dirs", "data_dir", "threads"),
+    *("budget.", "checkpoint.", "wandb.", "code_dirs", "data_dir", "threads", "tune."),
     *("dataset.path", "dataset.test_path", "dataset.url"),
     *("trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
 )
@@ -32,13 +32,12 @@ def plan_resumption(path: str, given: dict[str, Any]) -> Resumption:
     status = folder.read_result()["status"] if folder and file == folder.checkpoint_file else "unfinished"
     ended = status in ("finished", "diverged")
     checkpoint = load_checkpoint(file) if file.exists() or ended else None
-    values = trusted_config(folder, checkpoint)
-    before = parse_config(values)
-    config = parse_config(_overridden(values, given))
+    before = parse_config(trusted_config(folder, checkpoint))
+    config = parse_config(_overridden(before.model_dump(mode="json"), given))
     if checkpoint:
         _check_fit(config, checkpoint, file)
         size = checkpoint["data"]["size"]
-        old, new = ((each.budget.max_sfo(size), each.budget.steps) for each in (before, config))
+        old, new = ((each.budget.max_sfo(size), each.budget.steps, each.budget.seconds) for each in (before, config))
         ended = status == "diverged" or (ended and old == new)
     return Resumption(config, folder, file if checkpoint else None, ended)
 

@@ -3,7 +3,9 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import Row, fingerprint, flatten
@@ -12,10 +14,34 @@ from sdlbfgs.training.config.schema import Config
 
 @contextmanager
 def tracking(config: Config, folder: Path, group: str | None) -> Iterator[Callable[[Row], None]]:
-    """Yields the function that logs a row."""
+    """Yields the function that logs a row.
+
+    W&B takes seconds to start. Online it does so at once, since a login may fail. Offline it waits for a trained row.
+    """
     if config.wandb.mode == "disabled":
         yield lambda row: None
         return
+    run, waiting = cache(lambda: _start(config, folder, group)), []
+
+    def log(row: Row) -> None:
+        waiting.append(row)
+        while waiting and row["step"]:
+            run().log(waiting.pop(0))
+
+    if config.wandb.mode == "online":
+        run()
+    exit_code = 1
+    try:
+        yield log
+        for row in waiting:
+            run().log(row)
+        exit_code = 0
+    finally:
+        if run.cache_info().currsize:
+            run().finish(exit_code)
+
+
+def _start(config: Config, folder: Path, group: str | None) -> Any:
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
@@ -42,9 +68,4 @@ def tracking(config: Config, folder: Path, group: str | None) -> Iterator[Callab
         raise UserError(f"W&B did not start: {reason} {remedy}") from error
     run.define_metric("sfo")
     run.define_metric("*", step_metric="sfo")
-    exit_code = 1
-    try:
-        yield run.log
-        exit_code = 0
-    finally:
-        run.finish(exit_code)
+    return run

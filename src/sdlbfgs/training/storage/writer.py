@@ -42,7 +42,7 @@ class Writer:
 
     def write_last_row(self, replaces: bool) -> None:
         row = self._rows[-1]
-        if replaces or len(self._rows) == 1:  # the first row settles the columns
+        if replaces or len(self._rows) == 1 or row.keys() != self._rows[-2].keys():
             self._folder.write_rows(self._rows)
         else:
             self._folder.append_row(row)

@@ -1,0 +1,38 @@
+# Every method on every built-in problem. The three costly problems get one seed, unless the command gives more.
+name: suite
+title: "Every method on every built-in problem"
+common: seed=0,1,2 evaluations=20
+tune_on_first_seed: true
+problems:
+  synthetic:
+    title: "Synthetic, SVM"
+    with: dataset=synthetic budget.passes=10
+  reuters:
+    title: "Reuters-21578, SVM"
+    with: dataset=reuters budget.passes=20
+  poisson:
+    title: "Poisson's equation"
+    with: dataset=poisson budget.passes=100
+  burgers:
+    title: "Burgers' equation"
+    with: dataset=burgers budget.passes=60
+  mlp:
+    title: "MNIST, sigmoid network"
+    with: dataset=mnist budget.passes=6 evaluation_size=4000 seed=0
+  cnn:
+    title: "MNIST, convolutional network"
+    with: dataset=mnist model=cnn budget.passes=3 dataset.val_fraction=0.5 tune.metric=val_loss evaluation_size=1000 evaluations=12 seed=0
+  text:
+    title: "Python's help texts, transformer"
+    with: dataset=text model.width=32 budget.passes=3 dataset.val_fraction=0.1 tune.metric=val_loss evaluations=12 seed=0
+parts:
+  - runs:
+      - optimizer=sdlbfgs_auto,autosoap,ssbroyden,lbfgs
+  - tune_lr: true
+    runs:
+      - optimizer=sgd optimizer.momentum=0.9
+      - optimizer=adam,adamw,muon,svrg,sdlbfgs,sdlbfgs_vr
+  - tune_lr: true
+    problems: [synthetic, poisson, burgers]  # its matrix is dense
+    runs:
+      - optimizer=sdbfgs

@@ -1,0 +1,38 @@
+"""A physics-informed network: its loss is the squared residual of the dataset's equation."""
+
+from itertools import pairwise
+from typing import Any
+
+from pydantic import NonNegativeFloat, PositiveInt
+from torch import Tensor, nn
+
+from sdlbfgs.data.batches import Batch
+from sdlbfgs.data.equations import EQUATIONS
+from sdlbfgs.models.base import Problem
+
+
+class Pinn(Problem):
+    def __init__(self, module: nn.Module, equation: dict[str, Any], l2: float) -> None:
+        super().__init__(l2)
+        keys = dict(equation)
+        self.module, self._equation = module, EQUATIONS[keys.pop("name")](**keys)
+
+    def forward(self, points: Tensor) -> Tensor:
+        return self._equation.ansatz(lambda points: self.module(points).reshape(len(points)), points)
+
+    def loss_on(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        return self._equation.loss(self.forward, batch.inputs)
+
+
+def tanh_network(widths: list[int]) -> nn.Module:
+    """With Glorot weights."""
+    layers: list[nn.Module] = []
+    for inputs, outputs in pairwise(widths):
+        layers += [layer := nn.Linear(inputs, outputs), nn.Tanh()]
+        nn.init.xavier_uniform_(layer.weight)
+        nn.init.zeros_(layer.bias)
+    return nn.Sequential(*layers[:-1])
+
+
+def pinn(equation: dict[str, Any], l2: NonNegativeFloat, hidden: list[PositiveInt]) -> Pinn:
+    return Pinn(tanh_network([2, *hidden, 1]), equation, l2)

@@ -1,0 +1,44 @@
+"""Which code made a run: this package's, and that of the modules which the config names by `_target_`."""
+
+import hashlib
+import sys
+from collections.abc import Iterable, Iterator
+from functools import cache
+from importlib.machinery import PathFinder
+from importlib.metadata import version
+from pathlib import Path
+
+from sdlbfgs.run_folder import flatten
+from sdlbfgs.training.config.schema import Config
+
+_PACKAGE = Path(__file__).parents[2]
+
+
+def code_version(config: Config) -> str:
+    """Such as `sdlbfgs 0.1.0+3fa2c1d9, signum 91be03aa`. It imports nothing."""
+    keys, files = flatten(config.model_dump(mode="json")), {}
+    for name in sorted({str(value) for key, value in keys.items() if key.endswith("._target_")}):
+        files |= dict(_modules(name, [*sys.path, *config.code_dirs, str(Path.cwd())]))
+    return ", ".join([_own_version(), *(f"{name} {_digest([file])}" for name, file in files.items())])
+
+
+@cache
+def _own_version() -> str:
+    """The report is left out, since it changes no result."""
+    files = (file for file in sorted(_PACKAGE.rglob("*.py")) if file.relative_to(_PACKAGE).parts[0] != "report")
+    return f"sdlbfgs {version('sdlbfgs')}+{_digest(files)}"
+
+
+def _modules(dotted_name: str, path: list[str]) -> Iterator[tuple[str, Path]]:
+    words = dotted_name.split(".")
+    for count, word in enumerate(words, start=1):
+        spec = PathFinder.find_spec(word, path) if word != "sdlbfgs" else None
+        if spec and spec.origin and spec.has_location:
+            yield ".".join(words[:count]), Path(spec.origin)
+        if not spec or not spec.submodule_search_locations:
+            return
+        path = list(spec.submodule_search_locations)
+
+
+def _digest(files: Iterable[Path]) -> str:
+    return hashlib.sha256(b"\0".join(file.read_bytes() for file in files if file.is_file())).hexdigest()[:8]
