@@ -1,9 +1,12 @@
 import re
 import runpy
 
+import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from running import ROOT, succeeds
+from scipy.optimize import rosen, rosen_der
 
 import sdlbfgs
 from sdlbfgs.run_folder import RunFolder
@@ -30,3 +33,28 @@ def test_a_model_from_a_config_folder_trains_and_predicts(tmp_path):
     assert RunFolder(tmp_path / "r").read_result()["test_accuracy"] > 0.95
     (tmp_path / "new.csv").write_text("-0.99,0.14\n")
     assert succeeds("r new.csv", tmp_path, name="predict") == "red\n"
+
+
+def test_an_ordinary_lightning_program_runs_from_its_two_targets(tmp_path):
+    folder = ROOT / "examples/lightning_program"
+    overrides = re.search(r"lightning_program (.*?)\"\"\"", (folder / "digits.py").read_text("utf-8"), re.DOTALL)[1]
+    overrides = overrides.replace("\\", "") + " evaluations=1 wandb.mode=disabled hydra.run.dir=r"
+    said = succeeds(f"--config-dir {folder} {overrides}", tmp_path)
+    assert "Not used: validation_step, configure_optimizers, self.log, the loader's batch size and order.\n" in said
+    result = RunFolder(tmp_path / "r").read_result()
+    assert result["sfo"] == 12_000 and min(result["val_accuracy"], result["test_accuracy"]) > 0.85
+
+
+def test_scipy_as_a_torch_optimizer_takes_scipys_own_steps():
+    start, iterates = np.array([-1.2, 1.0]), []
+    scipy.optimize.minimize(rosen, start, jac=rosen_der, method="BFGS", callback=iterates.append)
+    point = torch.tensor(start, requires_grad=True)
+    optimizer = runpy.run_path(str(ROOT / "examples/benchmarks/scipy_peer.py"))["SciPy"]([point], "BFGS", {})
+
+    def closure():
+        point.grad = torch.from_numpy(rosen_der(point.detach().numpy()))
+        return torch.tensor(rosen(point.detach().numpy()))
+
+    for expected in iterates[:10]:
+        optimizer.step(closure)
+        np.testing.assert_array_equal(point.detach(), expected)

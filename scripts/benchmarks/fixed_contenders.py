@@ -22,13 +22,12 @@ class Over(BaseException):
 
 
 class Tally:
-    """Counts the calls of a closure, and keeps the lowest point. The clock stops during `after_call`."""
+    """Counts the calls of a closure, and keeps the lowest point."""
 
     def __init__(self, weights: list[Tensor], closure: Callable[[], float], budget: int) -> None:
-        self.weights, self.budget, self.max_seconds = weights, budget, math.inf
+        self.weights, self.budget = weights, budget
         self.calls, self.lowest, self.answer = 0, math.inf, self.point()
         self.curve: list[tuple[int, float, float]] = []  # calls, seconds and loss, at each new low
-        self.after_call: Callable[[], None] = lambda: None
         self._closure, self._began = closure, time.process_time()
 
     def point(self) -> Tensor:
@@ -38,7 +37,7 @@ class Tally:
         return time.process_time() - self._began
 
     def __call__(self) -> float:
-        if self.calls >= self.budget or self.seconds() > self.max_seconds:
+        if self.calls >= self.budget:
             raise Over
         for weight in self.weights:
             weight.grad = None
@@ -46,9 +45,6 @@ class Tally:
         if (value := self._closure()) < self.lowest:
             self.lowest, self.answer = value, self.point()
             self.curve.append((self.calls, self.seconds(), value))
-        paused = time.process_time()
-        self.after_call()
-        self._began += time.process_time() - paused
         return value
 
     def run(self, method: Callable[..., None], **settings: object) -> "Tally":
@@ -87,19 +83,9 @@ def by_scipy(method: str, options: dict, tally: Tally, bounds: tuple | None = No
     )
 
 
-def soap(tally: Tally, lr: float) -> None:
-    from pytorch_optimizer import SOAP
-
-    optimizer = SOAP(tally.weights, lr, weight_decay=0)
-    while math.isfinite(tally()):
-        optimizer.param_groups[0]["lr"] = lr * (1 + math.cos(math.pi * tally.calls / tally.budget)) / 2
-        optimizer.step()
-
-
 CONTENDERS = {
     "ssbroyden": ("SSBroyden", ssbroyden),
     "lbfgs": ("torch's L-BFGS", lbfgs),
     "lbfgsb": ("SciPy's L-BFGS-B", partial(by_scipy, "L-BFGS-B", {"maxcor": HISTORY_SIZE, "ftol": 0, "maxls": 50})),
     "bfgs": ("SciPy's BFGS", partial(by_scipy, "BFGS", {})),
-    "soap": ("SOAP, tuned", soap),
 }

@@ -96,7 +96,7 @@ def by_levenberg_marquardt(residuals: Residuals, b: Tensor) -> tuple[Tensor, int
 
 
 METHODS = {
-    **{title: partial(by_tally, method) for key, (title, method) in CONTENDERS.items() if key != "soap"},
+    **{title: partial(by_tally, method) for title, method in CONTENDERS.values()},
     "`minimize`": by_minimize,
     "Levenberg-Marquardt": by_levenberg_marquardt,
 }

@@ -9,6 +9,8 @@ import sys
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from statistics import median
 
@@ -20,12 +22,13 @@ import usual_way
 from hydra import compose, initialize_config_dir
 from step_time import Quadratic, spread
 from torch.nn.utils import parameters_to_vector
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from sdlbfgs import SdLBFGS, SdLBFGSVR
 from sdlbfgs.data.download import data_path
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
-from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.config.schema import Config, parse_config
 from sdlbfgs.training.loop.build import build_problem
 from sdlbfgs.training.loop.run import train
 from sdlbfgs.training.storage.job import Job
@@ -44,10 +47,14 @@ def grid() -> None:
     step_time.table([*small, (10**6, 5, 1, 1), (10**6, 5, 1, 2), (10**6, 20, 1, 2), (10**6, 20, 200, 2)])
 
 
+def composed(overrides: str) -> Config:
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        return parse_config(resolved(compose("config", f"{overrides} evaluations=1 wandb.mode=disabled".split())))
+
+
 def both_ways(overrides: str) -> tuple[float, float, float, float, float]:
     """Seconds of training and of the whole run, ours and the usual way's, and the distance between their answers."""
-    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
-        config = parse_config(resolved(compose("config", f"{overrides} evaluations=1 wandb.mode=disabled".split())))
+    config = composed(overrides)
     with tempfile.TemporaryDirectory() as path:
         began, folder = time.perf_counter(), RunFolder(Path(path))
         result = train(Job(config, folder))
@@ -74,6 +81,33 @@ def runs() -> None:
             f"| {dataset} | {median(ours):.2g} | {spread(theirs, ours)} | "
             f"{spread(their_whole, our_whole)} | {distance:.0e} |"
         )
+
+
+def framework() -> None:
+    """A step of the transformer, timed from one step to the next, so that all that the framework adds is counted."""
+    config = composed("dataset=text optimizer=adamw budget.steps=30 evaluation_size=8")
+
+    def ours() -> None:
+        with tempfile.TemporaryDirectory() as path, redirect_stdout(None):
+            train(Job(config, RunFolder(Path(path))))
+
+    def plain() -> None:
+        model = build_problem(config)
+        inputs, targets = map(torch.from_numpy, model.dataset.train)
+        optimizer = torch.optim.AdamW(model.parameters(), config.optimizer["lr"], fused=True)
+        for rows in torch.randperm(len(inputs)).split(config.batch_size)[: config.budget.steps]:
+            optimizer.zero_grad()
+            model.loss(model(inputs[rows]), targets[rows]).backward()
+            optimizer.step()
+
+    def step_seconds(loop: Callable[[], None]) -> float:
+        times = []
+        with register_optimizer_step_post_hook(lambda *_: times.append(time.process_time())):
+            loop()
+        return (times[-1] - times[0]) / (len(times) - 1)
+
+    in_framework, in_loop = zip(*((step_seconds(ours), step_seconds(plain)) for _ in range(15)), strict=True)
+    print(f"A plain step takes {1e3 * median(in_loop):.0f} ms. Ours / plain: {spread(in_framework, in_loop)}")
 
 
 def tensor_bytes() -> int:
@@ -158,7 +192,7 @@ def ranks() -> None:
         print(f"| {batch:,} | {one:.1f} | {two:.1f} | {one / two:.2f} |", flush=True)
 
 
-PARTS = {part.__name__: part for part in (steps, grid, runs, memory, scaling, commands, files, ranks)}
+PARTS = {part.__name__: part for part in (steps, grid, runs, framework, memory, scaling, commands, files, ranks)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("scripts/benchmark speed", description=__doc__)
