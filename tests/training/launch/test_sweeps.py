@@ -1,13 +1,18 @@
+import csv
+import re
+
 import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from running import SMALL, train_command, train_script, without_seconds
+from running import SMALL, succeeds, train_command, train_script, without_seconds
 
+from sdlbfgs import UserError
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.launch.planning import Planner
+from sdlbfgs.training.launch.sweep import LADDER
 
 SWEEP = f"-m {SMALL} budget.passes=3"
 
@@ -57,7 +62,7 @@ def planned(tmp_path):
     return plan
 
 
-@pytest.mark.parametrize("sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper"}))
+@pytest.mark.parametrize("sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper", "suite"}))
 def test_every_named_sweep_is_valid(planned, sweep):
     configs = planned(f"sweep={sweep} seed=0")
     assert len(configs) > 3
@@ -97,3 +102,49 @@ def test_a_key_goes_to_the_jobs_that_have_it(planned):
 
 def test_the_users_budget_replaces_the_sweeps(planned):
     assert {(c.budget.steps, c.budget.passes) for c in planned("sweep=fig5_2 seed=0 budget.passes=2")} == {(None, 2)}
+
+
+def test_the_suite_has_every_method_and_its_problems_can_be_chosen(planned):
+    configs = planned("sweep=suite sweep.problem=poisson,cnn seed=0")
+    methods = {
+        part: {c.optimizer["name"] for c in configs if c.sweep.part == part} for part in {c.sweep.part for c in configs}
+    }
+    everything = set(BUILT_IN["optimizer"])
+    assert methods == {"Poisson's equation": everything, "MNIST, convolutional network": everything - {"sdbfgs"}}
+    with pytest.raises(UserError, match="Choose from synthetic, reuters"):
+        planned("sweep=suite sweep.problem=poison")
+
+
+def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):
+    (tmp_path / "c/sweep").mkdir(parents=True)
+    (tmp_path / "c/sweep/mine.yaml").write_text(
+        "name: mine\ncommon: seed=0,1\ntune_on_first_seed: true\n"
+        "parts: [{tune_lr: true, tune_delta: true, runs: [optimizer=sdlbfgs]}]"
+    )
+    keys = "sweep=mine budget.passes=1 evaluations=1 dataset.val_fraction=0.3 tune.metric=val_loss"
+    succeeds(f"--config-dir c {SWEEP} {keys} hydra.sweep.dir=s", tmp_path)
+    losses = [{}, {}]
+    for run in runs_in(tmp_path).values():
+        optimizer, seed = map(run.read_config().get, ("optimizer", "seed"))
+        losses[seed][LADDER.index(optimizer["lr"]), LADDER.index(optimizer["delta"])] = run.read_result()["val_loss"]
+    ((lr, delta),) = losses[1]
+    assert losses[0][lr, delta] == min(losses[0].values())
+    assert {(lr - 1, delta), (lr + 1, delta), (lr, delta - 1), (lr, delta + 1)} <= losses[0].keys()
+    (row,) = csv.DictReader((tmp_path / "s/report/summary.csv").read_text().splitlines())
+    assert (row["metric"], row["seeds"]) == ("val_loss", "2")
+
+
+def test_a_run_from_other_code_is_not_reused_in_silence(tmp_path):
+    (code := tmp_path / "mine.py").write_text("from torch.optim import SGD\n")
+    overrides = f"{SWEEP} optimizer=custom optimizer._target_=mine.SGD evaluations=1 hydra.sweep.dir=s"
+    succeeds(overrides, tmp_path)
+    (run,) = runs_in(tmp_path).values()
+    assert re.fullmatch(r"sdlbfgs [\d.]+\+\w{8}, mine \w{8}", run.read_result()["code_version"])
+    done = train_command(f"{overrides} tune.metric=test_loss", tmp_path)
+    assert "finished before\n" in done.stdout and "other code" not in done.stdout
+    assert (
+        "chooses by the test set" in done.stderr
+        and ",test_loss," in (tmp_path / "s/report/summary.csv").read_text().splitlines()[1]
+    )
+    code.write_text("from torch.optim import Adam as SGD\n")
+    assert "1 of the runs were made earlier, by other code" in succeeds(overrides, tmp_path)

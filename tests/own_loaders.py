@@ -1,0 +1,133 @@
+"""Datasets, loaders and Lightning modules as users have them."""
+
+import random
+
+import numpy as np
+import pytorch_lightning as pl
+import torch
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler, TensorDataset
+
+SEEN = []  # the inputs of each training call of `Module`
+
+
+class Points(Dataset):
+    """Two blobs. The last feature is the example's number, over 1,000."""
+
+    def __init__(self, size, noise=0.0, form="pair", first=0, flip=False):
+        self.size, self.noise, self.form, self.first, self.flip, self.reads = size, noise, form, first, flip, 0
+
+    def __len__(self):
+        return self.size
+
+    def __getitem__(self, index):
+        number, self.reads = index + self.first, self.reads + 1
+        x = np.random.default_rng(number).normal(size=3) + 2 * (number % 2)
+        x += self.noise * np.array([torch.randn(()).item(), np.random.randn(), random.gauss(0, 1)])
+        x, y = torch.tensor([*x, number % 1000 / 1000]), (number + self.flip) % 2
+        return {"pair": (x, y), "words": (x, "ab"[y]), "dict": {"x": x, "y": y}, "alone": x}[self.form]
+
+
+def loaders(noise=0.1, workers=0, flip=False):
+    train = DataLoader(Points(61, noise, "dict"), batch_size=7, shuffle=True, num_workers=workers)
+    return train, DataLoader(Points(20, 0, "dict", 100)), DataLoader(Points(30, 0, "dict", 200, flip))
+
+
+def arrays(form):
+    x, y = next(iter(DataLoader(Points(90, form=form), 90)))
+    return x, np.array(y)
+
+
+def split_by_samplers():
+    points = Points(50, form="dict")
+    return [DataLoader(points, 5, sampler=SubsetRandomSampler(rows)) for rows in (range(10, 50), range(10))]
+
+
+class Endless(IterableDataset):
+    def __iter__(self):
+        yield from (Points(10**9, form="dict")[k] for k in range(10**9))
+
+
+class Counted(Endless):
+    def __len__(self):
+        return 40
+
+
+class OwnGenerator(Points):
+    def __getitem__(self, index):
+        return {"x": torch.tensor(np.random.default_rng().normal(size=4)), "y": index % 2}
+
+
+class Broken(Points):
+    def __getitem__(self, index):
+        return {} / 0 if index == 33 else super().__getitem__(index)
+
+
+def broken(workers):
+    return DataLoader(Broken(60, form="dict"), num_workers=workers), Points(9, form="dict")
+
+
+class Data(pl.LightningDataModule):
+    def setup(self, stage):
+        self.train, self.val, _ = loaders()
+
+    def train_dataloader(self):
+        return self.train
+
+    def val_dataloader(self):
+        return [self.val]
+
+
+class Module(pl.LightningModule):
+    def __init__(self, returns="loss", mixes=False):
+        super().__init__()
+        self.layers, self.returns, self.mixes = (
+            nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 2)),
+            returns,
+            mixes,
+        )
+
+    def forward(self, x):
+        return self.layers(x)
+
+    def training_step(self, batch, batch_idx):
+        x, y = (batch.pop("x"), batch.pop("y")) if isinstance(batch, dict) else batch
+        x *= 1 + self.mixes * np.random.rand()
+        if self.training:
+            SEEN.append(x.clone())
+        self.log("loss", loss := 3 * cross_entropy(self.layers(x), y))
+        return {"loss": loss, "dict": {"loss": loss}, "nothing": None, "float": loss.item()}[self.returns]
+
+    def configure_optimizers(self):
+        raise AssertionError
+
+
+class Manual(Module):
+    automatic_optimization = False
+
+
+def sentences(ragged):
+    """Each symbol is followed by the next, and padding has the label -100."""
+
+    def collate(items):
+        inputs, targets = zip(*items, strict=True)
+        return pad_sequence(inputs, batch_first=True), pad_sequence(targets, batch_first=True, padding_value=-100)
+
+    words = [torch.arange(k, k + 4 + ragged * (k % 3)) % 7 for k in range(50)]
+    items = [(word[:-1], word[1:]) for word in words]
+    return DataLoader(items, 8, collate_fn=collate) if ragged else TensorDataset(*collate(items))
+
+
+def bigram():
+    return nn.Embedding(7, 7)
+
+
+class Centre(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.centre = nn.Parameter(torch.zeros(4))
+
+    def forward(self, x, y=None):
+        return {"loss": (x - self.centre).square().mean()}
