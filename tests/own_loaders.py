@@ -60,6 +60,12 @@ class OwnGenerator(Points):
         return {"x": torch.tensor(np.random.default_rng().normal(size=4)), "y": index % 2}
 
 
+class Jittered(Points):
+    def __getitem__(self, index):
+        x, y = super().__getitem__(index)
+        return x + torch.randn(4), y
+
+
 class Broken(Points):
     def __getitem__(self, index):
         return {} / 0 if index == 33 else super().__getitem__(index)

@@ -67,7 +67,7 @@ def test_poissons_loss_is_its_residual_by_differences(equation):
 
     residual = sum(second_differences(error, inside)[1]) + equation.wave_number**2 * error(inside)
     expected = residual.square().mean() + equation.edge_weight * error(edge).square().mean()
-    assert equation.loss(lambda p: equation.truth(p) + error(p), rows)[0].item() == pytest.approx(expected, rel=1e-6)
+    assert equation.loss(lambda p: equation.truth(p) + error(p), rows)[0].item() == pytest.approx(expected.item(), 1e-6)
 
 
 def test_burgers_solution_meets_its_equation_and_its_edges():

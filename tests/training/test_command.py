@@ -15,7 +15,7 @@ def test_a_run_prints_only_its_summary(tmp_path):
         ("optimizer.histroy_size=3", "Did you mean optimizer.history_size?"),
         ("optimzer=sgd", "Did you mean optimizer?"),
         ("optimizer=sgd optimizer.delta=1", "not a key of the chosen optimizer"),
-        ("optimizer=newton", "Choose from adam, autosoap"),
+        ("optimizer=newton", "Choose from adam, adamw, autosoap"),
         ("optimizer=torch.optim.AdamW", "optimizer=custom optimizer._target_=torch.optim.AdamW"),
         ("lr=0.1", "Did you mean optimizer.lr?"),
         ("epochs=3", "Did you mean budget.passes?"),
@@ -37,4 +37,4 @@ def test_a_bad_override_gets_one_line(tmp_path, overrides, message):
 
 def test_help_lists_the_choices_and_keys(tmp_path):
     text = train_command("--help", tmp_path).stdout
-    assert "optimizer: adam, autosoap" in text and "budget.sfo" in text
+    assert "optimizer: adam, adamw, autosoap" in text and "budget.sfo" in text

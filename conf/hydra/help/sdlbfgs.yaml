@@ -8,9 +8,12 @@ template: |
     sdlbfgs-train optimizer=sdlbfgs_vr dataset=mnist optimizer.history_size=10 budget.passes=10
     sdlbfgs-train optimizer=sdlbfgs_auto dataset=file dataset.path=my.csv
     sdlbfgs-train optimizer=autosoap dataset=mnist         no step size to tune
+    sdlbfgs-train optimizer=autosoap dataset=text dataset.path=my.txt
+    sdlbfgs-train optimizer=muon dataset=mnist model=cnn
     sdlbfgs-train resume=DIR                               go on with a run
     sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
     sdlbfgs-train -m sweep=compare                         tune the baselines, and rank all methods
+    sdlbfgs-train -m sweep=suite                           the same on every built-in problem
     sdlbfgs-train optimizer=custom optimizer._target_=torch.optim.AdamW +optimizer.weight_decay=0.1
     sdlbfgs-train -m hydra/sweeper=optuna 'optimizer.lr=tag(log,interval(0.01,1))'
     sdlbfgs-train -m sweep=fig5_1                          a figure of the paper
@@ -27,12 +30,14 @@ template: |
     optimizer.delta           least curvature assumed; raise it if a run is unstable
     optimizer.inner_steps     steps between snapshots (q); default: one pass of batches
     batch_size, seed
-    budget.sfo, .passes, .steps
-                              the first one reached ends the run; default: 30 passes.
+    budget.sfo, .passes, .steps, .seconds
+                              the first one reached ends the run; default: 30 passes, or the problem's own.
                               An SFO call is one example's gradient, and a pass is one for each example.
     model.l2                  the weight of the parameters' squared norm in the objective
     dataset.path, .test_path, .label, .positive, .task
                               for dataset=file: CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX
+    dataset.val_fraction      the share of the training examples that becomes the validation set
+    tune.metric               what sweeps tune and rank by, such as val_loss
     trainer.devices           processes that share each batch
     trainer.precision         32-true, 64-true or bf16-mixed
     data_dir                  default: the variable SDLBFGS_DATA, else your cache folder

@@ -56,7 +56,7 @@ def _is_pair(value: Any) -> bool:
 
 def _is_part(value: Any) -> bool:
     """A DataLoader takes any class with items, so that counts as a Dataset too."""
-    is_container = isinstance(value, tuple | list | str | Mapping | np.ndarray | torch.Tensor)
+    is_container = isinstance(value, tuple | list | str | Mapping | np.ndarray | torch.Tensor | torch.nn.Module)
     has_items = hasattr(value, "__getitem__") and not is_container and not hasattr(value, "ndim")
     return _is_pair(value) or isinstance(value, torch.utils.data.Dataset | DataLoader) or has_items
 

@@ -10,7 +10,7 @@ import warnings
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -34,11 +34,14 @@ def seed_numpy_and_python(seed: int) -> None:
 
 
 @contextmanager
-def _random_state_kept() -> Iterator[None]:
-    states = torch.get_rng_state(), np.random.get_state(), random.getstate()
+def _apart_from_training(dtype: torch.dtype) -> Iterator[None]:
+    """It keeps the random state. Lightning changes the default dtype within a step, and a new worker would not know."""
+    states, outer_dtype = (torch.get_rng_state(), np.random.get_state(), random.getstate()), torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
     try:
         yield
     finally:
+        torch.set_default_dtype(outer_dtype)
         torch.set_rng_state(states[0])
         np.random.set_state(states[1])
         random.setstate(states[2])
@@ -53,6 +56,7 @@ class LazyExamples:
     targets: np.ndarray | None = None  # positions in `Dataset.classes`, if all were read
     labels: np.ndarray | None = None  # the classes as the source has them, if those are not their positions
     flat: bool = False  # whether the model takes rows of real numbers
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     @property
     def size(self) -> int:
@@ -72,7 +76,7 @@ class LazyExamples:
             return list(self.source[torch.from_numpy(rows)]), len(rows), request.seed
         items = []
         try:
-            with _random_state_kept(), torch.no_grad():
+            with _apart_from_training(self.default_dtype), torch.no_grad():
                 for row in rows.tolist():
                     torch.default_generator.manual_seed(seed := hash((self.seed, request.draw, row)))
                     seed_numpy_and_python(seed)
@@ -114,7 +118,8 @@ class LazyExamples:
         tensors: list[Tensor] = []
         apply_to_collection(self.at(sample_rows(self.size, CHECKSUM_OF)).first(CHECKSUM_OF), Tensor, tensors.append)
         for tensor in tensors:
-            start = zlib.crc32(tensor.to_dense().reshape(-1).contiguous().view(torch.uint8).numpy(force=True), start)
+            as_bytes = tensor.to_dense().reshape(-1).contiguous().view(torch.uint8)
+            start = zlib.crc32(as_bytes.numpy(force=True).data, start)
         return start
 
 

@@ -145,6 +145,7 @@ class Problem(LightningModule):
 
     def _take_steps(self) -> None:
         for _ in range(self.pause_after_steps):
+            self.meter.timed_sfo = self.meter.sfo
             goes_on = self.steps.advance()
             if self.meter.max_seconds:
                 self._read_clock()

@@ -76,9 +76,8 @@ class TrainingStepModel(CustomModel):
         return own + [f"self.{name}" for name in _STANDING_STILL if name in names]
 
     def prepare(self) -> None:
-        self.module.to(
-            next(self.parameters()).device
-        )  # so that its `device` is right, under either of Lightning's names
+        # So that its `device` is right, under either of Lightning's names.
+        self.module.to(next(self.parameters()).device)
         super().prepare()
 
     def _try(self, batch: Batch) -> None:

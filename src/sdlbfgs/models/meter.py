@@ -15,6 +15,7 @@ class Meter:
     sfo: int = 0
     seconds: float = 0.0
     wanted: int = 0  # the SFO calls that the budget would need for what it last refused
+    timed_sfo: int = 0  # the SFO calls that the seconds cover
     first_rate: float = 1.0  # SFO calls a second, until some are spent
 
     def affords(self, sfo: int) -> bool:
@@ -30,7 +31,8 @@ class Meter:
             return math.inf
         # The guess counts as a hundredth of the budget, so that a slow first step does not set the plan.
         prior = self.max_seconds / 100
-        return max(self.max_seconds - self.seconds, 0) * (self.sfo + self.first_rate * prior) / (self.seconds + prior)
+        rate = (self.timed_sfo + self.first_rate * prior) / (self.seconds + prior)
+        return max((self.max_seconds - self.seconds) * rate - (self.sfo - self.timed_sfo), 0)
 
     def steps_left(self, sfo: int) -> int:
         """How many more steps of this cost the budget allows."""

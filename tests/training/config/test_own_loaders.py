@@ -85,7 +85,7 @@ def test_a_huge_dataset_is_read_only_as_far_as_it_is_needed(run, monkeypatch, ca
     monkeypatch.setattr("sdlbfgs.data.loaders.EVALUATION_SIZE", 100)
     monkeypatch.setattr(own_loaders, "huge", lambda: points, raising=False)
     points = Points(300_000)
-    result = run(f"{DATA}huge budget.steps=3 evaluations=1", COMMON).read_result()
+    result = run(f"{DATA}huge model=mlp budget.steps=3 evaluations=1", COMMON).read_result()
     assert points.reads < 1000 and result["sfo"] == 30
     assert "100 of the 240,000 training examples" in result["evaluated_on"] in capsys.readouterr().out
 

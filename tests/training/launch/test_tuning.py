@@ -41,7 +41,9 @@ def test_an_optimizer_in_the_working_folder_is_tuned_and_its_best_command_runs(t
 
 def test_an_accuracy_is_maximized_and_a_diverged_trial_is_the_worst(tmp_path):
     search = "optimizer.lr=1e-9,1,1e9 hydra/sweeper/sampler=grid hydra.sweeper.n_trials=3 tune.metric=test_accuracy"
-    printed = succeeds(f"{OPTUNA.replace('hydra.sweeper.sampler.seed=0', '')} optimizer=sgd {search}", tmp_path)
+    done = train_command(f"{OPTUNA.replace('hydra.sweeper.sampler.seed=0', '')} optimizer=sgd {search}", tmp_path)
+    assert done.returncode == 0 and done.stderr.count("Warning: tune.metric=test_accuracy chooses by the test") == 1
+    printed = done.stdout
     assert "1 diverged" in printed and "optimizer.lr=1" in printed.splitlines()[-1].split()
     assert f"The best test_accuracy is {results_by_lr(tmp_path, 'test_accuracy')[1][0]:.8g}" in printed
 

@@ -24,7 +24,7 @@ def test_every_optimizer_trains_within_its_budget(run, optimizer):
     rows, result = folder.read_rows(), folder.read_result()
     assert result["status"] == "finished"
     assert (rows[0]["step"], rows[0]["sfo"], rows[0]["train_loss"]) == (0, 0, 1.0)
-    assert {name: result[name] for name in COLUMNS} == rows[-1]
+    assert {name: result[name] for name in (*COLUMNS, "test_loss")} == rows[-1]
     assert 9001 - T - 3 * M < result["sfo"] <= 9001
     assert result["train_loss"] < 0.5 and result["test_accuracy"] > 0.85
     assert folder.curves_file.read_bytes().startswith(b"\x89PNG")
@@ -156,7 +156,7 @@ def test_wandb_gets_every_row_against_sfo(run):
     folder = run("budget.passes=2 wandb.mode=offline", base=SMALL)
     records = list(wandb_records(folder))
     history = [{i.nested_key[0]: json.loads(i.value_json) for i in r.history.item} for r in records if r.history.item]
-    assert [{name: row[name] for name in COLUMNS} for row in history] == folder.read_rows()
+    assert [{name: row[name] for name in (*COLUMNS, "test_loss")} for row in history] == folder.read_rows()
     assert [record.metric.step_metric for record in records if record.metric.glob_name] == ["sfo"]
 
 

@@ -16,7 +16,8 @@ _PACKAGE = Path(__file__).parents[2]
 
 def code_version(config: Config) -> str:
     """Such as `sdlbfgs 0.1.0+3fa2c1d9, signum 91be03aa`. It imports nothing."""
-    keys, files = flatten(config.model_dump(mode="json")), {}
+    keys = flatten(config.model_dump(mode="json"))
+    files: dict[str, Path] = {}
     for name in sorted({str(value) for key, value in keys.items() if key.endswith("._target_")}):
         files |= dict(_modules(name, [*sys.path, *config.code_dirs, str(Path.cwd())]))
     return ", ".join([_own_version(), *(f"{name} {_digest([file])}" for name, file in files.items())])
