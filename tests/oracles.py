@@ -133,25 +133,24 @@ def paper_iterates(problem, hessian, step_size, inner_steps=None):
     hessian.update(x - previous[0], problem.gradient(x, batch) - problem.gradient(previous[0], batch))
 
 
-class Soap:
-    """One layer of AutoSOAP. It keeps the momentum and the factors unrotated, as SOAP's authors do."""
+class Whitening:
+    """AutoSOAP's direction for one matrix whose short side comes first, from its momentum."""
 
-    def __init__(self, shape):
+    def __init__(self, shape, both_sides, memory):
         self.bases, self.factors = [np.eye(side) for side in shape], [np.zeros((side, side)) for side in shape]
-        self.momentum, self.squares, self.count = np.zeros(shape), np.zeros(shape), 0
+        self.squares, self.count, self.both_sides, self.memory = np.zeros(shape), 0, both_sides, memory
 
-    def direction(self, gradient):
+    def whitened(self, update):
         (left, right), self.count = self.bases, self.count + 1
-        rotated = left.T @ gradient @ right
-        self.momentum = 0.9 * self.momentum + 0.1 * gradient
-        self.squares = 0.95 * self.squares + 0.05 * rotated**2
-        mean, squares = left.T @ self.momentum @ right / (1 - 0.9**self.count), self.squares / (1 - 0.95**self.count)
-        direction = left @ (mean / np.sqrt(squares + 1e-8 * squares.mean())) @ right.T
-        if self.count <= 20 or self.count % 2 == 0:
-            rows, columns = (self.squares.mean(axis=axis) / self.squares.mean() + 1e-3 for axis in (1, 0))
-            self.factors[0] = 0.95**2 * self.factors[0] + left @ (rotated / columns) @ rotated.T @ left.T
-            self.factors[1] = 0.95**2 * self.factors[1] + right @ (rotated.T / rows) @ rotated @ right.T
-        if self.count in (1, 2, 4, 8) or self.count % 10 == 6 < self.count:
-            self.bases = [np.linalg.eigh(factor)[1] for factor in self.factors]
+        self.factors = [0.95 * self.factors[0] + update @ update.T, 0.95 * self.factors[1] + update.T @ update]
+        if self.count in (1, 2, 4) or self.count % 10 == 0:
+            self.bases = [
+                np.linalg.eigh(self.factors[0])[1],
+                np.linalg.eigh(self.factors[1])[1] if self.both_sides else right,
+            ]
             self.squares = (self.bases[0].T @ left) ** 2 @ self.squares @ (right.T @ self.bases[1]) ** 2
-        return direction
+        left, right = self.bases
+        rotated = left.T @ update @ right
+        self.squares = self.memory * self.squares + (1 - self.memory) * rotated**2
+        squares = self.squares / (1 - self.memory**self.count)
+        return left @ (rotated / np.sqrt(squares + 1e-8 * squares.mean())) @ right.T

@@ -24,7 +24,7 @@ PAPERS = {
     "SVRG": SVRG,
 }
 WITH_CLOSURES = PAPERS | {"SSBroyden": partial(SSBroyden, max_iter=2, history_size=3)}
-CLASSES = WITH_CLOSURES | {"AutoSOAP": AutoSOAP}
+CLASSES = WITH_CLOSURES | {"AutoSOAP": AutoSOAP, "AutoSOAP-no-lr": lambda params, lr: AutoSOAP(params)}
 INPUTS = torch.randn(64, 3, generator=torch.Generator().manual_seed(0))
 TARGETS = INPUTS.sum(dim=1, keepdim=True).tanh()
 
@@ -118,7 +118,7 @@ def through_state_dict(make, model, optimizer):
     file, twin = io.BytesIO(), copy.deepcopy(model)
     torch.save(optimizer.state_dict(), file)
     state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    assert state["format_version"] == 1
+    assert state["format_version"] in (1, 2)
     (restored := make(twin.parameters(), lr=9.0)).load_state_dict(state)
     return twin, restored
 
@@ -148,7 +148,7 @@ def test_a_foreign_state_is_refused_by_name(make):
         (make(wider[0].parameters()).state_dict(), r"2\.weight .* no such parameter"),
         (make(network(nn.Linear(4, 1)).parameters()).state_dict(), "another model"),
         (torch.optim.Adam(network().parameters()).state_dict(), "another optimizer"),
-        (optimizer.state_dict() | {"format_version": 2}, "Upgrade sdlbfgs"),
+        (optimizer.state_dict() | {"format_version": 3}, "Upgrade sdlbfgs"),
     ]
     for state, message in refusals:
         with pytest.raises(ValueError, match=message):
@@ -307,6 +307,7 @@ def test_misuse_names_the_remedy(make):
             optimizer.step(lambda: (value := loss(slice(None))).backward() or value)
 
 
+@only([*WITH_CLOSURES, "AutoSOAP"])
 def test_a_bad_step_size_is_named(make):
     model = network()
     for lr in (-1, float("nan"), "0.1"):

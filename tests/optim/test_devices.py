@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, minimize
 from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.optim.curvature.blocks import Blocks, Settings
+from sdlbfgs.optim.curvature.blocks import Blocks
 from sdlbfgs.optim.curvature.history import History
 
 INPUTS = torch.randn(300, 3, generator=torch.Generator().manual_seed(0))
@@ -79,7 +79,7 @@ def test_on_mps_the_eigenvectors_are_found_on_the_cpu(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "is_mps", property(lambda tensor: tensor.device.type == "meta"))
     monkeypatch.setattr(torch.Tensor, "all", lambda _: True)  # fake tensors hold no values to test
     with FakeTensorMode(), WithoutFloat64():
-        blocks = Blocks([[0]], (3, 4), torch.empty(0, device="meta"), Settings(0.95, True, 0))
+        blocks = Blocks([[0]], (3, 4), torch.empty(0, device="meta"))
         blocks.precondition()
         assert {basis.device.type for basis in blocks.layer_states()[0]["bases"].values()} == {"meta"}
 

@@ -6,14 +6,14 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from oracles import Soap
+from oracles import Whitening
 from torch import nn
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 from torch.optim.lr_scheduler import LambdaLR
 
 from sdlbfgs import AutoSOAP, NonFiniteWarning
-from sdlbfgs.optim.curvature import blocks
+from sdlbfgs.optim.autosoap import whitening
 
 
 def network(dtype=torch.float32):
@@ -49,38 +49,50 @@ def plain():
     return model, optimizer.step_size, loss
 
 
-def test_with_identity_bases_it_is_adamw(monkeypatch):
-    """The stated differences: the second beta is 0.95, and a floor relative to the layer takes the place of eps."""
-    monkeypatch.setattr(blocks, "LONGEST_SIDE", 1)
-    monkeypatch.setattr(blocks, "FLOOR", 0)
-    ours, theirs = (nn.ModuleList(nn.Linear(4, 1).double() for _ in range(3)) for _ in range(2))
-    theirs.load_state_dict(ours.state_dict())
-    adamw = torch.optim.AdamW(theirs.parameters(), 0.01, (0.9, 0.95), eps=0, weight_decay=0.3)
-    for experts, optimizer in ((ours, AutoSOAP(ours.parameters(), 0.01, weight_decay=0.3)), (theirs, adamw)):
-        for k in range(40):  # the experts are one stack at first, and then each sits out steps of its own
-            optimizer.zero_grad()
-            for number, expert in enumerate(experts):
-                if k < 5 or k % (number + 2):
-                    loss_on(expert, k).backward()
+def unit_gradients(shapes, steps):
+    """Of length 1 in all, so that dividing them by their usual norm changes nothing."""
+    rng = np.random.default_rng(0)
+    for _ in range(steps):
+        gradients = [(0.4 + rng.normal(size=shape)) * np.linspace(1, 4, shape[-1]) for shape in shapes]
+        yield [gradient / np.sqrt(sum((each**2).sum() for each in gradients)) for gradient in gradients]
+
+
+def test_without_momentum_a_vector_takes_the_steps_of_adamw():
+    ours, theirs = (torch.ones(5, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    settings = {"lr": 0.01, "betas": (0.0, 0.95), "eps": 0.1, "weight_decay": 0.3}
+    optimizers = AutoSOAP([ours], **settings), torch.optim.AdamW([theirs], **settings)
+    for (gradient,) in unit_gradients([(5,)], 30):
+        ours.grad = theirs.grad = 7 * torch.tensor(gradient)
+        for optimizer in optimizers:
             optimizer.step()
-    torch.testing.assert_close(weights(ours), weights(theirs), atol=1e-12, rtol=0)
+    torch.testing.assert_close(ours, theirs, atol=1e-12, rtol=0)
 
 
-def test_with_bases_it_equals_the_plain_transcription():
-    layers, rng = [nn.Conv1d(1, 4, 3).double() for _ in range(2)], np.random.default_rng(0)
-    optimizer, oracles = AutoSOAP(nn.ModuleList(layers).parameters(), 0.1), [Soap((4, 4)), Soap((4, 4))]
+@pytest.mark.parametrize(("shape", "blocks"), [((4, 2, 2), 1), ((3, 130), 1), ((130, 3), 1), ((12, 130), 2)], ids=str)
+def test_a_matrix_equals_the_plain_transcription(shape, blocks, monkeypatch):
+    monkeypatch.setattr(whitening, "LARGEST_BLOCK", 6)
+    monkeypatch.setattr(whitening, "layout_of", whitening.layout_of.__wrapped__)
 
-    def matrix(layer):
-        return torch.cat((layer.weight[:, 0], layer.bias[:, None]), dim=1).detach().numpy()
+    def turned(array):
+        matrix = array.reshape(shape[0], -1)
+        return matrix.T if shape[0] > matrix.shape[1] else matrix
 
-    for _ in range(50):
-        expected = []
-        for layer, oracle in zip(layers, oracles, strict=True):
-            gradient = rng.normal(size=(4, 4)) * [1, 2, 3, 4]
-            layer.weight.grad, layer.bias.grad = torch.tensor(gradient[:, None, :3]), torch.tensor(gradient[:, 3])
-            expected.append(matrix(layer) - 0.1 * oracle.direction(gradient))
+    tensors = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for _ in range(2)]  # one stack
+    optimizer, (short, long) = AutoSOAP(tensors, 0.1, betas=(0.8, 0.9), eps=0), turned(np.zeros(shape)).shape
+    oracles = [[Whitening((short // blocks, long), long <= 128, 0.9) for _ in range(blocks)] for _ in tensors]
+    momenta, mean_squares, expected = [0, 0], [0, 0], np.zeros((2, short, long))
+    for k, gradients in enumerate(unit_gradients([shape] * 2, 32)):
+        for i, gradient in enumerate(map(turned, gradients)):
+            signal = (momenta[i] ** 2).sum() / mean_squares[i] / (1 - 0.8**k) if k else 1
+            momenta[i] = 0.8 * momenta[i] + 0.2 * gradient
+            mean_squares[i] = 0.8 * mean_squares[i] + 0.2 * (gradient**2).sum()
+            update = 0.8 * momenta[i] / (1 - 0.8 ** (k + 1)) + 0.2 * gradient
+            pairs = zip(oracles[i], np.split(update, blocks), strict=True)
+            direction = np.vstack([oracle.whitened(rows) for oracle, rows in pairs])
+            expected[i] -= 0.1 * np.clip(signal, 0.2, 1) * direction / np.maximum(np.sqrt((direction**2).mean(0)), 0.3)
+            tensors[i].grad = torch.tensor(gradients[i])
         optimizer.step()
-        np.testing.assert_allclose([matrix(layer) for layer in layers], expected, atol=1e-9)
+    np.testing.assert_allclose([turned(tensor.detach().numpy()) for tensor in tensors], expected, atol=1e-6)
 
 
 def test_untuned_it_ends_below_tuned_adamw(plain):
@@ -88,8 +100,8 @@ def test_untuned_it_ends_below_tuned_adamw(plain):
         optimizer = torch.optim.AdamW((model := network()).parameters(), lr)
         return train(model, optimizer, 300, scheduler=LambdaLR(optimizer, lambda k: min(k / 15, (300 - k) / 285)))
 
-    low, middle, high = map(by_adamw, (0.01, 0.03, 0.3))
-    assert plain[2] < middle < min(low, high)
+    low, *middle, high = map(by_adamw, (0.01, 0.03, 0.1, 0.3))
+    assert plain[2] < min(middle) < min(low, high)
 
 
 @pytest.mark.parametrize(
@@ -100,24 +112,42 @@ def test_untuned_it_ends_below_tuned_adamw(plain):
         (lambda k: 1, lambda k: -1e4 if k == 0 else 1),
         (lambda k: 1, lambda k: 1e4 if k == 9 else 1),
         (lambda k: 1, lambda k: 1e-12),
+        (lambda k: 3e-4 * min((k + 1) / 20, 1), lambda k: 1),
     ],
-    ids=["warm-up", "warm-up with a jump", "wild first batch", "wild tenth batch", "tiny loss"],
+    ids=["warm-up", "warm-up with a jump", "wild first batch", "wild tenth batch", "tiny loss", "AdamW's rates"],
 )
-def test_the_search_is_not_fooled(plain, factor, scale):
+def test_the_step_size_is_not_fooled(plain, factor, scale):
     optimizer = AutoSOAP((model := network()).parameters(), total_steps=300)
     loss = train(model, optimizer, 300, scheduler=LambdaLR(optimizer, factor), scale=scale)
     assert 0.3 < optimizer.step_size / plain[1] < 3 and loss < 2 * plain[2]
 
 
-@pytest.mark.parametrize(("noise", "total_steps", "searches_again"), [(1, 100, False), (1, 1000, True), (0, 100, True)])
-def test_a_short_noisy_run_is_not_spent_on_a_second_search(noise, total_steps, searches_again):
-    torch.manual_seed(0)
-    x = torch.ones(200, requires_grad=True)
-    optimizer = AutoSOAP([x], total_steps=total_steps)
-    while not optimizer._search.found:
-        x.grad = x.detach() - torch.linspace(0.5, 0.9, 200) + noise * torch.randn(200)
+def test_a_rate_that_the_loop_writes_after_a_while_does_not_shorten_the_steps(plain):
+    optimizer = AutoSOAP((model := network()).parameters(), total_steps=300)
+    train(model, optimizer, 3)
+    optimizer.param_groups[0]["lr"] = 1e-3
+    assert train(model, optimizer, 297, first=3) == plain[2]
+
+
+@pytest.mark.parametrize("factor", [1e-2, 30])
+def test_an_early_mistake_is_corrected(plain, factor):
+    optimizer = AutoSOAP((model := network()).parameters(), total_steps=600)
+    train(model, optimizer, 25)
+    for state in optimizer.state.values():
+        state["size"] *= factor
+    train(model, optimizer, 200, first=25)
+    assert abs(np.log(optimizer.step_size / plain[1])) < 0.6 * abs(np.log(factor))
+
+
+@pytest.mark.parametrize("lr", [None, 0.03])
+def test_steps_shrink_once_the_gradients_vanish(lr):
+    optimizer = AutoSOAP([x := torch.zeros(3, requires_grad=True)], lr)
+    lengths = []
+    for k in range(200):
+        before, x.grad = x.detach().clone(), torch.full((3,), 0.9**k)
         optimizer.step()
-    assert optimizer._search.is_on == searches_again
+        lengths.append((x - before).norm().item())
+    assert lengths[-1] < 1e-3 * max(lengths)
 
 
 @pytest.mark.parametrize("slope", [torch.clone, torch.sign])
@@ -148,7 +178,7 @@ def test_weights_that_begin_at_zero_reach_an_answer_at_any_distance(distance):
 
 
 @pytest.mark.parametrize("steps", [0, 12, 22, 60])
-def test_a_copy_goes_on_bit_for_bit_from_within_the_search(steps):
+def test_a_copy_goes_on_bit_for_bit(steps):
     optimizer = AutoSOAP((model := network(torch.bfloat16)).parameters(), total_steps=100)
     train(model, optimizer, steps)
     torch.save(optimizer.state_dict(), file := io.BytesIO())
@@ -159,7 +189,7 @@ def test_a_copy_goes_on_bit_for_bit_from_within_the_search(steps):
 
 
 @pytest.mark.parametrize("beyond", [3, 300])
-def test_weights_that_are_clamped_after_each_step_do_not_keep_the_search_going(beyond):
+def test_weights_that_are_clamped_after_each_step_do_not_make_the_size_run_away(beyond):
     x, target = torch.full((6,), 0.1, requires_grad=True), torch.tensor([beyond, -beyond, beyond, 0.3, 0.6, 0.5])
     optimizer = AutoSOAP([x], total_steps=200)
     for _ in range(200):
@@ -179,7 +209,7 @@ def test_steps_past_the_end_warn_once_and_still_move():
     assert len(seen) == 1
 
 
-def test_a_gradient_that_is_not_finite_changes_nothing_in_the_search():
+def test_a_gradient_that_is_not_finite_changes_nothing():
     optimizer = AutoSOAP((model := network()).parameters())
     train(model, optimizer, 15)
     twin, untouched = copy.deepcopy((model, optimizer))
@@ -205,13 +235,74 @@ def test_a_huge_sparse_embedding_and_a_scalar_need_no_large_matrix():
         (table(rows).square().sum() + scalar**2).backward()
         optimizer.step()
     assert table.weight[:3].norm() < 0.3 * before[:3].norm() and torch.equal(table.weight[3:], before[3:])
-    states = [stack["states"][0] for stack in optimizer.state_dict()["engine"]["stacks"]]
-    assert [basis.shape for state in states for basis in state["bases"].values()] == [(4, 4)] and abs(scalar) < 0.3
+    assert "basis0" not in optimizer.state[table.weight] and abs(scalar) < 0.3
 
 
-def test_a_compiled_model_takes_the_same_steps():
+@pytest.mark.parametrize("shape", [(12, 40), (40, 12), (200, 12)])
+def test_an_embeddings_unused_rows_do_not_drift(shape):
+    torch.manual_seed(0)
+    table, targets = nn.Embedding(*shape), torch.randn(8, shape[1])
+    optimizer = AutoSOAP(table.parameters(), 0.01)
+    history = []
+    for k in range(200):
+        optimizer.zero_grad()
+        mse_loss(table(rows := torch.randint(8 if k < 20 else 5, (4,))), targets[rows]).backward()
+        optimizer.step()
+        history.append(table.weight.detach().clone())
+    assert torch.equal(history[0][8:], history[-1][8:])
+    assert (history[-1] - history[150])[5:8].norm() < 0.1 * (history[50] - history[0])[5:8].norm()
+
+
+def test_it_holds_under_five_numbers_for_each_weight_of_a_transformer():
+    layer = nn.TransformerEncoderLayer(160, 4, 640)
+    layer(torch.ones(2, 160)).sum().backward()
+    (optimizer := AutoSOAP(layer.parameters())).step()
+    held = sum(
+        value.numel() for state in optimizer.state.values() for value in state.values() if torch.is_tensor(value)
+    )
+    assert 3 < held / weights(layer).numel() < 4
+
+
+def test_a_compiled_model_and_step_take_the_same_steps():
     eager, compiled = network(), torch.compile(network(), backend="eager")
-    assert len({train(model, AutoSOAP(model.parameters()), 5) for model in (eager, compiled)}) == 1
+    optimizer = AutoSOAP(compiled.parameters())
+    optimizer.step = torch.compile(optimizer.step, backend="eager")
+    assert train(compiled, optimizer, 5) == train(eager, AutoSOAP(eager.parameters()), 5)
+
+
+@pytest.mark.parametrize("lr", [None, 0.01])
+def test_a_scheduler_cycles_the_momentum(lr):
+    def final(cycles):
+        optimizer = AutoSOAP((model := network()).parameters(), lr, betas=(0.9, 0.95), foreach=True, fused=True)
+        scheduler = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, 100, cycle_momentum=cycles)
+        return train(model, optimizer, 100, scheduler=scheduler)
+
+    assert 0.3 > final(True) != final(False)
+
+
+def test_a_greater_total_steps_extends_a_loaded_run():
+    saved = AutoSOAP((model := network()).parameters(), total_steps=20).state_dict()
+    for asked, expected in ((60, 60), (10, 20), (None, 20)):
+        (optimizer := AutoSOAP(model.parameters(), total_steps=asked)).load_state_dict(saved)
+        assert optimizer.param_groups[0]["total_steps"] == expected
+
+
+def test_weight_decay_on_large_targets_ends_where_it_balances_the_step():
+    optimizer = AutoSOAP([x := torch.zeros(3, requires_grad=True)], total_steps=400, weight_decay=0.1)
+    for _ in range(400):
+        x.grad = x.detach() - 1000
+        optimizer.step()
+    assert x.tolist() == pytest.approx([10] * 3, rel=0.05)
+
+
+def test_parameters_may_be_dropped_and_replaced_and_the_step_size_stays():
+    optimizer = AutoSOAP((model := network()).parameters())
+    train(model, optimizer, 60)
+    found, params = optimizer.step_size, optimizer.param_groups[0]["params"]
+    model[4] = nn.Linear(16, 1)
+    params[:] = [*params[2:4], *model[4].parameters()]
+    before = train(model, optimizer, 1)
+    assert optimizer.step_size == pytest.approx(found, rel=0.1) and train(model, optimizer, 60) < 0.3 * before
 
 
 def test_without_lr_a_groups_lr_is_a_factor():
@@ -225,7 +316,10 @@ def test_without_lr_a_groups_lr_is_a_factor():
         AutoSOAP([{"params": [a], "lr": 1e-3}])
 
 
-@pytest.mark.parametrize("option", [{"total_steps": 0}, {"total_steps": 2.5}, {"weight_decay": -1}])
+@pytest.mark.parametrize(
+    "option",
+    [{"total_steps": 0}, {"total_steps": 2.5}, {"weight_decay": -1}, {"betas": (0.9, 1)}, {"betas": 0.9}, {"eps": -1}],
+)
 def test_a_bad_argument_is_named(option):
     with pytest.raises(ValueError, match=f"{next(iter(option))} must"):
         AutoSOAP(network().parameters(), **option)

@@ -3,46 +3,49 @@
 import math
 import warnings
 from collections.abc import Callable
-from copy import deepcopy
-from dataclasses import asdict
-from statistics import median
+from dataclasses import fields
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import ParamsT
 
+from sdlbfgs.optim.autosoap import step
+from sdlbfgs.optim.autosoap.migration import from_format_1
+from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control, decay
 from sdlbfgs.optim.core.errors import is_not_finite
+from sdlbfgs.optim.core.flat import as_real
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
 from sdlbfgs.optim.core.refusals import (
+    check_betas,
     check_count,
     check_not_negative,
-    check_origin,
     check_shapes,
     named_shapes,
     refuse_maximize,
 )
+from sdlbfgs.optim.core.saving import State, VersionedOptimizer
 from sdlbfgs.optim.core.side_effects import without_autocast
-from sdlbfgs.optim.first_order.stacks import Stacks
-from sdlbfgs.optim.first_order.step_size import CLEAR_ECHO, StepSearch, decay
-
-FORMAT_VERSION = 1
-SEARCH_SHARE = 0.2  # of a run, past which another search on faint echoes would cost more steps than it is worth
-USUAL_NORM_OF = 15  # gradients
-SUSPICIOUS_FACTOR = 0.05  # a group's `lr` below it was probably meant as a step size
 
 
-class AutoSOAP(Optimizer):
-    """Adam in the eigenbasis of each layer's Kronecker factors (SOAP, Vyas et al. 2024), with no step size to tune.
+class AutoSOAP(VersionedOptimizer):
+    """Momentum, whitened in the eigenbasis of each layer's Kronecker factor, with no step size to tune.
 
     Args:
-        params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
-        lr: None, to find the step size from the first gradients; a group's `lr` is then a factor on it, 1.0 at first.
+        params: Parameters, or parameter groups with their own `lr`, `weight_decay`, `betas` and `eps`.
+        lr: None, to find the step size from the gradients; a group's `lr` is then a factor on it, 1.0 at first.
             Or the step size, in AdamW's units.
         total_steps: The length of the run, over which the step size then decays. None leaves that to a scheduler.
         weight_decay: Decoupled, as AdamW's: each step shrinks the weights by this times the step size.
+        betas: The memories of the momentum and of its squares, as AdamW's. None is (0.85, 0.9).
+        eps: Added to the denominator, as AdamW's. None follows the scale of the gradients.
+        foreach: Has no effect. It is accepted so that a line written for AdamW can stay as it is.
+        fused: The same.
     """
+
+    _method = "AutoSOAP"
 
     def __init__(
         self,
@@ -51,29 +54,45 @@ class AutoSOAP(Optimizer):
         *,
         total_steps: int | None = None,
         weight_decay: float = 0.0,
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
+        foreach: bool | None = None,
+        fused: bool | None = None,
     ) -> None:
         if total_steps is not None:
             check_count("total_steps", total_steps)
-        self._search = StepSearch() if lr is None else None
-        self._stacks, self._steps = Stacks(), 0
-        self._norms: list[float] = []  # of the search's last gradients
-        defaults = {"lr": 1.0 if lr is None else lr, "total_steps": total_steps, "weight_decay": weight_decay}
+        if lr is not None:
+            check_not_negative("lr", lr)
+        defaults = {
+            "lr": 1.0 if lr is None else lr,
+            "given_lr": None if lr is None else float(lr),
+            "total_steps": total_steps,
+            "weight_decay": weight_decay,
+            "betas": step.BETAS if betas is None else betas,
+            "eps": eps,
+        }
         super().__init__(params, defaults)
-        if self._search and 0 < (factor := self._greatest_lr()) < SUSPICIOUS_FACTOR:
+        if lr is None and 0 < (greatest := self._greatest_lr()) < LEAST_FACTOR:
             warnings.warn(
-                f"With lr=None, a group's lr={factor:g} is a factor on the step size that AutoSOAP finds. "
-                "If it is the step size, give an lr to the constructor too.",
+                f"With lr=None, a group's lr={greatest:g} is a factor on the step size that AutoSOAP finds, which makes "
+                "up for it. If it is the step size, give an lr to the constructor too.",
                 stacklevel=2,
             )
 
     @property
     def step_size(self) -> float:
-        """In AdamW's units, before a group's factor and the decay. While the search lasts, it is the latest try."""
-        return self._search.size if self._search else float(self.defaults["lr"])
+        """In AdamW's units, before a group's factor and the decay."""
+        if (given := self.param_groups[0]["given_lr"]) is not None:
+            return given
+        control = self._control()
+        return (control.size or FIRST_SIZE) / (control.peak_lr if control.peak_lr > LEAST_FACTOR else 1.0)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        for name in ("lr", "weight_decay"):
-            check_not_negative(name, param_group.get(name, self.defaults[name]))
+        settings = self.defaults | param_group
+        for name in ("lr", "weight_decay", "eps"):
+            if name != "eps" or settings[name] is not None:
+                check_not_negative(name, settings[name])
+        check_betas(settings["betas"])
         refuse_maximize(param_group)
         super().add_param_group(param_group)
         if any(map(_is_sharded, param_group["params"])):
@@ -83,100 +102,95 @@ class AutoSOAP(Optimizer):
                 "Use DistributedDataParallel in place of FSDP or tensor parallelism, or use AdamW."
             )
 
-    def step(self, closure: Callable[[], Any] | None = None) -> Any:  # type: ignore[override]
+    @torch.compiler.disable
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Takes one step from each parameter's `grad`. A closure is called once, first, and its result returned."""
         with torch.enable_grad():
             loss = closure() if closure else None
-        tensors, groups = self._tensors(), [group for group in self.param_groups for _ in group["params"]]
-        if not (live := [number for number, p in enumerate(tensors) if p.grad is not None and p.numel()]):
+        live = [(p, group) for group in self.param_groups for p in group["params"] if p.grad is not None and p.numel()]
+        if not live:
             return loss
-        with torch.inference_mode(False), torch.no_grad(), without_autocast(tensors[live[0]].device):
+        with torch.inference_mode(False), torch.no_grad(), without_autocast(live[0][0].device):
             # One rank of several cannot skip a step for a loss that the others do not see.
             has_bad_loss = is_not_finite(loss) and not (dist.is_available() and dist.is_initialized())
-            if not has_bad_loss and math.isfinite(norm := self._stacks.take_gradients(tensors, live)):
-                self._move(tensors, groups, norm)
-                return loss
-        message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
-        warnings.warn(message, NonFiniteWarning, stacklevel=3)
+            control = self._control()
+            self._prepare_state(control)
+            parts = [step.Part(tensor, group, self.state[tensor]) for tensor, group in live]
+            if has_bad_loss or not math.isfinite(norm := step.measure(parts)):
+                message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
+                warnings.warn(message, NonFiniteWarning, stacklevel=4)
+            elif norm or self._greatest_lr():  # torch's checkpoints make the state by a step with neither
+                self._move(parts, norm, control)
+                for state in filter(None, map(self.state.get, self._tensors())):
+                    state.update(vars(control))
         return loss
 
-    def _move(self, tensors: list[Tensor], groups: list[dict[str, Any]], norm: float) -> None:
-        total_steps = self.param_groups[0]["total_steps"]
-        if self._steps == total_steps:
+    def _move(self, parts: list["step.Part"], norm: float, control: Control) -> None:
+        total_steps, finds_size = self.param_groups[0]["total_steps"], self.param_groups[0]["given_lr"] is None
+        if control.steps == total_steps:
             warnings.warn(
                 f"AutoSOAP has taken its total_steps={total_steps:,}, and goes on with short steps. "
                 "Raise total_steps to the length of the run.",
-                stacklevel=4,
+                stacklevel=5,
             )
-        search, share = self._search, decay(self._steps, total_steps)
-        self._steps += 1
-        if search and search.is_on and norm:
-            if self._has_overshot(search, norm, total_steps):  # this gradient is from beyond, so it makes no step
-                self._stacks.undo_doubted_steps(tensors)
-                return
-            search.fit_to(share * self._greatest_lr())
-        lrs = [share * (search.size if search else 1.0) * float(group["lr"]) for group in groups]
-        self._stacks.step(tensors, lrs, [group["weight_decay"] for group in groups], bool(search and search.is_on))
+        divisor = control.observe_norm(norm)
+        size = decay(control.steps, total_steps) * control.fading
+        if finds_size:
+            size /= control.observe_lr(self._greatest_lr())
+            if not control.size:
+                control.begin(sum(part.weight.numel() for part in parts))
+            if control.last_lr:
+                control.steer(sum(part.path_slope for part in parts) / divisor, size * control.last_lr)
+            size *= control.size
+        control.steps += 1
+        step.find_directions(parts, divisor)
+        if finds_size and control.last_lr:
+            step.extend_path(parts, control, divisor)
+        step.move(parts, size)
 
-    def _has_overshot(self, search: StepSearch, norm: float, total_steps: int | None) -> bool:
-        """While the steps grow, all gradients count as equally long, so that one wild batch cannot mislead."""
-        self._stacks.rescale_past(growth := norm / self._norms[-1] if self._norms else 1.0)
-        self._norms = [*self._norms[1 - USUAL_NORM_OF :], norm]
-        if (echo := self._stacks.echo(growth)) is None:
-            return False
-        if not search.judge(echo, self._stacks.weight_scale(self._tensors()), total_steps):
-            if not search.doubted:
-                self._stacks.trust_steps()
-            return False
-        if total_steps and self._steps > SEARCH_SHARE * total_steps and search.signal < CLEAR_ECHO:
-            search.searches_left = 0
-        if not search.is_on:
-            self._stacks.rescale_past(median(self._norms) / norm)
-        return True
+    def _control(self) -> Control:
+        """Each parameter has a copy, so that any of them can be dropped."""
+        states = filter(None, map(self.state.get, self._tensors()))
+        newest = max(states, key=lambda state: state["steps"], default=None)
+        return Control(*(newest[field.name] for field in fields(Control))) if newest else Control()
 
-    def state_dict(self) -> dict[str, Any]:
-        # Beside torch's "state", not in it: loading that would cast the float32 statistics to half-precision weights.
-        return super().state_dict() | self._own_state()
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """As in torch, the saved settings replace the constructor's. A state that is refused changes nothing."""
-        check_origin(state_dict, "AutoSOAP", FORMAT_VERSION)
-        check_shapes(named_shapes(self.param_groups, frozen_too=True), state_dict["shapes"])
-        super().load_state_dict({key: value for key, value in state_dict.items() if key != "engine"})
-        self._restore(state_dict["engine"])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "saved": self._own_state()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Serves deepcopy and pickle, and torch's `load_state_dict`, which passes no "saved"."""
-        super().__setstate__({key: value for key, value in state.items() if key != "saved"})
-        if "saved" in state:
-            check_origin(state["saved"], "AutoSOAP", FORMAT_VERSION)
-            self._restore(state["saved"]["engine"])
-
-    def _own_state(self) -> dict[str, Any]:
-        engine = {
-            "stacks": self._stacks.state_dict(),
-            "search": self._search and asdict(self._search),
-            "norms": list(self._norms),
-            "steps": self._steps,
-            "lr": self.defaults["lr"],
-        }
-        shapes = [list(tensor.shape) for tensor in self._tensors()]
-        return {"format_version": FORMAT_VERSION, "method": "AutoSOAP", "shapes": shapes, "engine": engine}
-
-    def _restore(self, engine: dict[str, Any]) -> None:
-        with torch.inference_mode(False):
-            self._stacks = Stacks.from_state(self._tensors(), engine["stacks"])
-        self._search = engine["search"] and StepSearch(**deepcopy(engine["search"]))
-        self._norms, self._steps, self.defaults["lr"] = list(engine["norms"]), engine["steps"], engine["lr"]
-
-    def _tensors(self) -> list[Tensor]:
-        return [tensor for group in self.param_groups for tensor in group["params"]]
+    def _prepare_state(self, control: Control) -> None:
+        """Also of parameters that have had no gradient yet, since a distributed checkpoint asks for them all."""
+        for tensor in self._tensors():
+            if (tensor.requires_grad or tensor.grad is not None) and not is_lazy(tensor):
+                state, weight = self.state[tensor], as_real(tensor)
+                if not state or state["momentum"].shape != weight.shape:
+                    state.clear()
+                    state.update(step.new_state(weight, self.param_groups[0]["given_lr"] is None), **vars(control))
+                elif (state["momentum"].dtype, state["momentum"].device) != (step.state_dtype(weight), weight.device):
+                    state.update(_copied(state, tensor))
 
     def _greatest_lr(self) -> float:
         return max(float(group["lr"]) for group in self.param_groups)
+
+    def _migrated(self, saved: dict[str, Any]) -> tuple[list[dict[str, Any]], State]:
+        check_shapes(named_shapes(self.param_groups, frozen_too=True), saved["shapes"])
+        return from_format_1(saved, self._tensors())
+
+    def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
+        if (asked := self.param_groups[0]["total_steps"]) and asked > (groups[0]["total_steps"] or math.inf):
+            groups = [group | {"total_steps": asked} for group in groups]
+        return groups, {tensor: _copied(saved, tensor) for tensor, saved in state.items()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Groups that are added after a load are of the loaded kind."""
+        super().__setstate__(state)
+        given = self.param_groups[0]["given_lr"]
+        self.defaults = {"betas": step.BETAS, "eps": None} | self.defaults
+        self.defaults |= {"given_lr": given, "lr": 1.0 if given is None else given}
+
+
+def _copied(state: dict[str, Any], tensor: Tensor) -> dict[str, Any]:
+    dtype = step.state_dtype(tensor).to_real()
+    return {
+        key: value.to(tensor.device, dtype, copy=True) if isinstance(value, Tensor) else value
+        for key, value in state.items()
+    }
 
 
 def _is_sharded(tensor: Tensor) -> bool:

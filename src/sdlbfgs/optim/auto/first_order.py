@@ -9,16 +9,16 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.auto.probes import PROBE_CALLS, REACH_CALLS, is_smooth, reach
+from sdlbfgs.optim.auto.step_search import LONGEST_STEP, StepSearch
 from sdlbfgs.optim.auto.step_size import StepSize
 from sdlbfgs.optim.auto.workspace import Workspace
 from sdlbfgs.optim.core.oracle import Oracle
 from sdlbfgs.optim.core.scalars import clamped, norm
 from sdlbfgs.optim.curvature.blocks import MOMENTUM
 from sdlbfgs.optim.curvature.kronecker import Kronecker
-from sdlbfgs.optim.first_order.step_size import LONGEST_STEP, StepSearch
 
 REACH_SHARE = 0.3  # the step size is at least this share of the length at which the first batch's slope halves
-APPROACH = 0.01, 2  # of the step size: from where, and up to where, AutoSOAP's search tries it first
+APPROACH = 0.01, 2  # of the step size: from where, and up to where, a `StepSearch` tries it first
 WINDOW = 20  # steps whose mean loss is compared with the best objective
 TOLERATED_RISE = 0.1  # of the best objective
 FIRST_REVIEW = 0.08  # share of the budget; each further review comes half as late again

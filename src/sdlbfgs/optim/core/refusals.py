@@ -1,7 +1,7 @@
 """Checks of arguments and of saved state, with messages that name the remedy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from numbers import Real
 from typing import Any
@@ -18,6 +18,11 @@ def check_count(name: str, value: Any) -> None:
     """A float that is whole, as 1e4 is, counts too."""
     if not isinstance(value, Real) or not 1 <= float(value) < math.inf or value % 1:
         raise ValueError(f"{name} must be a whole number, 1 or more; got {value!r}.")
+
+
+def check_betas(betas: Any) -> None:
+    if not isinstance(betas, Sequence) or len(betas) != 2 or not all(0 <= beta < 1 for beta in betas):
+        raise ValueError(f"betas must be two numbers, each at least 0 and less than 1; got {betas!r}.")
 
 
 def refuse_maximize(group: dict[str, Any]) -> None:

@@ -6,28 +6,25 @@ each operation serves them all.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.scalars import clamped
+from sdlbfgs.optim.curvature import eigenbasis
 
 LONGEST_SIDE = 1024  # a longer side keeps the identity as its basis, which bounds a layer's memory and cost
 MOMENTUM = 0.9
+MEMORY = 0.99  # of V and the factors, per gradient
 FLOOR = 1e-8  # added to V, as a share of its mean, so that the loss's scale plays no part
 LEAST_INTERVAL = 10  # gradients between two eigendecompositions
 INTERVAL_SHARES = 0.1, 0.4  # of the longer side, if that is more: at first, and once the bases have settled
+SETTLES_FROM = 512  # the side from which bases are refreshed less often as they settle
 SETTLING = 0.125  # between those, the interval is this share of the gradients so far
 
 Layer = list[int]  # the numbers of a weight tensor and of its bias
 Shape = tuple[int, int]
-
-
-class Settings(NamedTuple):
-    memory: float  # of V and the factors, per gradient
-    vector_bases: bool  # without, a vector gets plain Adam
-    settles_from: int  # the side from which bases are refreshed less often as they settle
 
 
 def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[Layer]]:
@@ -49,21 +46,19 @@ def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[Layer]]:
 class Blocks:
     """A stack of layers of one shape. "Rotated" matrices are in their bases."""
 
-    def __init__(self, layers: list[Layer], shape: Shape, like: Tensor, settings: Settings) -> None:
-        self.layers, self._memory = layers, settings.memory
+    def __init__(self, layers: list[Layer], shape: Shape, like: Tensor) -> None:
+        self.layers = layers
         self.matrices = like.new_zeros(len(layers), *shape)  # where gradients come in, and directions go out
         self.squares, self.momentum = torch.zeros_like(self.matrices), torch.zeros_like(self.matrices)  # rotated
-        sides = [
-            side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE and (settings.vector_bases or min(shape) > 1)
-        ]
+        sides = [side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE]
         self._moments = {side: like.new_zeros(len(layers), shape[side], shape[side]) for side in sides}  # rotated
         self._bases = {side: like.new_ones(len(layers), shape[side]).diag_embed() for side in sides}
         longest = max((shape[side] for side in sides), default=0)
         first, settled = (share * longest for share in INTERVAL_SHARES)
-        self._intervals = first, settled if longest >= settings.settles_from else first
+        self._intervals = first, settled if longest >= SETTLES_FROM else first
         self.seen, self._next_refresh = 0, 1
 
-    def views(self, shapes: Sequence[torch.Size] | dict[int, torch.Size]) -> Iterator[tuple[int, Tensor]]:
+    def views(self, shapes: Sequence[torch.Size]) -> Iterator[tuple[int, Tensor]]:
         """Each tensor's number, and its place in `matrices`."""
         for layer, matrix in zip(self.layers, self.matrices, strict=True):
             widths = [shapes[part].numel() // len(matrix) for part in layer]
@@ -71,28 +66,17 @@ class Blocks:
                 yield part, piece.view(shapes[part])
 
     def rotated(self) -> Tensor:
-        matrices = self.matrices if self._bases else self.matrices.clone()
-        for side, basis in self._bases.items():
-            matrices = torch.bmm(matrices, basis) if side else torch.bmm(basis.mT, matrices)
-        return matrices
+        return eigenbasis.rotated(self.matrices, self._bases) if self._bases else self.matrices.clone()
 
     def rotate_back(self, rotated: Tensor) -> None:
-        left, right = self._bases.get(0), self._bases.get(1)
-        if left is not None and right is not None:
-            torch.bmm(torch.bmm(left, rotated), right.mT, out=self.matrices)
-        elif left is not None:
-            torch.bmm(left, rotated, out=self.matrices)
-        elif right is not None:
-            torch.bmm(rotated, right.mT, out=self.matrices)
-        else:
-            self.matrices.copy_(rotated)
+        self.matrices.copy_(eigenbasis.rotated_back(rotated, self._bases))
 
     def precondition(self) -> None:
         """Turns the gradients in `matrices` into Adam's direction, but for the momentum's bias correction."""
         rotated = self.rotated()
         self.momentum.lerp_(rotated, 1 - MOMENTUM)
         self.observe(rotated)
-        correction, tiny = 1 / (1 - self._memory**self.seen), torch.finfo(rotated.dtype).tiny
+        correction, tiny = 1 / (1 - MEMORY**self.seen), torch.finfo(rotated.dtype).tiny
         floor = self.squares.mean(dim=(1, 2), keepdim=True).mul_(FLOOR * correction).add_(tiny)
         root = torch.add(floor, self.squares, alpha=correction, out=rotated).sqrt_()
         self.rotate_back(torch.div(self.momentum, root, out=root))
@@ -100,7 +84,7 @@ class Blocks:
 
     def observe(self, rotated: Tensor) -> None:
         self.seen += 1
-        self.squares.mul_(self._memory).addcmul_(rotated, rotated, value=1 - self._memory)
+        self.squares.mul_(MEMORY).addcmul_(rotated, rotated, value=1 - MEMORY)
         # The more seldom the bases are refreshed, the fewer of the gradients they need.
         if self.seen > 2 * LEAST_INTERVAL and self.seen % (2 if self._interval() < 4 * LEAST_INTERVAL else 4):
             return
@@ -110,27 +94,23 @@ class Blocks:
             other = self.squares.mean(dim=1 + side, keepdim=True)
             whitened = rotated * other.div_(other.mean(dim=(1, 2), keepdim=True).add_(tiny)).add_(1e-3).rsqrt_()
             rows = whitened.mT if side else whitened
-            moment.baddbmm_(rows, rows.mT, beta=self._memory**2)
+            moment.baddbmm_(rows, rows.mT, beta=MEMORY**2)
 
     def refresh_if_due(self) -> None:
         if self.seen < self._next_refresh:
             return
         self._next_refresh = self.seen + min(self.seen, self._interval())
         for side, moment in self._moments.items():
-            if (turn := _diagonalize_(moment)) is None:
+            if (found := eigenbasis.eigendecomposition(moment)) is None:
                 continue
+            values, turn = found
+            moment.copy_(values.diag_embed())
             self._bases[side] = self._bases[side] @ turn
-            self.momentum = self.momentum @ turn if side else turn.mT @ self.momentum
-            self.squares = self.squares @ turn.square() if side else turn.square().mT @ self.squares
+            self.momentum = eigenbasis.rotated(self.momentum, {side: turn})
+            self.squares = eigenbasis.turned_squares(self.squares, turn, side)
 
     def _interval(self) -> int:
         return max(LEAST_INTERVAL, int(clamped(SETTLING * self.seen, *self._intervals)))
-
-    def rescale(self, factor: float) -> None:
-        """As if all gradients so far had been this much larger."""
-        self.momentum.mul_(factor)
-        for squares in (self.squares, *self._moments.values()):
-            squares.mul_(factor).mul_(factor)
 
     def layer_states(self) -> list[dict[str, Any]]:
         return [
@@ -153,19 +133,3 @@ class Blocks:
                 self._bases[side][k].copy_(state["bases"][side])
                 self._moments[side][k].copy_(state["moments"][side])
             self.seen, self._next_refresh = state["seen"], state["next_refresh"]
-
-
-def _diagonalize_(moments: Tensor) -> Tensor | None:
-    """Returns the eigenvectors, or None if the solver fails: the old bases are still bases."""
-    scale = moments.diagonal(dim1=1, dim2=2).sum(dim=1)[:, None, None]
-    usable = scale.isfinite() & (scale > 0)
-    shifted = torch.where(usable, moments / scale, 0)
-    shifted.diagonal(dim1=1, dim2=2).add_(1e-9)  # exact zeros, as from a feature that is never on, can stall the solver
-    try:
-        values, turn = torch.linalg.eigh(shifted.cpu() if shifted.is_mps else shifted)  # MPS has no kernel for it
-    except torch.linalg.LinAlgError:
-        return None
-    if not turn.isfinite().all():
-        return None
-    moments.copy_(values.to(moments.device).clamp_(min=0).diag_embed() * torch.where(usable, scale, 0))
-    return turn.to(moments.device)

@@ -16,10 +16,9 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.curvature.blocks import Blocks, Settings, layers_of
+from sdlbfgs.optim.curvature.blocks import Blocks, layers_of
 from sdlbfgs.optim.curvature.pair import Pair
 
-SETTINGS = Settings(memory=0.99, vector_bases=True, settles_from=512)
 # The choices of (power, floor). The first serves until there are pairs.
 SHAPES = [(0.5, 1e-4), (0.0, 1.0), *product((0.25, 0.5, 0.75, 1.0), (1.0, 1e-2, 1e-4, 1e-6))]
 
@@ -29,9 +28,7 @@ class Kronecker:
 
     def __init__(self, parameters: FlatParameters) -> None:
         self._work = parameters.new_vector()
-        self.blocks = [
-            Blocks(layers, shape, self._work.flat, SETTINGS) for shape, layers in layers_of(parameters.shapes).items()
-        ]
+        self.blocks = [Blocks(layers, shape, self._work.flat) for shape, layers in layers_of(parameters.shapes).items()]
         self._views = dict(view for blocks in self.blocks for view in blocks.views(parameters.shapes))
         self.is_deep = sum(len(blocks.layers) for blocks in self.blocks) > 1
         shapes = [blocks.squares.shape for blocks in self.blocks]

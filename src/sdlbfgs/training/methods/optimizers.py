@@ -80,7 +80,7 @@ def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
         return 4
     if optimizer["name"] == "sdlbfgs_auto":
         return 4 * HISTORY_SIZE + 45
-    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 6, "ssbroyden": 20, "autosoap": 24}.get(
+    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 6, "ssbroyden": 20, "autosoap": 16}.get(
         optimizer["name"], 12
     )
 

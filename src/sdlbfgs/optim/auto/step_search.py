@@ -1,4 +1,4 @@
-"""A step size from gradients alone.
+"""The longest step that is safe for a pretrained model, from gradients alone.
 
 The search lengthens its steps until they overshoot. It judges a step by its echo: the slope of the next batch along
 the step, over the slope of the batch that made it. Short steps have an echo of 1 without noise, and less with it. An
@@ -21,7 +21,6 @@ GROWTH = 1.5  # per step
 LONGEST_JUMP = 4  # from one step to the next, as where a warm-up ends
 REACH = 2.2
 SHORT_RUN = 200  # steps
-USUAL_RUN = 1000  # steps, where their number is not given
 LEAST_SIGNAL, LEAST_NOISE = 0.05, 0.1
 EVIDENCE = 3  # the overshoot that ends the search, in units of noise^2 / signal
 EVIDENCE_LIMITS = 3, 8  # in units of the noise
@@ -32,14 +31,6 @@ AGREEMENT = 2  # a search that finds less than this times the last one's size is
 LONGEST_STEP, CLEAR_ECHO = 0.5, 0.5
 FULL_REVERSAL, SWINGS_OF = -0.9, 8  # an echo, and the number of the last ones to look at
 LEAST_SCALE = 0.02  # for weights that begin at zero
-HELD_SHARE = 0.35  # of a run, before the decay
-AFTER_THE_END = 0.05  # of the step size
-
-
-def decay(steps: int, total_steps: int | None) -> float:
-    if total_steps is None:
-        return 1.0
-    return min((1 - steps / total_steps) / (1 - HELD_SHARE), 1.0) if steps < total_steps else AFTER_THE_END
 
 
 @dataclass
@@ -59,14 +50,14 @@ class StepSearch:
     def is_on(self) -> bool:
         return self.searches_left > 0
 
-    def judge(self, echo: float, weight_scale: float, total_steps: int | None) -> bool:
+    def judge(self, echo: float, weight_scale: float, total_steps: int) -> bool:
         """Takes note of the last step. Returns whether the steps in doubt have overshot."""
         self.echoes.append(clamped(echo, -1.0, 1.0))
         self.doubted.append(self.last_step)
         overshoot = -sum(self.echoes[-len(self.doubted) :])
         is_wild = self.last_step > LONGEST_STEP * max(weight_scale, LEAST_SCALE) and echo < CLEAR_ECHO
         if len(self.echoes) >= LEAST_ECHOES and (is_wild or self._swings() or overshoot >= self._enough()):
-            self._conclude(total_steps or USUAL_RUN)
+            self._conclude(total_steps)
             return True
         if overshoot <= 0:
             self.distance, self.doubted = self.distance + sum(self.doubted), []

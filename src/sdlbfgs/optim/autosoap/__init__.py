@@ -1,0 +1,1 @@
+"""The parts of `AutoSOAP`: its direction, its step size, and its state."""

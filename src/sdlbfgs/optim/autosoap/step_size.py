@@ -1,0 +1,96 @@
+"""One step size for all layers, steered by the slope of the loss along the path of the last steps.
+
+A new batch had no part in those steps. If its loss still falls along their path, they were too short, and if it rises,
+they were too long. Each sign of the second kind slows all later changes, as in Kesten's rule (1958), so the size
+settles and can still correct itself. Noise can hide that steps are too long, so past a ceiling the size grows slowly,
+and only while the gradients have not fallen.
+"""
+
+import math
+from dataclasses import dataclass
+
+from sdlbfgs.optim.core.scalars import clamped
+
+FIRST_SIZE, FIRST_LENGTH = 1e-3, 0.3  # the first step has at most this size, and at most this length over all weights
+CEILING, GREATEST_SIZE = 0.03, 1e9
+GAIN, GAIN_PAST_CEILING = 0.25, 0.02  # in the logarithm of the size, for each step
+SLOWING = 2
+LONGEST_PATH = 20  # steps
+SMOOTHING = 0.2
+STRONGEST = 3
+GROWS_FROM = 0.5
+HELD_SHARE = 0.35  # of a run, before the decay
+AFTER_THE_END = 0.05  # of the step size
+LEAST_FACTOR = 0.01  # an `lr` that drops from 1 to less than this is a rate that was meant for AdamW
+WILD = 5  # times the usual norm, from which a gradient is clipped
+FIRST_NORMS = 3  # of which the least is the first usual norm
+VANISHED = 0.001
+PEAK_MEMORY = 0.9995
+
+
+def decay(steps: int, total_steps: int | None) -> float:
+    if total_steps is None:
+        return 1.0
+    return min((1 - steps / total_steps) / (1 - HELD_SHARE), 1.0) if steps < total_steps else AFTER_THE_END
+
+
+@dataclass
+class Control:
+    """The numbers that all parameters share."""
+
+    steps: int = 0
+    size: float = 0.0  # at the peak of the schedule; 0 before the first step
+    slope: float = 0.0  # the running mean of the descent along the path, in units of `own_slope`
+    own_slope: float = 0.0  # the running mean of a step's descent on the batch that made it
+    overshoots: float = 0.0  # the sum of the negative slopes
+    usual_norm: float = 0.0  # of the gradient
+    peak_norm: float = 0.0  # of the usual norm
+    last_lr: float = 0.0  # the greatest of the groups'
+    peak_lr: float = 0.0
+
+    @property
+    def path_memory(self) -> float:
+        return 1 - 1 / clamped(self.steps / 5, 2, LONGEST_PATH)
+
+    @property
+    def fading(self) -> float:
+        return min(self.usual_norm / (VANISHED * self.peak_norm), 1.0) if VANISHED and self.peak_norm else 1.0
+
+    def observe_norm(self, norm: float) -> float:
+        """Returns what to divide the gradient by, so that neither the loss's scale nor one wild batch plays a part."""
+        if not norm:
+            return self.usual_norm or 1.0
+        if self.steps < FIRST_NORMS or not self.usual_norm:
+            self.usual_norm = self.peak_norm = min(self.usual_norm or norm, norm)
+            return norm
+        self.usual_norm += 0.1 * (min(norm, WILD * self.usual_norm) - self.usual_norm)
+        self.peak_norm = max(PEAK_MEMORY * self.peak_norm, self.usual_norm)
+        return max(self.usual_norm, norm / WILD)
+
+    def observe_lr(self, lr: float) -> float:
+        """Returns the `lr` that stands for the whole step size: 1, or a schedule's peak so far if that is less."""
+        is_rate = self.last_lr == 1 and 0 < lr < LEAST_FACTOR
+        self.last_lr, self.peak_lr = lr, lr if is_rate else min(max(self.peak_lr, lr), 1.0)
+        return self.peak_lr or 1.0
+
+    def begin(self, parameter_count: int) -> None:
+        self.size = min(FIRST_SIZE, FIRST_LENGTH / math.sqrt(parameter_count))
+
+    def steer(self, path_slope: float, share: float) -> None:
+        """`share` is what the schedule leaves of the size. Steps that it has shortened are meant to be too short."""
+        if not self.own_slope:
+            return
+        self.slope += SMOOTHING * (clamped(path_slope / self.own_slope, -STRONGEST, STRONGEST) - self.slope)
+        self.overshoots += max(-self.slope, 0)
+        slowing = 1 + SLOWING * self.overshoots
+        if self.slope > 0 and share < GROWS_FROM:
+            return
+        if self.slope > 0 and self.size >= CEILING:
+            growth = GAIN_PAST_CEILING * self.slope * self.usual_norm / self.peak_norm
+            self.size = min(self.size * math.exp(growth / slowing), GREATEST_SIZE)
+        else:
+            growth = GAIN * clamped(self.slope, -1, 1)
+            self.size = min(self.size * math.exp(growth / slowing), max(self.size, CEILING))
+
+    def observe_step(self, own_slope: float) -> None:
+        self.own_slope += (0.1 if self.own_slope else 1) * (abs(own_slope) - self.own_slope)

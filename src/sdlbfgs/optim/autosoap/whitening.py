@@ -1,0 +1,133 @@
+"""The direction of a weight matrix, from its momentum U, turned so that its short side comes first:
+
+    L <- mean of U U'       Q = eigenvectors of L       V <- mean of (Q'U)^2       direction = Q (Q'U / sqrt(V))
+
+Then all columns get the same length. A small matrix has a basis on its long side too. A wide one has a basis for each
+block of its rows, which bounds the work for each weight.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.curvature.eigenbasis import eigendecomposition, rotated, rotated_back, turned_squares
+
+BOTH_SIDES_UP_TO = 128
+LARGEST_BLOCK = 512
+VOCABULARY = 30_000  # a side this long is a table's, whose gradient costs next to nothing, so it is not whitened
+REFRESH_INTERVAL = 10  # steps between two eigendecompositions
+FACTOR_MEMORY = 0.95
+FLOOR = 1e-8  # added to V, as a share of its mean, so that rounding errors are not blown up
+SHORTEST_COLUMN = 0.3  # a column with a smaller root mean square, as of a token that is seldom seen, stays short
+STACK_SIZE = 2**18  # numbers, up to which matrices of one shape are handled together
+KEYS = "squares", "factor0", "basis0", "factor1", "basis1"
+
+
+class Layout(NamedTuple):
+    is_transposed: bool
+    short: int
+    long: int
+    blocks: int
+
+    @property
+    def block(self) -> int:
+        return math.ceil(self.short / self.blocks)
+
+    @property
+    def sides(self) -> dict[int, int]:
+        """Those with a basis, and their lengths."""
+        return {0: self.block, 1: self.long} if self.long <= BOTH_SIDES_UP_TO else {0: self.block}
+
+    @property
+    def state_shapes(self) -> dict[str, tuple[int, ...]]:
+        pairs = {f"{name}{side}": (n, n) for side, n in self.sides.items() for name in ("factor", "basis")}
+        return {key: (self.blocks, *shape) for key, shape in {"squares": (self.block, self.long), **pairs}.items()}
+
+
+@cache
+def layout_of(shape: torch.Size) -> Layout | None:
+    """None for a tensor that is not whitened. A convolution has one row for each output channel."""
+    lengths = [length for length in shape if length != 1]
+    if len(lengths) < 2 or not shape.numel():
+        return None
+    rows, columns = lengths[0], shape.numel() // lengths[0]
+    short, long = sorted((rows, columns))
+    if max(lengths) >= VOCABULARY:
+        return None
+    return Layout(rows > columns, short, long, math.ceil(short / LARGEST_BLOCK))
+
+
+def new_state(layout: Layout, like: Tensor) -> dict[str, Tensor]:
+    state = {key: like.new_zeros(shape) for key, shape in layout.state_shapes.items()}
+    for side in layout.sides:
+        state[f"basis{side}"].diagonal(dim1=1, dim2=2).fill_(1)
+    return state
+
+
+class Job(NamedTuple):
+    update: Tensor  # the momentum, which the direction replaces
+    state: dict[str, Any]
+    weight: float  # of this step in V
+    eps: float
+
+
+def whiten_(jobs: Sequence[Job]) -> None:
+    """Each direction has a root mean square of 1 at the most."""
+    alike = defaultdict(list)
+    for job in jobs:
+        update = job.update
+        alike[update.shape, update.dtype, update.device, job.state["step"], job.weight, job.eps].append(job)
+    for same in alike.values():
+        count = max(STACK_SIZE // same[0].update.numel(), 1)
+        for start in range(0, len(same), count):
+            _whiten_stack_(same[start : start + count])
+
+
+def _whiten_stack_(jobs: Sequence[Job]) -> None:
+    first = jobs[0]
+    layout = layout_of(first.update.shape)
+    assert layout
+    rows = layout.long if layout.is_transposed else layout.short
+    updates = [job.update.view(1, rows, -1) for job in jobs]
+    state = {key: _joined([job.state[key] for job in jobs]) for key in layout.state_shapes}
+    matrices = _joined(updates)
+    is_used = torch.linalg.vector_norm(matrices, dim=2, keepdim=True).sign_()  # an embedding's other rows stay
+    directions = _directions(matrices.mT if layout.is_transposed else matrices, state, layout, first)
+    torch.mul(directions.mT if layout.is_transposed else directions, is_used, out=matrices)
+    if len(jobs) > 1:
+        torch._foreach_copy_(updates, matrices.split(1))
+        for key, joined in state.items():
+            torch._foreach_copy_([job.state[key] for job in jobs], joined.split(layout.blocks))
+
+
+def _joined(tensors: list[Tensor]) -> Tensor:
+    return torch.cat(tensors) if len(tensors) > 1 else tensors[0]
+
+
+def _directions(matrices: Tensor, state: dict[str, Tensor], layout: Layout, job: Job) -> Tensor:
+    if padding := layout.blocks * layout.block - layout.short:
+        matrices = torch.nn.functional.pad(matrices, (0, 0, 0, padding))
+    blocks, squares = matrices.reshape(-1, layout.block, layout.long), state["squares"]
+    bases, step = {side: state[f"basis{side}"] for side in layout.sides}, job.state["step"]
+    for side, basis in bases.items():
+        rows, factor = blocks.mT if side else blocks, state[f"factor{side}"]
+        if step <= REFRESH_INTERVAL or step % FACTOR_EVERY == 0:
+            factor.baddbmm_(rows, rows.mT, beta=FACTOR_MEMORY**FACTOR_EVERY)
+        if (step in (1, 2, 4) or step % REFRESH_INTERVAL == 0) and (found := eigendecomposition(factor)):
+            squares.copy_(turned_squares(squares, basis.mT @ found[1], side))
+            basis.copy_(found[1])
+    coordinates = rotated(blocks, bases)
+    squares.mul_(1 - job.weight).addcmul_(coordinates, coordinates, value=job.weight)
+    floor = squares.mean(dim=(1, 2), keepdim=True).mul_(FLOOR).add_(job.eps**2)
+    coordinates.mul_(torch.add(squares, floor).rsqrt_())
+    directions = rotated_back(coordinates, bases).view(len(matrices), -1, layout.long)[:, : layout.short]
+    lengths = directions.square().mean(dim=1, keepdim=True).sqrt_()
+    return directions.div_(lengths.clamp_(min=SHORTEST_COLUMN))
+
+
+FACTOR_EVERY = 1

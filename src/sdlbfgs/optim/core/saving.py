@@ -1,0 +1,83 @@
+"""torch's own saving and loading, with a format version, a check of the shapes, and the state's precision kept."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import Optimizer
+
+from sdlbfgs.optim.core.refusals import check_origin, check_shapes, named_shapes
+
+FORMAT_VERSION = 2
+State = dict[Tensor, dict[str, Any]]
+
+
+class VersionedOptimizer(Optimizer):
+    """Distributed checkpoints keep only the state and the groups, so each group says where they come from."""
+
+    _method: str  # names the class in saved state
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        super().add_param_group(param_group)
+        self.param_groups[-1].update(self._origin())
+
+    def state_dict(self) -> dict[str, Any]:
+        with self.register_state_dict_post_hook(lambda _, saved: self._completed(saved), prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """As in torch, the saved settings replace the constructor's. A state that is refused changes nothing."""
+        state: State = {}
+
+        def set_aside(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            """From torch, which would cast the state to the parameters' dtypes."""
+            with torch.inference_mode(False), torch.no_grad():
+                groups, read = self._read(saved)
+            state.update(read)
+            return {"state": {}, "param_groups": groups}
+
+        with (
+            self.register_load_state_dict_pre_hook(set_aside),
+            self.register_load_state_dict_post_hook(lambda _: self.state.update(state), prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 has its state under "saved"."""
+        super().__setstate__({key: value for key, value in state.items() if key != "saved"})
+        if "saved" in state:
+            self.load_state_dict(super().state_dict() | state["saved"])
+        check_origin(self.param_groups[0] if self.param_groups else self._origin(), self._method, FORMAT_VERSION)
+
+    def _origin(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, "method": self._method}
+
+    def _tensors(self) -> list[Tensor]:
+        return [tensor for group in self.param_groups for tensor in group["params"]]
+
+    def _completed(self, saved: dict[str, Any]) -> dict[str, Any]:
+        shapes = [None if is_lazy(tensor) else list(tensor.shape) for tensor in self._tensors()]
+        return saved | self._origin() | {"shapes": shapes}
+
+    def _read(self, saved: dict[str, Any]) -> tuple[list[dict[str, Any]], State]:
+        origin = saved if "method" in saved else next(iter(saved.get("param_groups", ())), {})
+        check_origin(origin, self._method, FORMAT_VERSION)
+        if origin["format_version"] == 1:
+            groups, state = self._migrated(saved)
+        else:
+            if "shapes" in saved:
+                check_shapes(named_shapes(self.param_groups, frozen_too=True), saved["shapes"])
+            groups = saved["param_groups"]
+            keys = [key for group in groups for key in group["params"]]
+            pairs = zip(self._tensors(), keys, strict=False)  # torch itself refuses groups of other sizes
+            state = {tensor: saved["state"][key] for tensor, key in pairs if saved["state"].get(key)}
+        return self._adopted([group | self._origin() for group in groups], state)
+
+    def _migrated(self, saved: dict[str, Any]) -> tuple[list[dict[str, Any]], State]:
+        """The groups and the state, from format 1."""
+        raise NotImplementedError
+
+    def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
+        """Copies of what was saved, fit for this optimizer's parameters. It changes nothing in the optimizer."""
+        raise NotImplementedError

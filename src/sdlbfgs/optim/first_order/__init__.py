@@ -1,1 +1,0 @@
-"""The parts of `AutoSOAP`: its layers, and its step size."""
