@@ -1,4 +1,4 @@
-"""The cheap and unlike problems of the sweeps `small` and `unseen`. Each gives its examples, its network and its loss."""
+"""The cheap and unlike problems of the sweeps `small` and `unseen`."""
 
 from functools import cache
 from pydoc_data.topics import topics

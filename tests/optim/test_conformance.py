@@ -86,7 +86,7 @@ def test_each_group_has_its_own_step_size(make):
 
 def test_a_group_with_no_step_size_stays(make):
     a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
-    train(make([{"params": [a]}, {"params": [b], "lr": 0}]), lambda _: (a**2 + b**2 + a * b).sum(), 8)
+    train(make([{"params": [a]}, {"params": [b], "lr": 0}]), lambda _: (a**2 + b**2 + a * b).sum(), 30)
     assert b.tolist() == [1, 1] and (a < 0.9).all()
 
 

@@ -39,7 +39,8 @@ class AutoSOAP(VersionedOptimizer):
             Or the step size, in AdamW's units.
         total_steps: The length of the run, over which the step size then decays. None leaves that to a scheduler.
         weight_decay: Decoupled, as AdamW's: each step shrinks the weights by this times the step size.
-        betas: The memories of the momentum and of its squares, as AdamW's. None is (0.85, 0.9).
+        betas: The memories of the momentum and of its squares, as AdamW's. By default the first rises from 0.85
+            to 0.95 over 1,000 steps, and the second is 0.9.
         eps: Added to the denominator, as AdamW's. None follows the scale of the gradients.
         foreach: Has no effect. It is accepted so that a line written for AdamW can stay as it is.
         fused: The same.
@@ -74,8 +75,8 @@ class AutoSOAP(VersionedOptimizer):
         super().__init__(params, defaults)
         if lr is None and 0 < (greatest := self._greatest_lr()) < LEAST_FACTOR:
             warnings.warn(
-                f"With lr=None, a group's lr={greatest:g} is a factor on the step size that AutoSOAP finds, which makes "
-                "up for it. If it is the step size, give an lr to the constructor too.",
+                f"With lr=None, a group's lr={greatest:g} is a factor on the step size that AutoSOAP finds, which "
+                "makes up for it. If it is the step size, give an lr to the constructor too.",
                 stacklevel=2,
             )
 

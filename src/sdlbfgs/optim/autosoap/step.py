@@ -16,9 +16,8 @@ from sdlbfgs.optim.core.scalars import clamped
 BETAS = 0.95, 0.9
 EPS = 1e-9  # as a share of the whole gradient's usual norm
 USUAL_WEIGHT, LEAST_WEIGHT = 0.05, 0.01  # root mean squares
-LEAST_SIGNAL = 0.2
-MOMENTUM_SHARE, LEAST_MOMENTUM = 0.02, 0.75
-VECTOR = 1.0
+LEAST_SIGNAL = 0.2  # the length of a matrix's step where its gradients are all noise
+MOMENTUM_SHARE, LEAST_MOMENTUM = 0.02, 0.85
 
 
 def new_state(weight: Tensor, finds_size: bool) -> dict[str, Any]:
@@ -100,8 +99,6 @@ def find_directions(parts: Sequence[Part], divisor: float) -> None:
             roots = torch._foreach_sqrt(squares)
             torch._foreach_add_(roots, eps)
             torch._foreach_div_(updates, roots)
-            for part in batch:
-                part.length = VECTOR
     whitening.whiten_(jobs)
 
 
@@ -138,7 +135,7 @@ def extend_path(parts: Sequence[Part], control: Control, divisor: float) -> None
 
 
 def betas_at(step: int, betas: Sequence[float]) -> tuple[float, float]:
-    """By default, the momentum remembers a fixed share of the steps so far: short runs need less, and long ones more."""
+    """By default, the momentum remembers a fixed share of the steps so far, since long runs gain from more."""
     beta1, beta2 = map(float, betas)
     if (beta1, beta2) == BETAS:
         return clamped(1 - 1 / (MOMENTUM_SHARE * step), LEAST_MOMENTUM, beta1), beta2

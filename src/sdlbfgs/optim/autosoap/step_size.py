@@ -14,18 +14,16 @@ from sdlbfgs.optim.core.scalars import clamped
 FIRST_SIZE, FIRST_LENGTH = 1e-3, 0.3  # the first step has at most this size, and at most this length over all weights
 CEILING, GREATEST_SIZE = 0.03, 1e9
 GAIN, GAIN_PAST_CEILING = 0.25, 0.02  # in the logarithm of the size, for each step
-SLOWING = 2
+SLOWING = 2  # of the gain, for each unit of the negative slopes so far
 LONGEST_PATH = 20  # steps
-SMOOTHING = 0.2
-STRONGEST = 3
-GROWS_FROM = 0.5
+SMOOTHING, STRONGEST = 0.2, 3  # one step's weight in the slope's running mean, and the most that it counts for
+GROWS_FROM = 0.5  # the share of the size that a schedule must leave, for the size to grow
 HELD_SHARE = 0.35  # of a run, before the decay
 AFTER_THE_END = 0.05  # of the step size
 LEAST_FACTOR = 0.01  # an `lr` that drops from 1 to less than this is a rate that was meant for AdamW
 WILD = 5  # times the usual norm, from which a gradient is clipped
 FIRST_NORMS = 3  # of which the least is the first usual norm
-VANISHED = 0.001
-PEAK_MEMORY = 0.9995
+VANISHED, PEAK_MEMORY = 0.001, 0.9995  # below this share of their peak, the gradients' norm scales the steps
 
 
 def decay(steps: int, total_steps: int | None) -> float:
@@ -54,7 +52,7 @@ class Control:
 
     @property
     def fading(self) -> float:
-        return min(self.usual_norm / (VANISHED * self.peak_norm), 1.0) if VANISHED and self.peak_norm else 1.0
+        return min(self.usual_norm / (VANISHED * self.peak_norm), 1.0) if self.peak_norm else 1.0
 
     def observe_norm(self, norm: float) -> float:
         """Returns what to divide the gradient by, so that neither the loss's scale nor one wild batch plays a part."""
@@ -89,8 +87,8 @@ class Control:
             growth = GAIN_PAST_CEILING * self.slope * self.usual_norm / self.peak_norm
             self.size = min(self.size * math.exp(growth / slowing), GREATEST_SIZE)
         else:
-            growth = GAIN * clamped(self.slope, -1, 1)
-            self.size = min(self.size * math.exp(growth / slowing), max(self.size, CEILING))
+            gain = max(GAIN / slowing, GAIN_PAST_CEILING if self.size > CEILING else 0)
+            self.size = min(self.size * math.exp(gain * clamped(self.slope, -1, 1)), max(self.size, CEILING))
 
     def observe_step(self, own_slope: float) -> None:
         self.own_slope += (0.1 if self.own_slope else 1) * (abs(own_slope) - self.own_slope)

@@ -25,7 +25,7 @@ FACTOR_MEMORY = 0.95
 FLOOR = 1e-8  # added to V, as a share of its mean, so that rounding errors are not blown up
 SHORTEST_COLUMN = 0.3  # a column with a smaller root mean square, as of a token that is seldom seen, stays short
 STACK_SIZE = 2**18  # numbers, up to which matrices of one shape are handled together
-KEYS = "squares", "factor0", "basis0", "factor1", "basis1"
+UNUSED_ROW = 1e-3  # of the mean row's momentum; below it a row's step fades, as of an embedding that is no longer seen
 
 
 class Layout(NamedTuple):
@@ -96,7 +96,8 @@ def _whiten_stack_(jobs: Sequence[Job]) -> None:
     updates = [job.update.view(1, rows, -1) for job in jobs]
     state = {key: _joined([job.state[key] for job in jobs]) for key in layout.state_shapes}
     matrices = _joined(updates)
-    is_used = torch.linalg.vector_norm(matrices, dim=2, keepdim=True).sign_()  # an embedding's other rows stay
+    norms = torch.linalg.vector_norm(matrices, dim=2, keepdim=True)
+    is_used = norms.div_(UNUSED_ROW * norms.mean(dim=1, keepdim=True)).nan_to_num_().clamp_(max=1)
     directions = _directions(matrices.mT if layout.is_transposed else matrices, state, layout, first)
     torch.mul(directions.mT if layout.is_transposed else directions, is_used, out=matrices)
     if len(jobs) > 1:
@@ -116,8 +117,7 @@ def _directions(matrices: Tensor, state: dict[str, Tensor], layout: Layout, job:
     bases, step = {side: state[f"basis{side}"] for side in layout.sides}, job.state["step"]
     for side, basis in bases.items():
         rows, factor = blocks.mT if side else blocks, state[f"factor{side}"]
-        if step <= REFRESH_INTERVAL or step % FACTOR_EVERY == 0:
-            factor.baddbmm_(rows, rows.mT, beta=FACTOR_MEMORY**FACTOR_EVERY)
+        factor.baddbmm_(rows, rows.mT, beta=FACTOR_MEMORY)
         if (step in (1, 2, 4) or step % REFRESH_INTERVAL == 0) and (found := eigendecomposition(factor)):
             squares.copy_(turned_squares(squares, basis.mT @ found[1], side))
             basis.copy_(found[1])
@@ -128,6 +128,3 @@ def _directions(matrices: Tensor, state: dict[str, Tensor], layout: Layout, job:
     directions = rotated_back(coordinates, bases).view(len(matrices), -1, layout.long)[:, : layout.short]
     lengths = directions.square().mean(dim=1, keepdim=True).sqrt_()
     return directions.div_(lengths.clamp_(min=SHORTEST_COLUMN))
-
-
-FACTOR_EVERY = 1
