@@ -1,6 +1,7 @@
 """The cheap and unlike problems of the sweeps `small` and `unseen`."""
 
 from functools import cache
+from itertools import pairwise
 from pydoc_data.topics import topics
 
 import torch
@@ -45,7 +46,7 @@ class Network(LightningModule):
 
 
 def layers(*widths, activation=nn.ReLU):
-    pairs = [(nn.Linear(a, b), activation()) for a, b in zip(widths, widths[1:], strict=False)]
+    pairs = [(nn.Linear(a, b), activation()) for a, b in pairwise(widths)]
     return nn.Sequential(*[layer for pair in pairs for layer in pair][:-1])
 
 
