@@ -1,14 +1,16 @@
-"""The problems of the sweeps `loops`, `fixed` and `quality` that are not built in."""
+"""The problems of the sweeps `loops`, `large`, `fixed` and `quality` that are not built in."""
 
 from functools import cache
 from pydoc_data.topics import topics
 
 import numpy as np
 import torch
+from pytorch_lightning import LightningModule
 from torch import nn
 from torch.quasirandom import SobolEngine
+from torch.utils.data import TensorDataset
 
-MINILM = "sentence-transformers/all-MiniLM-L6-v2"
+MINILM, GPT2 = "sentence-transformers/all-MiniLM-L6-v2", "distilbert/distilgpt2"
 
 
 def surface(points):
@@ -58,3 +60,24 @@ class UpperLayers(nn.Module):
         for layer in self.body:
             x = output[0] if isinstance(output := layer(x), tuple) else output
         return self.head(x.mean(dim=1))
+
+
+def gpt2_windows():
+    """Python's help texts in windows of 64 tokens, of which 32 are for validation and stand in as the test set too."""
+    from transformers import AutoTokenizer
+
+    text = "".join(sorted(set(topics.values())))
+    rows = torch.tensor(AutoTokenizer.from_pretrained(GPT2)(text, verbose=False)["input_ids"]).unfold(0, 64, 64)
+    rows = rows[torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
+    return TensorDataset(rows[32:]), TensorDataset(rows[:32]), TensorDataset(rows[:32])
+
+
+class DistilGpt2(LightningModule):
+    def __init__(self):
+        from transformers import AutoModelForCausalLM
+
+        super().__init__()
+        self.network = AutoModelForCausalLM.from_pretrained(GPT2).train()
+
+    def training_step(self, batch, _=0):
+        return self.network(batch[0], labels=batch[0]).loss

@@ -1,0 +1,1 @@
+_target_: benchmark_problems.DistilGpt2

@@ -1,0 +1,2 @@
+_target_: small_problems.Network
+problem: ${dataset.problem}
