@@ -1,9 +1,9 @@
 """One step size for all layers, steered by the slope of the loss along the path of the last steps.
 
 A new batch had no part in those steps. If its loss still falls along their path, they were too short, and if it rises,
-they were too long. Each sign of the second kind slows all later changes, as in Kesten's rule (1958), so the size
-settles and can still correct itself. Noise can hide that steps are too long, so past a ceiling the size grows slowly,
-and only while the gradients have not fallen.
+they were too long for now, though a slight rise pays later (Wu et al. 2018). Each rise beyond that slows all later
+changes, as in Kesten's rule (1958), so the size settles and can still correct itself. Noise can hide that steps are too
+long, so past a ceiling the size grows slowly, and only while the gradients have not fallen.
 """
 
 import math
@@ -14,7 +14,8 @@ from sdlbfgs.optim.core.scalars import clamped
 FIRST_SIZE, FIRST_LENGTH = 1e-3, 0.3  # the first step has at most this size, and at most this length over all weights
 CEILING, GREATEST_SIZE = 0.03, 1e9
 GAIN, GAIN_PAST_CEILING = 0.25, 0.02  # in the logarithm of the size, for each step
-SLOWING = 2  # of the gain, for each unit of the negative slopes so far
+GROWS_ABOVE, SHRINKS_BELOW = -0.15, -0.4  # times the steepest slope so far, which is slight in a pretrained model
+SLOWING = 2  # of the gain, for each unit of the overshoots so far
 LONGEST_PATH = 20  # steps
 SMOOTHING, STRONGEST = 0.2, 3  # one step's weight in the slope's running mean, and the most that it counts for
 GROWS_FROM = 0.5  # the share of the size that a schedule must leave, for the size to grow
@@ -40,7 +41,8 @@ class Control:
     size: float = 0.0  # at the peak of the schedule; 0 before the first step
     slope: float = 0.0  # the running mean of the descent along the path, in units of `own_slope`
     own_slope: float = 0.0  # the running mean of a step's descent on the batch that made it
-    overshoots: float = 0.0  # the sum of the negative slopes
+    steepest: float = 0.0  # of the slopes, and at most 1
+    overshoots: float = 0.0  # the sum of what the slopes lacked for the size to grow
     usual_norm: float = 0.0  # of the gradient
     peak_norm: float = 0.0  # of the usual norm
     last_lr: float = 0.0  # the greatest of the groups'
@@ -79,16 +81,18 @@ class Control:
         if not self.own_slope:
             return
         self.slope += SMOOTHING * (clamped(path_slope / self.own_slope, -STRONGEST, STRONGEST) - self.slope)
-        self.overshoots += max(-self.slope, 0)
-        slowing = 1 + SLOWING * self.overshoots
-        if self.slope > 0 and share < GROWS_FROM:
+        self.steepest = clamped(self.slope, self.steepest, 1)
+        low, high = SHRINKS_BELOW * self.steepest, GROWS_ABOVE * self.steepest
+        self.overshoots += max(high - self.slope, 0)
+        slowing, excess = 1 + SLOWING * self.overshoots, self.slope - clamped(self.slope, low, high)
+        if excess > 0 and share < GROWS_FROM:
             return
-        if self.slope > 0 and self.size >= CEILING:
-            growth = GAIN_PAST_CEILING * self.slope * self.usual_norm / self.peak_norm
+        if excess > 0 and self.size >= CEILING:
+            growth = GAIN_PAST_CEILING * max(self.slope, 0) * self.usual_norm / self.peak_norm
             self.size = min(self.size * math.exp(growth / slowing), GREATEST_SIZE)
         else:
             gain = max(GAIN / slowing, GAIN_PAST_CEILING if self.size > CEILING else 0)
-            self.size = min(self.size * math.exp(gain * clamped(self.slope, -1, 1)), max(self.size, CEILING))
+            self.size = min(self.size * math.exp(gain * clamped(excess, -1, 1)), max(self.size, CEILING))
 
     def observe_step(self, own_slope: float) -> None:
         self.own_slope += (0.1 if self.own_slope else 1) * (abs(own_slope) - self.own_slope)
