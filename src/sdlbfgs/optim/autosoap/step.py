@@ -103,14 +103,14 @@ def find_directions(parts: Sequence[Part], divisor: float) -> None:
 
 
 def _set_length(part: Part, divisor: float, weight: float) -> None:
-    """As Adam's, a step is long where the gradients agree, and a fifth as long where they are noise."""
+    """A step is long where the gradients agree, and short where they are noise. With a given `lr`, it is Adam's."""
     state = part.state
     if not state["scale"]:
         root_mean_square = part.weight_norm / math.sqrt(part.weight.numel())
         state["scale"] = math.sqrt(max(root_mean_square, LEAST_WEIGHT) / USUAL_WEIGHT)
     signal = part.momentum_norm**2 / state["mean_square"] if state["mean_square"] else 1.0
     state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
-    part.length = state["scale"] * clamped(signal, LEAST_SIGNAL, 1.0)
+    part.length = state["scale"] * clamped(signal, LEAST_SIGNAL, 1.0) ** (1 if "path" in state else 0.5)
 
 
 def move(parts: Sequence[Part], size: float) -> None:
