@@ -287,4 +287,4 @@ def test_its_memory_is_flat_and_in_the_parameters_dtype():
     fit = Fit(rosenbrock, torch.zeros(300), torch.float32, max_iter=100, history_size=5)
     counts = [(fit.step(), fit.points.clear(), numbers())[-1] for _ in range(3)]
     assert max(counts) - min(counts) < 10 * 300
-    assert fit.optimizer.state_dict()["engine"]["course"]["matrix"]["basis"]["rows"].dtype == torch.float32
+    assert fit.optimizer.state_dict()["state"][0]["basis"].dtype == torch.float32

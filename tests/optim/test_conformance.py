@@ -118,7 +118,7 @@ def through_state_dict(make, model, optimizer):
     file, twin = io.BytesIO(), copy.deepcopy(model)
     torch.save(optimizer.state_dict(), file)
     state = torch.load(io.BytesIO(file.getvalue()), weights_only=True)
-    assert state["format_version"] in (1, 2)
+    assert state["format_version"] == 2
     (restored := make(twin.parameters(), lr=9.0)).load_state_dict(state)
     return twin, restored
 

@@ -12,6 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, minimize
+from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.curvature.blocks import Blocks
 from sdlbfgs.optim.curvature.history import History
@@ -68,7 +69,7 @@ class WithoutFloat64(TorchDispatchMode):
 def test_the_history_moves_before_it_casts():
     with FakeTensorMode(), WithoutFloat64():
         vector = torch.empty(10, device="meta")
-        history = History(3, 10, vector.dtype, vector.device)
+        history = History(3, FlatParameters([[vector]]))
         for _ in range(4):
             history.append(vector, 1.0)
             history.multiply(vector, 1.0, 1.0, torch.empty_like(vector))

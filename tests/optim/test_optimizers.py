@@ -97,7 +97,7 @@ def test_eigenvalues_obey_the_papers_lemmas_while_gamma_is_bounded(p):
     for _ in range(100):
         curvatures, before = torch.tensor(rng.uniform(-0.5 * kappa, kappa, size=6)), x.detach().clone()
         optimizer.step(lambda c=curvatures: setattr(x, "grad", c * x.detach()))
-        hessian, s = optimizer._engine.hessian, (x.detach() - before).numpy()
+        hessian, s = optimizer._current_engine().hessian, (x.detach() - before).numpy()
         gammas.append(hessian.gamma)
         pairs.append((s, oracles.damp(s, curvatures.numpy() * s, hessian.gamma * s)[0]))
         if max(gammas[-p:]) <= kappa + delta:

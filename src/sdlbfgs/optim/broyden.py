@@ -15,9 +15,11 @@ from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.ranks import Ranks
 from sdlbfgs.optim.core.refusals import check_count, check_not_negative
-from sdlbfgs.optim.core.scalars import largest
+from sdlbfgs.optim.core.shards import is_sharded, whole
 from sdlbfgs.optim.core.side_effects import algebra_beside
 from sdlbfgs.optim.curvature.subspace import check_memory
+from sdlbfgs.optim.fixed.migration import from_format_1
+from sdlbfgs.optim.fixed.progress import REASONS
 from sdlbfgs.optim.fixed.solver import Evaluate, Solver
 from sdlbfgs.optim.search.box import Bounds, Box, checked_bounds
 
@@ -74,7 +76,7 @@ class SSBroyden(FlatOptimizer[Solver]):
         search = {"history_size": int(history_size), "line_search_fn": line_search_fn, "bounds": bounds}
         super().__init__(params, {"lr": lr, **limits, **search})
         self._ranks = None if process_group is None else Ranks(process_group)
-        if any(p.requires_grad for group in self.param_groups for p in group["params"]):
+        if any(self._trainable()) and not any(map(is_sharded, self._tensors())):  # those are checked in the first step
             check_memory(self._flat_parameters(), int(history_size))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -89,12 +91,12 @@ class SSBroyden(FlatOptimizer[Solver]):
     @property
     def reason(self) -> str | None:
         """Why the last step came to rest, or None if more steps may lower the loss."""
-        return self._met_tolerance or (self._engine.reason if self._engine else None)
+        return self._met_tolerance or REASONS[self._numbers().get("progress_reason", 0)]
 
     @property
     def negative_curvature(self) -> int:
         """How many steps had s'y <= 0."""
-        return self._engine.negative_curvature if self._engine else 0
+        return self._numbers().get("negative_curvature", 0)
 
     def _reset(self) -> None:
         super()._reset()
@@ -104,19 +106,29 @@ class SSBroyden(FlatOptimizer[Solver]):
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> Solver:
         check_memory(parameters, options["history_size"])
+        if group := parameters.space.group:
+            if self._ranks and self._ranks.size > group.size():
+                raise ValueError(
+                    "process_group has ranks that hold no shard of these parameters. Make the replicas a dimension of "
+                    "the device mesh, as hybrid sharding does, and leave process_group out."
+                )
+            self._ranks = Ranks(group, has_shards=True)
         return Solver(parameters, options["history_size"])
 
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        super().add_param_group(param_group)
-        group = self.param_groups.pop()
+    def _from_format_1(self, saved: dict[str, Any]) -> dict[str, Any]:
+        return from_format_1(saved["engine"])
+
+    def _check_added(self, group: dict[str, Any]) -> None:
+        super()._check_added(group)
         group["bounds"] = checked_bounds(group["bounds"], group["params"])
-        self.param_groups.append(group)
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
         """Takes up to `max_iter` iterations, and leaves the best point. Returns the first call's loss."""
-        closure, solver = self._required(closure, "step"), self._current_engine()
+        solver = self._engine_for(closure, "step")
         counts = self.state[self.param_groups[0]["params"][0]]
         counts.update(n_iter=counts.get("n_iter", 0), func_evals=counts.get("func_evals", 0))
+        if closure is None:
+            return None
         iterations, self._met_tolerance = solver.iterations, None
         with algebra_beside(closure, solver.parameters.device) as closure:
             oracle = Oracle(solver.parameters, closure, self._habits, self._decays())
@@ -131,6 +143,7 @@ class SSBroyden(FlatOptimizer[Solver]):
                 message = "Skipped a step whose loss or gradient is NaN or infinite at its start. Check the data."
             finally:  # a rise of exactly 1 tells DeepXDE that there is no more to do
                 counts["n_iter"] += max(solver.iterations - iterations, 1)
+                self._show_numbers(solver)
         self._watch.step_skipped()
         warnings.warn(message, NonFiniteWarning, stacklevel=3)
         return oracle.loss
@@ -143,7 +156,7 @@ class SSBroyden(FlatOptimizer[Solver]):
         try:
             self._met_tolerance = self._small_gradient(solver)
             # An exception is followed to its end, so that the end of a step cannot hide one that persists.
-            while not self.reason and (
+            while not (self._met_tolerance or solver.reason) and (
                 solver.errors or (solver.iterations < last_iteration and counts["func_evals"] < last_call)
             ):
                 before = solver.iterate
@@ -154,7 +167,7 @@ class SSBroyden(FlatOptimizer[Solver]):
 
     def _small_gradient(self, solver: Solver) -> str | None:
         tolerance = self.param_groups[0]["tolerance_grad"]
-        if tolerance and largest(solver.course.free_gradient(solver.iterate)) <= tolerance:
+        if tolerance and solver.parameters.space.largest(solver.course.free_gradient(solver.iterate)) <= tolerance:
             return "The gradient is within tolerance_grad."
         return None
 
@@ -162,7 +175,7 @@ class SSBroyden(FlatOptimizer[Solver]):
         tolerance, now = self.param_groups[0]["tolerance_change"], solver.iterate
         if tolerance and (
             abs(now.objective - before.objective) < tolerance
-            or largest(now.point.flat - before.point.flat) <= tolerance
+            or solver.parameters.space.largest(now.point.flat - before.point.flat) <= tolerance
         ):
             return "The last change was within tolerance_change."
         return None
@@ -174,7 +187,7 @@ class SSBroyden(FlatOptimizer[Solver]):
                     raise SkippedBatch
                 raise ClosureError("SSBroyden searches along a line, so its closure must return the loss.")
             decays = self._decays()
-            return float(loss) + (oracle.parameters.decay_penalty(decays) if decays else 0.0)
+            return float(whole(loss)) + (oracle.parameters.decay_penalty(decays) if decays else 0.0)
 
         counts["func_evals"] += 1
         if self._ranks:

@@ -8,7 +8,7 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.curvature.dense import DenseBfgs, check_dense_size
+from sdlbfgs.optim.curvature.dense import DenseBfgs, check_dense
 from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
 from sdlbfgs.optim.curvature.limited import DAMPINGS
 from sdlbfgs.optim.stochastic.base import EngineOptimizer, VarianceReducedOptimizer
@@ -79,7 +79,7 @@ class SdBFGS(EngineOptimizer):
 
     def __init__(self, params: ParamsT, lr: float = 0.1) -> None:
         super().__init__(params, {"lr": lr})
-        check_dense_size(sum(p.numel() for group in self.param_groups for p in group["params"] if p.requires_grad))
+        check_dense([tensor for group in self._trainable() for tensor in group])
 
     def _hessian(self, parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
         return DenseBfgs(parameters)

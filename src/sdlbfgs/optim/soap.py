@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from sdlbfgs.optim.autosoap import step
+from sdlbfgs.optim.autosoap import owners, step, whitening
 from sdlbfgs.optim.autosoap.migration import from_format_1
 from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control, decay
 from sdlbfgs.optim.core.errors import is_not_finite
-from sdlbfgs.optim.core.flat import as_real
+from sdlbfgs.optim.core.flat import real_shape
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
 from sdlbfgs.optim.core.refusals import (
     check_betas,
@@ -27,6 +27,7 @@ from sdlbfgs.optim.core.refusals import (
     refuse_maximize,
 )
 from sdlbfgs.optim.core.saving import State, VersionedOptimizer
+from sdlbfgs.optim.core.shards import Shards, is_sharded, refuse_flattened, sharded_like, share_of, whole
 from sdlbfgs.optim.core.side_effects import without_autocast
 
 
@@ -47,6 +48,7 @@ class AutoSOAP(VersionedOptimizer):
     """
 
     _method = "AutoSOAP"
+    _known_shards: Shards | None = None
 
     def __init__(
         self,
@@ -96,12 +98,6 @@ class AutoSOAP(VersionedOptimizer):
         check_betas(settings["betas"])
         refuse_maximize(param_group)
         super().add_param_group(param_group)
-        if any(map(_is_sharded, param_group["params"])):
-            self.param_groups.pop()
-            raise ValueError(
-                "AutoSOAP needs each weight matrix whole, and these parameters are sharded. "
-                "Use DistributedDataParallel in place of FSDP or tensor parallelism, or use AdamW."
-            )
 
     @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
@@ -114,19 +110,21 @@ class AutoSOAP(VersionedOptimizer):
         with torch.inference_mode(False), torch.no_grad(), without_autocast(live[0][0].device):
             # One rank of several cannot skip a step for a loss that the others do not see.
             has_bad_loss = is_not_finite(loss) and not (dist.is_available() and dist.is_initialized())
-            control = self._control()
+            control, shards = self._control(), self._shards()
             self._prepare_state(control)
+            if shards:
+                owners.assign(self.state, shards)
             parts = [step.Part(tensor, group, self.state[tensor]) for tensor, group in live]
-            if has_bad_loss or not math.isfinite(norm := step.measure(parts)):
+            if has_bad_loss or not math.isfinite(norm := step.measure(parts, shards)):
                 message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
                 warnings.warn(message, NonFiniteWarning, stacklevel=4)
             elif norm or self._greatest_lr():  # torch's checkpoints make the state by a step with neither
-                self._move(parts, norm, control)
+                self._move(parts, norm, control, shards)
                 for state in filter(None, map(self.state.get, self._tensors())):
                     state.update(vars(control))
         return loss
 
-    def _move(self, parts: list["step.Part"], norm: float, control: Control) -> None:
+    def _move(self, parts: list["step.Part"], norm: float, control: Control, shards: Shards | None) -> None:
         total_steps, finds_size = self.param_groups[0]["total_steps"], self.param_groups[0]["given_lr"] is None
         if control.steps == total_steps:
             warnings.warn(
@@ -139,14 +137,14 @@ class AutoSOAP(VersionedOptimizer):
         if finds_size:
             size /= control.observe_lr(self._greatest_lr())
             if not control.size:
-                control.begin(sum(part.weight.numel() for part in parts))
+                control.begin(sum(real_shape(part.parameter).numel() for part in parts))
             if control.last_lr:
                 control.steer(sum(part.path_slope for part in parts) / divisor, size * control.last_lr)
             size *= control.size
         control.steps += 1
-        step.find_directions(parts, divisor)
+        step.find_directions(parts, divisor, shards)
         if finds_size and control.last_lr:
-            step.extend_path(parts, control, divisor)
+            step.extend_path(parts, control, divisor, shards)
         step.move(parts, size)
 
     def _control(self) -> Control:
@@ -155,19 +153,34 @@ class AutoSOAP(VersionedOptimizer):
         newest = max(states, key=lambda state: state["steps"], default=None)
         return Control(*(newest[field.name] for field in fields(Control))) if newest else Control()
 
+    def _shards(self) -> Shards | None:
+        tensors = [tensor for tensor in self._tensors() if not is_lazy(tensor)]
+        if not any(map(is_sharded, tensors)):
+            return None
+        if not (self._known_shards and self._known_shards.are_of(tensors)):
+            self._known_shards = Shards(tensors)
+        return self._known_shards
+
     def _prepare_state(self, control: Control) -> None:
         """Also of parameters that have had no gradient yet, since a distributed checkpoint asks for them all."""
         for tensor in self._tensors():
             if (tensor.requires_grad or tensor.grad is not None) and not is_lazy(tensor):
-                state, weight = self.state[tensor], as_real(tensor)
-                if not state or state["momentum"].shape != weight.shape:
+                state = self.state[tensor]
+                if not state or state["momentum"].shape != real_shape(tensor):
+                    refuse_flattened([tensor])  # again, for a model that was wrapped after the constructor
                     state.clear()
-                    state.update(step.new_state(weight, self.param_groups[0]["given_lr"] is None), **vars(control))
-                elif (state["momentum"].dtype, state["momentum"].device) != (step.state_dtype(weight), weight.device):
-                    state.update(_copied(state, tensor))
+                    state.update(step.new_state(tensor, self.param_groups[0]["given_lr"] is None), **vars(control))
+                elif (state["momentum"].dtype, state["momentum"].device) != (step.state_dtype(tensor), tensor.device):
+                    state.update(_fitted(state, tensor))
 
     def _greatest_lr(self) -> float:
         return max(float(group["lr"]) for group in self.param_groups)
+
+    def _copied(self, state: dict[int, dict[str, Any]]) -> dict[int, dict[str, Any]]:
+        copies = super()._copied(state)
+        if shards := self._shards():
+            owners.spread(self._tensors(), copies, shards)
+        return copies
 
     def _migrated(self, saved: dict[str, Any]) -> tuple[list[dict[str, Any]], State]:
         check_shapes(named_shapes(self.param_groups, frozen_too=True), saved["shapes"])
@@ -176,7 +189,7 @@ class AutoSOAP(VersionedOptimizer):
     def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
         if (asked := self.param_groups[0]["total_steps"]) and asked > (groups[0]["total_steps"] or math.inf):
             groups = [group | {"total_steps": asked} for group in groups]
-        return groups, {tensor: _copied(saved, tensor) for tensor, saved in state.items()}
+        return groups, {tensor: _fitted(saved, tensor) for tensor, saved in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Groups that are added after a load are of the loaded kind."""
@@ -186,14 +199,16 @@ class AutoSOAP(VersionedOptimizer):
         self.defaults |= {"given_lr": given, "lr": 1.0 if given is None else given}
 
 
-def _copied(state: dict[str, Any], tensor: Tensor) -> dict[str, Any]:
-    dtype = step.state_dtype(tensor).to_real()
-    return {
-        key: value.to(tensor.device, dtype, copy=True) if isinstance(value, Tensor) else value
-        for key, value in state.items()
-    }
-
-
-def _is_sharded(tensor: Tensor) -> bool:
-    """By FSDP in either version, by tensor parallelism, or by DeepSpeed."""
-    return any(hasattr(tensor, mark) for mark in ("device_mesh", "_is_flat_param", "_fsdp_flattened", "ds_id"))
+def _fitted(state: dict[str, Any], tensor: Tensor) -> dict[str, Any]:
+    """A copy on the parameter's device, in its precision, and sharded as it is."""
+    layout, fitted = whitening.layout_of(real_shape(tensor)), dict(state)
+    for key, value in state.items():
+        if not isinstance(value, Tensor):
+            continue
+        if layout and key in layout.state_shapes:
+            value = value if is_sharded(tensor) else whole(value)  # until it has an owner
+            fitted[key] = value.to(tensor.device, step.state_dtype(tensor), copy=True)
+        else:
+            share = share_of(value, tensor).to(tensor.device, step.state_dtype(tensor), copy=True)
+            fitted[key] = sharded_like(share.contiguous(), tensor)
+    return fitted

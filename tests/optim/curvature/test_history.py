@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from oracles import dense_lbfgs, two_loop
 from scipy.optimize import LbfgsInvHessProduct
 
+from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.curvature import products
 from sdlbfgs.optim.curvature.history import History
 
@@ -30,7 +31,7 @@ def test_the_oracles_agree_with_each_other_and_with_scipy():
 def test_the_ring_equals_the_two_loop_recursion_at_every_offset(capacity, size, gamma, seed):
     rng = np.random.default_rng(seed)
     pairs = random_pairs(rng, 3 * capacity, size)
-    history = History(capacity, size, torch.float64, torch.device("cpu"))
+    history = History(capacity, FlatParameters([[torch.zeros(size, dtype=torch.float64)]]))
     out = torch.empty(size, dtype=torch.float64)
     for count, (s, y) in enumerate(pairs):
         vector = rng.normal(size=size)

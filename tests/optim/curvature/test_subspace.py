@@ -70,7 +70,7 @@ def test_pinning_inverts_the_hessian_of_the_free_variables(seed, sizes):
     size, pinned = sizes
     *_, (matrix, _, _, _) = walk(seed, size, 6, 7)
     hessian = np.linalg.inv(as_dense(matrix))
-    matrix.pin(torch.arange(pinned))
+    matrix.pin(torch.arange(size) < pinned)
     dense = as_dense(matrix)
     np.testing.assert_allclose(
         dense[pinned:, pinned:], np.linalg.inv(hessian[pinned:, pinned:]), atol=1e-5 * dense.max()

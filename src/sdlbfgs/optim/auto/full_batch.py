@@ -3,7 +3,9 @@
 from typing import Any
 
 from sdlbfgs.optim.auto.workspace import Workspace
+from sdlbfgs.optim.core.engine_state import copy_of, load_copy
 from sdlbfgs.optim.core.flat import Vector
+from sdlbfgs.optim.fixed.migration import from_format_1
 from sdlbfgs.optim.fixed.solver import Solver
 
 HISTORY_SIZES = 10, 100  # the least and the greatest
@@ -52,8 +54,8 @@ class FullBatch:
         return self.solver
 
     def state_dict(self) -> dict[str, Any]:
-        return {"solver": self.solver and self.solver.state_dict()}
+        return {"solver": self.solver and copy_of(self.solver)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if state.get("solver"):  # format 1 had none, and goes on with a fresh start
-            self._made_solver().load_state_dict(state["solver"])
+        if saved := state.get("solver"):  # format 1 had none, and goes on with a fresh start
+            load_copy(self._made_solver(), from_format_1(saved) if "course" in saved else saved)

@@ -16,6 +16,7 @@ from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.oracle import Closure
 from sdlbfgs.optim.core.scalars import norm
+from sdlbfgs.optim.core.shards import is_sharded
 from sdlbfgs.optim.core.side_effects import algebra_beside
 
 CHUNK_SIZE = 1024  # examples in one call of the loss, unless a batch is larger
@@ -65,6 +66,8 @@ def minimize(
         progress: Draws a progress bar on stderr.
     """
     weights = _trainable(params)
+    if any(map(is_sharded, weights)):
+        raise ValueError("minimize runs in one process, and these parameters are sharded. Use AutoSOAP or SSBroyden.")
     _check_arguments(loss, num_examples, passes, seed)
     began, history = time.perf_counter(), []
     with torch.inference_mode(False), algebra_beside(loss, weights[0].device) as loss:

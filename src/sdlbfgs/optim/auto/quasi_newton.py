@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.auto.workspace import Workspace
+from sdlbfgs.optim.core.engine_state import copy_of, load_copy
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.scalars import clamped, norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
@@ -14,6 +15,7 @@ from sdlbfgs.optim.curvature.limited import PowellLbfgs
 from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.stochastic.engine import Engine
 from sdlbfgs.optim.stochastic.estimators import Sarah
+from sdlbfgs.optim.stochastic.migration import from_format_1
 
 HISTORY_SIZE = 20
 BATCH_PER_ROOT = 3  # the first batch is this times sqrt(T)
@@ -110,8 +112,8 @@ class QuasiNewton:
         state.step_size = clamped(state.step_size * factor, LEAST_STEP, 1)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"round": asdict(self.state), "engine": self.engine.state_dict()}
+        return {"round": asdict(self.state), "engine": copy_of(self.engine)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = Descent(**state["round"])
-        self.engine.load_state_dict(state["engine"])
+        load_copy(self.engine, from_format_1(saved) if "hessian" in (saved := state["engine"]) else saved)

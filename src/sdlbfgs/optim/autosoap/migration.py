@@ -13,8 +13,10 @@ from torch import Tensor
 
 from sdlbfgs.optim.autosoap.step import BETAS, new_state
 from sdlbfgs.optim.autosoap.step_size import Control
-from sdlbfgs.optim.core.flat import as_real
+from sdlbfgs.optim.autosoap.whitening import layout_of
+from sdlbfgs.optim.core.flat import real_shape
 from sdlbfgs.optim.core.saving import State
+from sdlbfgs.optim.core.shards import local, share_of
 from sdlbfgs.optim.curvature.eigenbasis import rotated_back, turned_squares
 
 MOMENTUM, MEMORY = 0.9, 0.95  # of format 1
@@ -33,12 +35,12 @@ def from_format_1(saved: dict[str, Any], tensors: Sequence[Tensor]) -> tuple[lis
             control.overshoots = float(engine["steps"])  # as settled as a run of that length can be
     state = {}
     for tensor, (momentum, squares) in found.items():
-        state[tensor] = own = new_state(as_real(tensor), finds_size=bool(search)) | vars(control)
-        own["momentum"].copy_(momentum / (norm or 1))
+        state[tensor] = own = new_state(tensor, finds_size=bool(search)) | vars(control)
+        local(own["momentum"]).copy_(share_of(momentum, tensor) / (norm or 1))
         own["scale"], own["mean_square"] = 1.0, squares.sum().item() / (norm or 1) ** 2
         own["step"] = engine["steps"]
-        if "basis0" not in own:
-            own["squares"].copy_(squares / (norm or 1) ** 2)
+        if not layout_of(real_shape(tensor)):
+            local(own["squares"]).copy_(share_of(squares, tensor) / (norm or 1) ** 2)
     return groups, state
 
 
@@ -50,7 +52,7 @@ def _moments(stack: dict[str, Any], tensors: Sequence[Tensor]) -> Iterator[tuple
         for side, basis in state["bases"].items():
             squares = turned_squares(squares, basis.mT, side)
         both = torch.stack([momentum / (1 - MOMENTUM**seen), squares / (1 - MEMORY**seen)])
-        shapes = [as_real(tensors[number]).shape for number in layer]
+        shapes = [real_shape(tensors[number]) for number in layer]
         pieces = both.split([shape.numel() // len(squares) for shape in shapes], dim=2)
         for number, shape, piece in zip(layer, shapes, pieces, strict=True):
             yield number, (piece[0].reshape(shape), piece[1].reshape(shape))

@@ -6,12 +6,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
-from sdlbfgs.optim.autosoap import whitening
+from sdlbfgs.optim.autosoap import owners, whitening
 from sdlbfgs.optim.autosoap.step_size import Control
-from sdlbfgs.optim.core.flat import as_real
+from sdlbfgs.optim.core.flat import as_real, real_shape
 from sdlbfgs.optim.core.scalars import clamped
+from sdlbfgs.optim.core.shards import Shards, local, sharded_like, share_of
 
 BETAS = 0.95, 0.9
 EPS = 1e-9  # as a share of the whole gradient's usual norm
@@ -20,47 +22,45 @@ LEAST_SIGNAL = 0.2  # the length of a matrix's step where its gradients are all 
 MOMENTUM_SHARE, LEAST_MOMENTUM = 0.02, 0.85
 
 
-def new_state(weight: Tensor, finds_size: bool) -> dict[str, Any]:
-    """Half-precision weights get their state in float32."""
-    zeros = torch.zeros_like(weight, dtype=state_dtype(weight), memory_format=torch.contiguous_format)
-    layout = whitening.layout_of(weight.shape)
-    state = whitening.new_state(layout, zeros) if layout else {"squares": zeros.clone()}
-    path = {"path": zeros.clone()} if finds_size else {}
-    return (
-        {"step": 0, "scale": 0.0 if finds_size and layout else 1.0, "mean_square": 0.0, "momentum": zeros}
-        | state
-        | path
-    )
+def new_state(parameter: Tensor, finds_size: bool) -> dict[str, Any]:
+    """But for what the owner of a sharded matrix holds."""
+    weight, layout = as_real(local(parameter)), whitening.layout_of(real_shape(parameter))
+    keys = ["momentum"] + ["path"] * finds_size + ["squares"] * (not layout)
+    state = {key: sharded_like(weight.new_zeros(weight.shape, dtype=state_dtype(weight)), parameter) for key in keys}
+    if layout and not owners.layout_if_owned(parameter):
+        state |= whitening.new_state(layout, state["momentum"])
+    return {"step": 0, "scale": 0.0 if finds_size and layout else 1.0, "mean_square": 0.0} | state
 
 
 def state_dtype(weight: Tensor) -> torch.dtype:
-    return torch.promote_types(weight.dtype, torch.float32)
+    """Half-precision weights get their state in float32."""
+    return torch.promote_types(weight.dtype, torch.float32).to_real()
 
 
 class Part:
-    """A parameter that has a gradient in this step."""
+    """This rank's share of a parameter that has a gradient in this step."""
 
     def __init__(self, parameter: Tensor, group: dict[str, Any], state: dict[str, Any]) -> None:
         assert parameter.grad is not None
-        self.group, self.state, self.weight = group, state, as_real(parameter)
-        self.momentum: Tensor = state["momentum"]
+        self.parameter, self.group, self.state, self.weight = parameter, group, state, as_real(local(parameter))
+        self.momentum, self.path = local(state["momentum"]), local(state.get("path"))
         gradient = parameter.grad if parameter.grad.layout == torch.strided else parameter.grad.to_dense()
-        self.gradient = as_real(gradient).to(self.momentum.dtype).contiguous()
-        self.is_whitened = whitening.layout_of(self.weight.shape) is not None
+        self.gradient = as_real(share_of(gradient, parameter)).to(self.momentum.dtype).contiguous()
+        self.is_whitened = whitening.layout_of(real_shape(parameter)) is not None
         self.update = self.gradient  # then the momentum, and then the direction
         self.length = 1.0  # a factor on the direction
         self.norm = self.momentum_norm = self.path_slope = self.weight_norm = 0.0
 
 
-def measure(parts: Sequence[Part]) -> float:
+def measure(parts: Sequence[Part], shards: Shards | None) -> float:
     """Reads all that the step needs to know from the device at once. Returns the gradient's norm."""
     unscaled, with_path = [p for p in parts if not p.state["scale"]], [p for p in parts if "path" in p.state]
     matrices = [part for part in parts if part.is_whitened]
-    products = [_dot(part.gradient, part.gradient) for part in parts]
-    products += [_dot(part.momentum, part.momentum) for part in matrices]
-    products += [_dot(part.gradient, part.state["path"]) for part in with_path]
-    products += [part.weight.to(part.momentum.dtype).square().sum() for part in unscaled]
-    numbers = iter(_read(products))
+    products = [(part, _dot(part.gradient, part.gradient)) for part in parts]
+    products += [(part, _dot(part.momentum, part.momentum)) for part in matrices]
+    products += [(part, _dot(part.gradient, part.path)) for part in with_path]
+    products += [(part, part.weight.to(part.momentum.dtype).square().sum()) for part in unscaled]
+    numbers = iter(_read(products, shards))
     for part in parts:
         part.norm = math.sqrt(next(numbers))
     for part in matrices:
@@ -72,8 +72,8 @@ def measure(parts: Sequence[Part]) -> float:
     return math.hypot(*(part.norm for part in parts))
 
 
-def find_directions(parts: Sequence[Part], divisor: float) -> None:
-    jobs = []
+def find_directions(parts: Sequence[Part], divisor: float, shards: Shards | None) -> None:
+    jobs = {}
     for part in parts:
         part.state["step"] += 1
     for batch in _batches(parts):
@@ -84,7 +84,7 @@ def find_directions(parts: Sequence[Part], divisor: float) -> None:
         momenta = [part.momentum for part in batch]
         if not batch[0].is_whitened:
             # With less memory than the momentum's, the steps of a row that is no longer used would grow.
-            squares, weight = [part.state["squares"] for part in batch], _weight(max(beta1, beta2), step)
+            squares, weight = [local(part.state["squares"]) for part in batch], _weight(max(beta1, beta2), step)
             torch._foreach_mul_(squares, 1 - weight)
             torch._foreach_addcmul_(squares, updates, updates, weight)
         torch._foreach_lerp_(momenta, updates, _weight(beta1, step))
@@ -92,21 +92,21 @@ def find_directions(parts: Sequence[Part], divisor: float) -> None:
         for part, update in zip(batch, updates, strict=True):
             part.update = update
         if batch[0].is_whitened:
-            jobs += [whitening.Job(part.update, part.state, _weight(beta2, step), eps) for part in batch]
             for part in batch:
+                jobs[part.parameter] = whitening.Job(part.update, part.state, _weight(beta2, step), eps)
                 _set_length(part, divisor, _weight(beta1, step))
         else:
             roots = torch._foreach_sqrt(squares)
             torch._foreach_add_(roots, eps)
             torch._foreach_div_(updates, roots)
-    whitening.whiten_(jobs)
+    owners.whiten_(jobs, shards)
 
 
 def _set_length(part: Part, divisor: float, weight: float) -> None:
     """A step is long where the gradients agree, and short where they are noise. With a given `lr`, it is Adam's."""
     state = part.state
     if not state["scale"]:
-        root_mean_square = part.weight_norm / math.sqrt(part.weight.numel())
+        root_mean_square = part.weight_norm / math.sqrt(real_shape(part.parameter).numel())
         state["scale"] = math.sqrt(max(root_mean_square, LEAST_WEIGHT) / USUAL_WEIGHT)
     signal = part.momentum_norm**2 / state["mean_square"] if state["mean_square"] else 1.0
     state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
@@ -122,15 +122,15 @@ def move(parts: Sequence[Part], size: float) -> None:
             part.weight.sub_(part.update, alpha=lr * part.length)
 
 
-def extend_path(parts: Sequence[Part], control: Control, divisor: float) -> None:
+def extend_path(parts: Sequence[Part], control: Control, divisor: float, shards: Shards | None) -> None:
     """The path holds the steps as they would be at a step size of 1, so that changes of the size play no part."""
     factors = [float(part.group["lr"]) / control.last_lr for part in parts]
-    torch._foreach_mul_([part.state["path"] for part in parts], control.path_memory)
+    torch._foreach_mul_([part.path for part in parts], control.path_memory)
     for part, factor in zip(parts, factors, strict=True):
-        part.state["path"].add_(part.update, alpha=factor * part.length)
+        part.path.add_(part.update, alpha=factor * part.length)
         if part.group["weight_decay"]:
-            part.state["path"].add_(part.weight, alpha=factor * part.group["weight_decay"])
-    slopes = zip(parts, factors, _read([_dot(part.gradient, part.update) for part in parts]), strict=True)
+            part.path.add_(part.weight, alpha=factor * part.group["weight_decay"])
+    slopes = zip(parts, factors, _read([(p, _dot(p.gradient, p.update)) for p in parts], shards), strict=True)
     control.observe_step(sum(factor * part.length * slope for part, factor, slope in slopes) / divisor)
 
 
@@ -159,5 +159,10 @@ def _dot(a: Tensor, b: Tensor) -> Tensor:
     return torch.dot(a.view(-1), b.view(-1))
 
 
-def _read(numbers: Sequence[Tensor]) -> list[float]:
-    return torch.stack([number.to(numbers[0].device) for number in numbers]).tolist()
+def _read(terms: Sequence[tuple[Part, Tensor]], shards: Shards | None) -> list[float]:
+    """The sum of each over its parameter's shards."""
+    numbers = torch.stack([term.to(terms[0][1].device) for _, term in terms])
+    if shards:
+        numbers *= numbers.new_tensor([shards.is_first_copy(part.parameter) for part, _ in terms])
+        dist.all_reduce(numbers, group=shards.group)
+    return numbers.tolist()

@@ -48,6 +48,10 @@ class Layout(NamedTuple):
         pairs = {f"{name}{side}": (n, n) for side, n in self.sides.items() for name in ("factor", "basis")}
         return {key: (self.blocks, *shape) for key, shape in {"squares": (self.block, self.long), **pairs}.items()}
 
+    @property
+    def numbers(self) -> int:
+        return sum(map(math.prod, self.state_shapes.values()))
+
 
 @cache
 def layout_of(shape: torch.Size) -> Layout | None:

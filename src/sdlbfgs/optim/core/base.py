@@ -1,56 +1,49 @@
-"""What the optimizers on one flat vector share: their groups, and the saving and loading of their state."""
+"""What the optimizers on one flat vector share: their groups, their closure, and an engine that follows their state."""
 
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic
 
 import torch
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+from torch.optim.optimizer import ParamsT
 
+from sdlbfgs.optim.core import engine_state
+from sdlbfgs.optim.core.engine_state import EngineT, Numbers, Shown
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, Habits
-from sdlbfgs.optim.core.refusals import check_not_negative, check_origin, check_shapes, named_shapes, refuse_maximize
+from sdlbfgs.optim.core.refusals import check_not_negative, check_shapes, named_shapes, refuse_maximize
+from sdlbfgs.optim.core.saving import State, VersionedOptimizer
 from sdlbfgs.optim.core.watch import Watch
 
-FORMAT_VERSION = 1
 
-
-class Method(Protocol):
-    parameters: FlatParameters
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-    def load_state_dict(self, state: dict[str, Any]) -> None: ...
-
-
-EngineT = TypeVar("EngineT", bound=Method)
-
-
-class FlatOptimizer(Optimizer, Generic[EngineT]):
+class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
     """A subclass builds the engine, which all parameter groups share."""
 
-    _method: str  # names the class in saved state
     _options: tuple[str, ...] = ()  # the settings that the engine is built from
     _limits: tuple[str, ...] = ()  # other settings that all groups share
+    _lasting: tuple[str, ...] = ()  # the engine's numbers that outlast a change of the parameters
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._reset()
         super().__init__(params, defaults)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "saved": self._own_state()}
-
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Serves deepcopy and pickle, and torch's `load_state_dict`, which passes no "saved"."""
-        super().__setstate__({key: value for key, value in state.items() if key != "saved"})
-        if "saved" in state:
+        """Serves deepcopy and pickle, and torch's `load_state_dict`, which passes no defaults."""
+        if "defaults" in state:
             self._reset()
-            self._restore(self._engine_from(state["saved"], self.param_groups[0]), state["saved"])
+        self._shown, self._layout = None, []
+        super().__setstate__(state)
 
     def _reset(self) -> None:
-        self._engine: EngineT | None = None
+        self._shown: Shown[EngineT] | None = None
         self._layout: list[Any] = []
         self._habits, self._watch = Habits(), Watch()
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> EngineT:
+        raise NotImplementedError
+
+    def _from_format_1(self, saved: dict[str, Any]) -> Numbers:
+        """The engine's vectors and numbers."""
         raise NotImplementedError
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -63,14 +56,18 @@ class FlatOptimizer(Optimizer, Generic[EngineT]):
         refuse_maximize(param_group)
         super().add_param_group(param_group)
 
-    def _required(self, closure: Closure | None, method: str) -> Closure:
-        if not callable(closure):
+    def _engine_for(self, closure: Closure | None, method: str) -> EngineT:
+        """torch's checkpoints make the state by a step with no closure and no `lr`. That gets the engine too."""
+        if not callable(closure) and (closure is not None or any(group["lr"] for group in self.param_groups)):
             raise TypeError(
                 f"{type(self).__name__}.{method} needs a closure that zeroes the gradients, calls backward and returns "
                 "the loss. For a loop without one, use AutoSOAP. That also goes with GradScaler and Lightning's "
                 "16-mixed, which withhold the closure; or use bf16-mixed."
             )
-        return closure
+        if closure and not self._layout and any(map(is_lazy, self._tensors())):
+            with torch.enable_grad():
+                closure()  # which gives lazy layers their shapes
+        return self._current_engine()
 
     def _decays(self) -> list[float]:
         """Of each trainable tensor, or nothing if no group has a `weight_decay`."""
@@ -80,50 +77,44 @@ class FlatOptimizer(Optimizer, Generic[EngineT]):
 
     def _current_engine(self) -> EngineT:
         """What an engine has learnt describes one set of parameters, so a change to that set starts it anew."""
-        layout = self._describe_layout(self.param_groups[0])
-        if self._engine is None or layout != self._layout:
-            self._engine, self._layout, self._habits = self._new_engine(self.param_groups[0]), layout, Habits()
-        return self._engine
-
-    def _describe_layout(self, options: dict[str, Any]) -> list[Any]:
-        groups = [
-            [(id(p), p.shape, p.dtype, p.device) for p in group["params"] if p.requires_grad]
-            for group in self.param_groups
-        ]
-        return [groups, [options[name] for name in self._options]]
-
-    def _flat_parameters(self) -> FlatParameters:
-        return FlatParameters([[p for p in group["params"] if p.requires_grad] for group in self.param_groups])
-
-    def _new_engine(self, options: dict[str, Any]) -> EngineT:
-        with torch.inference_mode(False):
-            return self._build(self._flat_parameters(), options)
-
-    def state_dict(self) -> dict[str, Any]:
-        # Beside torch's "state", not in it: loading that would cast the float64 algebra to the parameters' dtype.
-        return super().state_dict() | self._own_state()
-
-    def _own_state(self) -> dict[str, Any]:
-        engine = self._current_engine()
-        return {
-            "format_version": FORMAT_VERSION,
-            "method": self._method,
-            "shapes": [list(tensor.shape) for tensor in engine.parameters.tensors],
-            "engine": engine.state_dict(),
-        }
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """As in torch, the saved settings replace the constructor's. A state that is refused changes nothing."""
-        check_origin(state_dict, self._method, FORMAT_VERSION)
-        engine = self._engine_from(state_dict, state_dict["param_groups"][0])
-        super().load_state_dict({key: value for key, value in state_dict.items() if key != "engine"})
-        self._restore(engine, state_dict)
-
-    def _engine_from(self, saved: dict[str, Any], options: dict[str, Any]) -> EngineT:
-        check_shapes(named_shapes(self.param_groups, frozen_too=False), saved["shapes"])
-        engine = self._new_engine(options)
-        engine.load_state_dict(saved["engine"])
+        layout = self._describe_layout()
+        if self._shown and layout == self._layout and (engine := self._shown.engine(self.state)):
+            return engine
+        has_changed = bool(self._layout) and layout != self._layout
+        with torch.inference_mode(False), torch.no_grad():
+            engine = self._build(self._flat_parameters(), self.param_groups[0])
+            if has_changed or not engine_state.load_if_it_fits(engine, self.state):
+                lasting = {key: value for key, value in self._numbers().items() if key in self._lasting}
+                engine.restore(engine.numbers() | lasting)
+                self._habits = Habits()
+            self._shown, self._layout = Shown(engine, self.state), layout
         return engine
 
-    def _restore(self, engine: EngineT, saved: dict[str, Any]) -> None:
-        self._engine, self._layout = engine, self._describe_layout(self.param_groups[0])
+    def _numbers(self) -> Numbers:
+        return engine_state.numbers_in(self.state)
+
+    def _show_numbers(self, engine: EngineT) -> None:
+        self.state[engine.parameters.tensors[0]].update(engine.numbers())
+
+    def _describe_layout(self) -> list[Any]:
+        groups = [[(id(p), p.shape, p.dtype, p.device) for p in group] for group in self._trainable()]
+        return [groups, [self.param_groups[0][name] for name in self._options]]
+
+    def _trainable(self) -> list[list[Tensor]]:
+        """Of each group. A lazy layer that has not run has nothing to train yet."""
+        return [[p for p in group["params"] if p.requires_grad and not is_lazy(p)] for group in self.param_groups]
+
+    def _flat_parameters(self) -> FlatParameters:
+        return FlatParameters(self._trainable())
+
+    def _migrated(self, saved: dict[str, Any]) -> tuple[list[dict[str, Any]], State]:
+        check_shapes(named_shapes(self.param_groups, frozen_too=False), saved["shapes"])
+        engine = self._build(self._flat_parameters(), saved["param_groups"][0])
+        engine_state.load_copy(engine, self._from_format_1(saved))
+        state = {self._tensors()[number]: dict(entry) for number, entry in saved["state"].items()}
+        engine_state.show(engine, state)
+        return saved["param_groups"], state
+
+    def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
+        """The next step copies the tensors into an engine."""
+        return groups, {tensor: dict(entry) for tensor, entry in state.items()}

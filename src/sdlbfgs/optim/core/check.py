@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.scalars import Space
 
 
 @dataclass(eq=False)
@@ -21,12 +22,9 @@ class Check:
     def empty(cls, parameters: FlatParameters) -> "Check":
         return cls(parameters.new_vector(), parameters.new_vector())
 
-    def repeats(self, other: "Check") -> bool:
-        return (
-            self.objective == other.objective
-            and torch.equal(self.point.flat, other.point.flat)
-            and torch.equal(self.gradient.flat, other.gradient.flat)
-        )
+    def repeats(self, other: "Check", space: Space) -> bool:
+        pairs = (self.point.flat, other.point.flat), (self.gradient.flat, other.gradient.flat)
+        return self.objective == other.objective and space.equal(*pairs)
 
     def copy_(self, other: "Check") -> None:
         torch._foreach_copy_([self.point.flat, self.gradient.flat], [other.point.flat, other.gradient.flat])

@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.core.flat import as_real
-from sdlbfgs.optim.core.scalars import dot, largest, norm
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.scalars import Space
 
 SAME = 1e-4  # two numbers that differ by less than this share differ by rounding
 WARNING = (
@@ -35,27 +35,27 @@ class RawGradients:
 
     def note(self, tensor: Tensor) -> None:
         if tensor.grad is not None:
-            self._seen[tensor] = tensor.grad.detach().to_dense().clone(), tensor.grad._version
+            self._seen[tensor] = tensor.grad.detach().clone(), tensor.grad._version
 
     def were_edited(self) -> bool:
         """Clipping counts as an edit even where it changes no value."""
         return any(p.grad is not None and p.grad._version != version for p, (_, version) in self._seen.items())
 
-    def factor(self) -> float | None:
+    def factor(self, parameters: FlatParameters) -> float | None:
         """By which the closure has shrunk them all, if that is all that it did."""
-        pairs = [(raw, p.grad.to_dense()) for p, (raw, _) in self._seen.items() if p.grad is not None]
-        if not pairs:
-            return None
-        raw, now = (torch.cat([as_real(each).flatten() for each in side]) for side in zip(*pairs, strict=True))
-        rounding = max(SAME, 2 * torch.finfo(raw.dtype).eps)
-        raw, now = (each.to(torch.promote_types(each.dtype, torch.float32)) for each in (raw, now))
-        factor = dot(now, raw) / (dot(raw, raw) or math.nan)
-        is_scaled = 0 < factor <= 1 + rounding and norm(now - factor * raw) <= rounding * norm(now)
-        return factor if is_scaled else None
+        seen = [p if p in self._seen and p.grad is not None else None for p in parameters.tensors]
+        before, after, space = parameters.new_vector(), parameters.new_vector(), parameters.space
+        parameters.read_gradient(before, [None if p is None else self._seen[p][0] for p in seen])
+        parameters.read_gradient(after, [None if p is None else p.grad for p in seen])
+        rounding = max(SAME, *(2 * torch.finfo(p.dtype).eps for p in self._seen))
+        raw, now = before.flat, after.flat
+        length, overlap, squares = space.measure(now, (now, raw), (raw, raw))
+        factor = overlap / (squares or math.nan)
+        return factor if 0 < factor <= 1 + rounding and space.norm(now - factor * raw) <= rounding * length else None
 
 
-def look_clipped(first: Tensor, second: Tensor) -> bool:
+def look_clipped(first: Tensor, second: Tensor, space: Space) -> bool:
     """Whether two gradients that differ much have the same length, or the same greatest element."""
-    if not norm(first - second) > 0.1 * norm(first):
+    if not space.norm(first - second) > 0.1 * space.norm(first):
         return False
-    return any(math.isclose(size(first), size(second), rel_tol=SAME / 10) for size in (norm, largest))
+    return any(math.isclose(size(first), size(second), rel_tol=SAME / 10) for size in (space.norm, space.largest))

@@ -6,6 +6,8 @@ from typing import Any
 
 import torch
 
+from sdlbfgs.optim.core.shards import local
+
 
 class NonFiniteError(ArithmeticError):
     """The engine's own signal for what users see as a `NonFiniteWarning`."""
@@ -25,12 +27,14 @@ def may_back_off(error: Exception) -> bool:
     return not is_out_of_memory and not isinstance(error, MemoryError | torch.OutOfMemoryError | ClosureError)
 
 
-def as_number(loss: Any) -> float | None:
-    """None for a closure that returns no single number."""
-    if isinstance(loss, torch.Tensor):
-        return loss.real.item() if loss.numel() == 1 else None
-    return float(loss) if isinstance(loss, Real) else None
+def unread(loss: Any) -> torch.Tensor | float:
+    """The loss as a number, or on a device as a tensor that is yet to be read. 0 if it is no single number."""
+    if not isinstance(loss := local(loss), torch.Tensor):
+        return float(loss) if isinstance(loss, Real) else 0.0
+    if loss.numel() != 1:
+        return 0.0
+    return loss.item().real if loss.is_cpu else loss.detach().real.reshape(())
 
 
 def is_not_finite(loss: Any) -> bool:
-    return not math.isfinite(as_number(loss) or 0)
+    return not math.isfinite(unread(loss))

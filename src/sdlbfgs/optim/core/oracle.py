@@ -12,9 +12,10 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from sdlbfgs.optim.core import clipping
-from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, is_not_finite
+from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, unread
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.ranks import groups_of_ddp_models, on_any_rank
+from sdlbfgs.optim.core.shards import local
 from sdlbfgs.optim.core.side_effects import RandomState, held_statistics, normalizers_beside
 
 Closure = Callable[[], Any]
@@ -56,7 +57,8 @@ class Oracle:
         self.loss: Any = None  # of the first call, at the point where the step began
         self._closure, self._habits, self._decays = closure, habits, decays
         self._random_state: RandomState | None = None
-        self._met_bad_loss = False
+        self.first_loss = 0.0  # the same as a number, once `read_finite` has read it
+        self._losses: list[Tensor | float] = []
         self._first_clipped: tuple[float | None, Tensor] | None = None  # the factor, and the gradient
 
     def gradient(self, out: Vector) -> Any:
@@ -78,10 +80,16 @@ class Oracle:
         self.loss = self._call_unseen(out, counts_below)
         return self.loss
 
-    def require_finite_losses(self) -> None:
-        """After a step's last call, since under DDP all ranks must make as many, and then agree."""
-        if on_any_rank(self._met_bad_loss, self._habits.ddp_group, self.parameters.device):
+    def read_finite(self, *terms: Tensor) -> list[float]:
+        """Reads these terms of inner products, with the losses, and raises unless all are finite.
+
+        It comes after a step's last call, since under DDP all ranks must make as many, and then agree.
+        """
+        numbers = self.parameters.space.read(*terms, *self._losses)
+        if on_any_rank(not all(map(math.isfinite, numbers)), self._habits.ddp_group, self.parameters.device):
             raise NonFiniteError
+        self.first_loss = numbers[len(terms)]
+        return numbers[: len(terms)]
 
     def _call(self, out: Vector) -> tuple[Any, int]:
         habits, raw = self._habits, None
@@ -96,10 +104,10 @@ class Oracle:
             raise ClosureError("The closure left no gradient. It must call loss.backward() before it returns.")
         habits.may_use_ddp, habits.may_edit_gradients = False, bool(raw and raw.were_edited())
         if raw and habits.may_edit_gradients:
-            self._clip_as_at_first(out.flat, None if habits.ddp_group else raw.factor())
+            self._clip_as_at_first(out.flat, None if habits.ddp_group else raw.factor(self.parameters))
         if any(self._decays):
             self.parameters.add_decay(out, self._decays)
-        self._met_bad_loss |= is_not_finite(loss)
+        self._losses.append(unread(loss))
         return loss, gradients
 
     def _watched_closure(self) -> tuple[Any, clipping.RawGradients]:
@@ -120,7 +128,7 @@ class Oracle:
         if first_factor and factor:
             if not math.isclose(first_factor, factor, rel_tol=1e-6):
                 gradient.mul_(first_factor / factor)
-        elif not self._habits.was_warned and clipping.look_clipped(first_gradient, gradient):
+        elif not self._habits.was_warned and clipping.look_clipped(first_gradient, gradient, self.parameters.space):
             self._habits.was_warned = True
             warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
 
@@ -141,8 +149,8 @@ class Oracle:
 
     def _call_and_test_zeroing(self, out: Vector) -> Any:
         """Marks a gradient with a huge number. A closure that adds to old gradients leaves the mark there."""
-        dense = (p for p in self.parameters.tensors if p.grad is not None and not p.grad.is_sparse and p.numel())
-        if (tensor := next(dense, None)) is None:
+        dense = (p for p in self.parameters.tensors if p.grad is not None and not p.grad.is_sparse)
+        if (tensor := next((p for p in dense if local(p).numel()), None)) is None:
             return self._call_unseen(out)
         marked, seen = _first_of_gradient(tensor), []
         mark = marked.fill_(torch.finfo(marked.dtype).max / 2).item()
@@ -163,4 +171,4 @@ class Oracle:
 
 
 def _first_of_gradient(tensor: Tensor) -> Tensor:
-    return tensor.new_zeros(()).real if tensor.grad is None else tensor.grad[(0,) * tensor.dim()].real
+    return local(tensor).new_zeros(()).real if tensor.grad is None else local(tensor.grad)[(0,) * tensor.dim()].real

@@ -37,9 +37,10 @@ def on_any_rank(holds: bool, group: Any, device: torch.device) -> bool:
 
 
 class Ranks:
-    def __init__(self, group: Any) -> None:
+    def __init__(self, group: Any, has_shards: bool = False) -> None:
+        self._has_shards = has_shards  # whose gradients are the mean already
         self._group, self._store = group, group.get_group_store()
-        self.are_all = group is dist.group.WORLD
+        self.size, self.are_all = group.size(), group is dist.group.WORLD
         self._longest_call = 0.0
 
     def measure(self, evaluate: Callable[[Vector], float], out: Vector) -> float:
@@ -63,8 +64,8 @@ class Ranks:
         mean, failures = totals.tolist()
         if failures:
             raise error or RuntimeError("The closure raised on another rank.")
-        # Without DDP the gradients differ, and with it they are their own mean.
-        dist.all_reduce(out.flat.div_(self._group.size()), group=self._group)
+        if not self._has_shards:  # without DDP the gradients differ, and with it they are their own mean
+            dist.all_reduce(out.flat.div_(self._group.size()), group=self._group)
         return mean
 
     def _all_have_made(self, calls: int) -> bool:

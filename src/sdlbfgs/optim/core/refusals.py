@@ -7,6 +7,9 @@ from numbers import Real
 from typing import Any
 
 from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+LAZY = [-1]  # stands for the shape of a parameter that has none yet
 
 
 def check_not_negative(name: str, value: Any) -> None:
@@ -46,12 +49,12 @@ def named_shapes(groups: list[dict[str, Any]], frozen_too: bool) -> Iterator[tup
         names = group.get("param_names") or (f"{k} of group {number}" for k in range(len(group["params"])))
         for name, tensor in zip(names, group["params"], strict=True):
             if tensor.requires_grad or frozen_too:
-                yield f"parameter {name}", list(tensor.shape)
+                yield f"parameter {name}", LAZY if is_lazy(tensor) else list(tensor.shape)
 
 
 def check_shapes(own: Iterator[tuple[str, list[int]]], saved: list[list[int]]) -> None:
     for (name, shape), saved_shape in zip_longest(own, saved, fillvalue=(None, None)):
-        if name is None or shape != saved_shape:
+        if name is None or (shape != saved_shape and LAZY not in (shape, saved_shape)):
             fault = f"{name} has shape {shape}" if name else "this model has fewer trainable parameters"
             had = f"shape {saved_shape}" if isinstance(saved_shape, list) else "no such parameter"
             raise ValueError(

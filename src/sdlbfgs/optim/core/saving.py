@@ -4,10 +4,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import Optimizer
 
 from sdlbfgs.optim.core.refusals import check_origin, check_shapes, named_shapes
+from sdlbfgs.optim.core.shards import refuse_flattened
 
 FORMAT_VERSION = 2
 State = dict[Tensor, dict[str, Any]]
@@ -20,9 +20,16 @@ class VersionedOptimizer(Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
-        self.param_groups[-1].update(self._origin())
+        group = self.param_groups.pop()
+        self._check_added(group)
+        group.update(self._origin())
+        self.param_groups.append(group)
+
+    def _check_added(self, group: dict[str, Any]) -> None:
+        refuse_flattened(group["params"])
 
     def state_dict(self) -> dict[str, Any]:
+        """A copy, which later steps leave as it is."""
         with self.register_state_dict_post_hook(lambda _, saved: self._completed(saved), prepend=True):
             return super().state_dict()
 
@@ -57,8 +64,18 @@ class VersionedOptimizer(Optimizer):
         return [tensor for group in self.param_groups for tensor in group["params"]]
 
     def _completed(self, saved: dict[str, Any]) -> dict[str, Any]:
-        shapes = [None if is_lazy(tensor) else list(tensor.shape) for tensor in self._tensors()]
-        return saved | self._origin() | {"shapes": shapes}
+        shapes = [shape for _, shape in named_shapes(self.param_groups, frozen_too=True)]
+        with torch.no_grad():
+            return saved | self._origin() | {"state": self._copied(saved["state"]), "shapes": shapes}
+
+    def _copied(self, state: dict[int, dict[str, Any]]) -> dict[int, dict[str, Any]]:
+        return {
+            number: {
+                key: value.clone(memory_format=torch.contiguous_format) if isinstance(value, Tensor) else value
+                for key, value in entry.items()
+            }
+            for number, entry in state.items()
+        }
 
     def _read(self, saved: dict[str, Any]) -> tuple[list[dict[str, Any]], State]:
         origin = saved if "method" in saved else next(iter(saved.get("param_groups", ())), {})
@@ -79,5 +96,5 @@ class VersionedOptimizer(Optimizer):
         raise NotImplementedError
 
     def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
-        """Copies of what was saved, fit for this optimizer's parameters. It changes nothing in the optimizer."""
+        """What was saved, made fit for this optimizer's parameters. It changes neither that nor the optimizer."""
         raise NotImplementedError

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.scalars import norm
-from sdlbfgs.optim.curvature.products import Products, products_for, to_exact
+from sdlbfgs.optim.curvature.products import products_for, to_exact
 
 AXES_UP_TO = 200  # parameters. So few begin with the axes as their basis, which mixes no small number with a large one.
 FUSE_FROM = 4_000_000  # numbers in W. Fewer stay in the cache, where more passes cost little.
@@ -21,11 +22,11 @@ LARGEST_MIX = 10  # an entry of T above it would magnify the rounding in W
 
 
 class Basis:
-    def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
-        self.capacity, self.size = capacity, size
-        self._products = products_for(capacity * size, device) if capacity * size >= FUSE_FROM else Products()
-        self._store = self._products.empty((capacity, size), dtype, device)
-        self._eps = torch.finfo(dtype).eps
+    def __init__(self, capacity: int, parameters: FlatParameters) -> None:
+        self.capacity, self.size, self._space = capacity, parameters.whole_size, parameters.space
+        self._products = products_for(capacity * self.size, parameters.device, self._space, FUSE_FROM)
+        self._store = self._products.zeros((capacity, parameters.size), parameters.dtype, parameters.device)
+        self._eps = torch.finfo(parameters.dtype).eps
         self._mix = identity(0)  # T
 
     def __len__(self) -> int:
@@ -36,13 +37,14 @@ class Basis:
         return self._store[: len(self)]
 
     def clear(self, with_axes: bool) -> None:
-        self._mix = identity(self.size if with_axes and self.size <= min(self.capacity, AXES_UP_TO) else 0)
+        with_axes = with_axes and not self._space.group and self.size <= min(self.capacity, AXES_UP_TO)
+        self._mix = identity(self.size if with_axes else 0)
         self._rows.zero_().diagonal().fill_(1)
 
     def absorb(self, vector: Tensor) -> Tensor:
         """Returns the vector's coordinates, after making a new row of any part of it that lies outside."""
         rows, mix, products, count = self._rows, self._mix, self._products, len(self)
-        if not (scale := norm(vector)):
+        if not (scale := self._space.norm(vector)):
             return mix.new_zeros(count)
         coordinates = inside = torch.mv(mix, products.project(rows, vector))
         if count == self.capacity:
@@ -51,7 +53,7 @@ class Basis:
         if count:
             inside = torch.mv(mix, products.combine_and_project(rows, (coordinates @ mix).div_(scale), row, 1.0, row))
             coordinates.add_(inside, alpha=scale)
-        length, overlap = norm(row), norm(inside)
+        length, overlap = self._space.norm(row), norm(inside)
         if length <= max(4 * self._eps, 2 * overlap):  # it is rounding
             return coordinates
         row.div_(length)
@@ -67,18 +69,21 @@ class Basis:
         """Replaces Z by `directions` @ Z."""
         self._rewrite(directions @ self._mix, self._rows)
 
-    def erase(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def erase(self, mask: Tensor) -> tuple[Tensor, Tensor]:
         """Zeroes these columns. Returns V and the shares L: the new basis is L^-1/2 V' times what is left of Z."""
         rows, mix = self._rows, self._mix
-        lost = sum(to_exact(part @ part.T) for part in (rows[:, chunk] for chunk in columns.split(BLOCK)))
-        rows.index_fill_(1, columns, 0)
+        counted, lost = self._space.counted(rows), rows.new_zeros(len(rows), len(rows))
+        for chunk in self._space.counted(mask).nonzero().squeeze(1).split(BLOCK):
+            lost.addmm_(part := counted[:, chunk], part.T)
+        lost = to_exact(self._space.summed(lost))
+        rows.index_fill_(1, mask.nonzero().squeeze(1), 0)
         shares, turn = torch.linalg.eigh(identity(len(self)) - mix @ lost @ mix.T)
         kept = shares > 10 * math.sqrt(self._eps)
         shares, turn = shares[kept].clamp_(max=1), turn[:, kept]
         self._mix = (turn * shares.rsqrt()).T @ mix
         if len(self) < len(rows) or (self._mix.abs() > LARGEST_MIX).any():
             self._rewrite(self._mix, rows)
-            lower = torch.linalg.cholesky(to_exact(self._rows @ self._rows.T))
+            lower = torch.linalg.cholesky(self._products.gram(self._rows, self._rows))
             self._mix = torch.linalg.solve_triangular(lower, self._mix, upper=False).contiguous()
         return turn, shares
 
@@ -88,12 +93,22 @@ class Basis:
             block[: len(weights)] = weights @ block
         self._mix = identity(len(weights))
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"rows": self._rows.clone(), "mix": self._mix.clone()}
+    def vectors(self) -> dict[str, Tensor]:
+        return {"basis": self._store}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._mix = to_exact(state["mix"]).clone()
-        self._rows.copy_(state["rows"])
+    def numbers(self) -> dict[str, Any]:
+        return {"rows": len(self), "mix": self.padded(self._mix)}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self._mix = identity(numbers["rows"])
+        self._mix = self.unpadded(numbers["mix"])
+
+    def padded(self, coordinates: Tensor) -> Tensor:
+        """To the shape that it has when the basis is full."""
+        return pad(coordinates, (0, self.capacity - len(coordinates)) * coordinates.dim())
+
+    def unpadded(self, saved: Tensor) -> Tensor:
+        return to_exact(saved[(slice(len(self)),) * saved.dim()]).clone(memory_format=torch.contiguous_format)
 
 
 def identity(size: int) -> Tensor:

@@ -1,19 +1,22 @@
 """The dense damped BFGS matrix that opens section 3 of the paper."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.flat import FlatParameters, real_shape
+from sdlbfgs.optim.core.shards import is_sharded
 from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
 from sdlbfgs.optim.curvature.pair import Pair, damping_weight
 
 MAX_DENSE_SIZE = 10_000  # 400 MB in float32, read four times a step
 
 
-def check_dense_size(size: int) -> None:
-    if size > MAX_DENSE_SIZE:
+def check_dense(tensors: Sequence[Tensor]) -> None:
+    if any(map(is_sharded, tensors)):
+        raise ValueError("SdBFGS keeps a dense matrix, which cannot be sharded. Use SdLBFGS instead.")
+    if (size := sum(real_shape(tensor).numel() for tensor in tensors)) > MAX_DENSE_SIZE:
         raise ValueError(
             f"SdBFGS keeps a dense matrix, and takes at most {MAX_DENSE_SIZE:,} parameters; this model has {size:,}. "
             "Use SdLBFGS (optimizer=sdlbfgs) instead."
@@ -26,7 +29,7 @@ class DenseBfgs(InverseHessian):
     uses_pairs = True
 
     def __init__(self, parameters: FlatParameters) -> None:
-        check_dense_size(parameters.size)
+        check_dense(parameters.tensors)
         self._matrix = torch.eye(parameters.size, dtype=parameters.dtype, device=parameters.device)
 
     def multiply(self, vector: Tensor, scale: float, out: Tensor) -> None:
@@ -48,8 +51,5 @@ class DenseBfgs(InverseHessian):
         self._matrix.addmm_(torch.stack((s, u), dim=1), torch.stack((u, s)))
         return theta < 1
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"matrix": self._matrix.clone()}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._matrix.copy_(state["matrix"])
+    def vectors(self) -> dict[str, Tensor]:
+        return {"matrix": self._matrix}

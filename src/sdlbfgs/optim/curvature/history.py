@@ -14,7 +14,9 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.curvature.products import products_for, to_exact
+from sdlbfgs.optim.core.engine_state import fill_
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.curvature.products import products_for
 
 
 class InitialMatrix(Protocol):
@@ -35,12 +37,13 @@ class _SlotViews(NamedTuple):
 
 
 class History:
-    def __init__(self, capacity: int, size: int, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, capacity: int, parameters: FlatParameters) -> None:
         self.capacity = capacity
-        self._products = products_for(capacity * size, device)
-        self._ring = self._products.empty((2, capacity, size), dtype, device)
+        self._products = products_for(capacity * parameters.whole_size, parameters.device, parameters.space)
+        self._ring = self._products.zeros((2, capacity, parameters.size), parameters.dtype, parameters.device)
         # R^-1 without the newest pair's column; all of it, as of the last product; and D.
         self._small = torch.zeros(2 * capacity + 1, capacity, dtype=torch.float64, device="cpu")
+        self._small_state = {"inverse": self._small[:capacity], "curvatures": self._small[-1]}
         self._newest_sy = 1.0
         self._one_hot = (torch.arange(2 * capacity + 1, device="cpu") == capacity).double()
         self._appended = 0
@@ -112,7 +115,7 @@ class History:
         if not self._appended:
             return vector * gamma
         age = (torch.arange(len(self), device="cpu") - self._appended) % len(self)
-        ss, sy = (to_exact(self._steps @ rows.T) for rows in (self._steps, self._changes))
+        ss, sy = (self._products.gram(self._steps, rows) for rows in (self._steps, self._changes))
         lower = sy * (age[:, None] > age)
         middle = torch.cat((torch.cat((gamma * ss, lower), 1), torch.cat((lower.T, -self._curvatures.diag()), 1)))
         sv, yv = (self._products.project(rows, vector) for rows in (self._steps, self._changes))
@@ -120,20 +123,16 @@ class History:
         of_s, of_y = weights.to(vector.dtype).to(vector.device).chunk(2)
         return gamma * (vector - of_s @ self._steps) - of_y @ self._changes
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "pairs": self._ring[:, : len(self)].clone(),
-            "inverse": self._inverse.clone(),
-            "curvatures": self._curvatures.clone(),
-            "appended": self._appended,
-        }
+    def vectors(self) -> dict[str, Tensor]:
+        return {"steps": self._ring[0], "changes": self._ring[1]}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.clear()
-        self._appended = state["appended"]
+    def numbers(self) -> dict[str, Any]:
+        return self._small_state | {"appended": self._appended}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self._appended = numbers["appended"]
         self._view_filled_part()
-        self._ring[:, : len(self)].copy_(state["pairs"])
-        self._inverse.copy_(state["inverse"])
-        self._curvatures.copy_(state["curvatures"])
+        for key, small in self._small_state.items():
+            fill_(small, numbers[key])
         if self._appended:
             self._newest_sy = self._newest().curvature.item()

@@ -21,8 +21,11 @@ class InverseHessian:
         """Learns from the step that followed the last `multiply`. Returns whether the pair was damped."""
         return False
 
-    def state_dict(self) -> dict[str, Any]:
+    def vectors(self) -> dict[str, Tensor]:
         return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def numbers(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
         pass

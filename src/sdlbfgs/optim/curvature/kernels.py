@@ -15,9 +15,9 @@ BLOCK = 16384  # columns
 REREAD_BLOCK = 4096  # where the rows, and not only the vectors, must stay in the cache
 
 
-def empty(shape: tuple[int, ...], itemsize: int) -> Array:
+def zeros(shape: tuple[int, ...], itemsize: int) -> Array:
     """NumPy asks the system for huge pages, and torch does not. They make a pass about a tenth faster."""
-    return np.empty(shape, f"f{itemsize}")
+    return np.zeros(shape, f"f{itemsize}")
 
 
 def _kernel(function: Callable[..., Any]) -> Any:

@@ -20,7 +20,7 @@ class DampedLbfgs(InverseHessian):
     def __init__(self, parameters: FlatParameters, history_size: int, delta: float) -> None:
         self.gamma = 1.0
         self._delta = delta
-        self._history = History(history_size, parameters.size, parameters.dtype, parameters.device)
+        self._history = History(history_size, parameters)
         self._largest_gamma = torch.finfo(parameters.dtype).max
 
     def multiply(self, vector: Tensor, scale: float, out: Tensor) -> None:
@@ -44,12 +44,15 @@ class DampedLbfgs(InverseHessian):
                 row.copy_(pair.y)
         return theta < 1
 
-    def state_dict(self) -> dict[str, Any]:
-        return {"gamma": self.gamma, "history": self._history.state_dict()}
+    def vectors(self) -> dict[str, Tensor]:
+        return self._history.vectors()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.gamma = state["gamma"]
-        self._history.load_state_dict(state["history"])
+    def numbers(self) -> dict[str, Any]:
+        return self._history.numbers() | {"gamma": self.gamma}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self.gamma = numbers["gamma"]
+        self._history.restore(numbers)
 
 
 class PowellLbfgs(DampedLbfgs):
@@ -62,7 +65,7 @@ class PowellLbfgs(DampedLbfgs):
         self, parameters: FlatParameters, history_size: int, delta: float = 0, initial: InitialMatrix | None = None
     ) -> None:
         super().__init__(parameters, history_size, delta)
-        self._initial = initial
+        self._initial, self._space = initial, parameters.space
         self._least_gamma = torch.finfo(parameters.dtype).tiny
 
     def restart(self, gamma: float) -> None:
@@ -79,7 +82,7 @@ class PowellLbfgs(DampedLbfgs):
             direction, length = self._history.solve(pair.s, self.gamma), 1.0
         else:
             raise NotImplementedError("An initial matrix needs steps of the form s = -alpha H v.")
-        sbs = length * torch.dot(pair.s, direction).item()
+        sbs = length * self._space.read(self._space.term(pair.s, direction))[0]
         if not self._least_gamma < sbs < math.inf:  # only by rounding
             return False
         damped = self._store(pair, direction, length, sbs)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.scalars import WHOLE, Space
 from sdlbfgs.optim.curvature.threads import side_by_side
 
 COMPILE_FROM = 200_000  # numbers in S; below it, the kernels would not earn back the time to load them
@@ -31,7 +32,8 @@ class _Stage(NamedTuple):
 class Products:
     """In plain torch, for any device."""
 
-    def __init__(self) -> None:
+    def __init__(self, space: Space = WHOLE) -> None:
+        self._space = space
         self._stages: dict[int, _Stage] = {}
 
     def _stage(self, rows: Tensor) -> _Stage:
@@ -41,19 +43,22 @@ class Products:
             self._stages = {count: _Stage(own, own.unbind(), exact, exact.unbind())}
         return self._stages[count]
 
-    def empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-        return torch.empty(shape, dtype=dtype, device=device)
+    def zeros(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        return torch.zeros(shape, dtype=dtype, device=device)
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:
-        return to_exact(torch.mv(rows, vector))
+        return to_exact(self._space.summed(torch.mv(self._space.counted(rows), self._space.counted(vector))))
 
     def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         """The results hold until the next call of this method."""
-        stage = self._stage(rows)
-        torch.mv(rows, first, out=stage.own_rows[0])
-        torch.mv(rows, second, out=stage.own_rows[1])
-        stage.exact.copy_(stage.own.cpu())
+        stage, counted = self._stage(rows), self._space.counted
+        torch.mv(rows := counted(rows), counted(first), out=stage.own_rows[0])
+        torch.mv(rows, counted(second), out=stage.own_rows[1])
+        stage.exact.copy_(self._space.summed(stage.own).cpu())
         return stage.exact_rows[0], stage.exact_rows[1]
+
+    def gram(self, rows: Tensor, others: Tensor) -> Tensor:
+        return to_exact(self._space.summed(self._space.counted(rows) @ self._space.counted(others).T))
 
     def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
         """out = scale * (vector - weights @ rows). `out` may be `vector`."""
@@ -68,23 +73,25 @@ class Products:
 class CompiledProducts(Products):
     """The same, with each method in one pass over the rows."""
 
-    def __init__(self) -> None:
+    def __init__(self, space: Space = WHOLE) -> None:
         from sdlbfgs.optim.curvature import kernels
 
-        super().__init__()
+        super().__init__(space)
         self._kernels = kernels
 
-    def empty(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    def zeros(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
         """It also has the kernels compiled, so that no step waits for that."""
         rows, vector = torch.zeros(2, 8, dtype=dtype, device=device), torch.zeros(8, dtype=dtype, device=device)
-        self.combine(rows, self.project(rows, vector), vector, 1.0, vector)
-        return torch.from_numpy(self._kernels.empty(shape, dtype.itemsize))
+        weights = _over_columns(self._kernels.project, rows, vector.numpy(), vector.numpy())[0]
+        self.combine(rows, torch.from_numpy(weights), vector, 1.0, vector)
+        return torch.from_numpy(self._kernels.zeros(shape, dtype.itemsize))
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:
         return self.project_two(rows, vector, vector)[0]  # memory is the limit, so the second costs nothing
 
     def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
         totals = _over_columns(self._kernels.project, rows, first.numpy(), second.numpy())
+        self._space.summed(torch.from_numpy(totals))
         return torch.from_numpy(totals[0]), torch.from_numpy(totals[1])
 
     def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
@@ -92,16 +99,17 @@ class CompiledProducts(Products):
 
     def combine_and_project(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> Tensor:
         totals = _over_columns(self._kernels.combine, rows, weights.numpy(), vector.numpy(), scale, out.numpy(), True)
-        return torch.from_numpy(totals)
+        return self._space.summed(torch.from_numpy(totals))
 
 
-def products_for(numbers: int, device: torch.device) -> Products:
-    if device.type == "cpu" and numbers >= COMPILE_FROM:
+def products_for(numbers: int, device: torch.device, space: Space = WHOLE, least: int = COMPILE_FROM) -> Products:
+    """For rows that hold so many numbers over all ranks, each of which must choose the same."""
+    if device.type == "cpu" and numbers >= least and not space.has_copies:
         try:
-            return CompiledProducts()
+            return CompiledProducts(space)
         except ImportError:  # the library needs only torch
             pass
-    return Products()
+    return Products(space)
 
 
 def _over_columns(kernel: Callable[..., Any], rows: Tensor, *arguments: Any) -> Any:

@@ -20,12 +20,12 @@ from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.scalars import dot, norm
 from sdlbfgs.optim.curvature import self_scaled
 from sdlbfgs.optim.curvature.basis import Basis, identity
-from sdlbfgs.optim.curvature.products import to_exact
 
 KEPT_SHARE = 0.5  # three quarters reach about the same loss, and take half as long again
 LEAST_ROWS = 6  # three that every compression keeps, and three that an iteration under bounds may add
-SMALL_MATRICES = 8  # k x k, at the peak of a compression
+SMALL_MATRICES = 10  # k x k, at the peak of a compression
 LEAST_COSINE = 1e-14  # between s^ and y^; a pair below it is rounding
+SMALL = "factor", "gradient_in_basis", "last_step"  # their keys in the state
 
 
 def rows_for(history_size: int, size: int) -> int:
@@ -33,7 +33,7 @@ def rows_for(history_size: int, size: int) -> int:
 
 
 def check_memory(parameters: FlatParameters, history_size: int) -> None:
-    rows, device = rows_for(history_size, parameters.size), parameters.device
+    rows, device = rows_for(history_size, parameters.whole_size), parameters.device
     long, small = rows * parameters.size * parameters.dtype.itemsize, SMALL_MATRICES * rows * rows * 8
     demands = [(small + long * (device.type == "cpu"), total_memory())]
     if device.type == "cuda":
@@ -50,8 +50,7 @@ class SubspaceBroyden:
     """It also holds the present gradient, whose coordinates both the direction and the next pair need."""
 
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
-        size = parameters.size
-        self._basis = Basis(rows_for(history_size, size), size, parameters.dtype, parameters.device)
+        self._basis = Basis(rows_for(history_size, parameters.whole_size), parameters)
         self.restart(1.0, with_axes=False)
 
     def restart(self, gamma: float, with_axes: bool = True) -> None:
@@ -91,11 +90,11 @@ class SubspaceBroyden:
         self.pairs += 1
         return True
 
-    def pin(self, columns: Tensor) -> None:
+    def pin(self, mask: Tensor) -> None:
         """Makes H the inverse of the Hessian of the other variables alone. `set_gradient` must follow."""
         if not len(self._basis):
             return
-        turn, shares = self._basis.erase(columns)
+        turn, shares = self._basis.erase(mask)
         # B = H^-1 is I / gamma outside Z, and the erased columns of Z lay partly there.
         inside = torch.linalg.solve_ex(self._factor, turn * shares.sqrt()).result
         root = torch.linalg.qr(torch.cat((inside, (1 - shares).sqrt().diag() / self._root_gamma)), mode="r").R
@@ -128,13 +127,14 @@ class SubspaceBroyden:
         self._factor = torch.linalg.qr((kept @ self._factor).T, mode="r").R.T.contiguous()
         self._gradient, self._last_step = kept @ self._gradient, kept @ self._last_step
 
-    def state_dict(self) -> dict[str, Any]:
-        small = {"factor": self._factor, "gradient": self._gradient, "last_step": self._last_step}
-        numbers = {"root_gamma": self._root_gamma, "pairs": self.pairs}
-        return {"basis": self._basis.state_dict(), **{key: value.clone() for key, value in small.items()}, **numbers}
+    def vectors(self) -> dict[str, Tensor]:
+        return self._basis.vectors()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._basis.load_state_dict(state["basis"])
-        small = (to_exact(state[key]).clone() for key in ("factor", "gradient", "last_step"))
-        self._factor, self._gradient, self._last_step = small
-        self._root_gamma, self.pairs = state["root_gamma"], state["pairs"]
+    def numbers(self) -> dict[str, Any]:
+        small = zip(SMALL, map(self._basis.padded, (self._factor, self._gradient, self._last_step)), strict=True)
+        return self._basis.numbers() | dict(small) | {"root_gamma": self._root_gamma, "pairs": self.pairs}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self._basis.restore(numbers)
+        self._factor, self._gradient, self._last_step = (self._basis.unpadded(numbers[key]) for key in SMALL)
+        self._root_gamma, self.pairs = numbers["root_gamma"], numbers["pairs"]

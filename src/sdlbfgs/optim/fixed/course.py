@@ -7,7 +7,6 @@ from torch import Tensor
 
 from sdlbfgs.optim.core.check import Check
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.curvature.subspace import SubspaceBroyden
 from sdlbfgs.optim.fixed.units import PLAIN, units_of
 from sdlbfgs.optim.search.box import Box
@@ -18,17 +17,29 @@ FIRST_LENGTH = 0.1  # of the first trial, over the weights' norm; in plain units
 class Course:
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
         self.matrix = SubspaceBroyden(parameters, history_size)
-        self.direction = parameters.new_vector().flat
+        self.direction, self._steepest, self._sizes = (parameters.zeros() for _ in range(3))
         self.box: Box | None = None
+        self._bounds, self._space = parameters.zeros(2), parameters.space
         self.kind_of_units = PLAIN
-        self._units: Tensor | None = None  # the matrix sees x / units
-        self._steepest = parameters.new_vector().flat
         self._pinned: Tensor | None = None  # the variables that the matrix leaves out
 
+    @property
+    def _units(self) -> Tensor | None:
+        """The matrix sees x / units."""
+        return None if self.kind_of_units == PLAIN else self._sizes
+
+    def has_box(self, box: Box | None) -> bool:
+        return self._space.equal(*zip(box, self.box, strict=True)) if box and self.box else box is self.box
+
+    def set_box(self, box: Box | None) -> None:
+        self.box = box and Box(*torch.stack(box, out=self._bounds))
+
     def restart(self, at: Check, kind_of_units: int) -> None:
-        point = at.point.flat
+        point, norm = at.point.flat, self._space.norm
         torch.maximum(self._steepest, at.gradient.flat.abs(), out=self._steepest)
-        self.kind_of_units, self._units = kind_of_units, units_of(kind_of_units, point, self._steepest)
+        self.kind_of_units = kind_of_units
+        if self._units is not None:
+            self._units.copy_(units_of(kind_of_units, point, self._steepest, self._space))
         self._pinned = self._stopped(at)
         gradient, size = self._seen(at.gradient.flat), norm(point if self._units is None else point / self._units)
         length = (FIRST_LENGTH * size or 1.0) if self._units is not None else max(FIRST_LENGTH * size, 1.0)
@@ -53,21 +64,25 @@ class Course:
         return is_convex
 
     def free_gradient(self, at: Check) -> Tensor:
-        stopped = self._stopped(at)
+        stopped = self.box.stops(at.point.flat, at.gradient.flat) if self.box else None
         return at.gradient.flat if stopped is None else at.gradient.flat.masked_fill(stopped, 0)
 
     def _stopped(self, at: Check) -> Tensor | None:
         stopped = self.box.stops(at.point.flat, at.gradient.flat) if self.box else None
-        return stopped if stopped is not None and stopped.any() else None
+        return stopped if stopped is not None and self._space.any(stopped) else None
 
     def _pin(self, stopped: Tensor | None) -> bool:
         """Returns whether the pinned variables changed. One that comes free begins with the initial matrix."""
         before, self._pinned = self._pinned, stopped
         if stopped is None:
             return before is not None
-        if len(columns := (stopped if before is None else stopped & ~before).nonzero().squeeze(1)):
-            self.matrix.pin(columns)
-        return before is None or not torch.equal(before, stopped)
+        if before is None:
+            self.matrix.pin(stopped)
+            return True
+        any_new, any_changed = self._space.read((new := stopped & ~before).any(), (stopped != before).any())
+        if any_new:
+            self.matrix.pin(new)
+        return bool(any_changed)
 
     def _seen(self, gradient: Tensor) -> Tensor:
         gradient = gradient if self._pinned is None else gradient.masked_fill(self._pinned, 0)
@@ -78,22 +93,14 @@ class Course:
         if self._units is not None:
             self.direction.mul_(self._units)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "matrix": self.matrix.state_dict(),
-            "direction": self.direction.clone(),
-            "steepest": self._steepest.clone(),
-            "kind_of_units": self.kind_of_units,
-            "units": self._units,
-            "pinned": self._pinned,
-            "box": self.box and torch.stack(self.box),
-        }
+    def vectors(self) -> dict[str, Tensor]:
+        own = {"direction": self.direction, "steepest": self._steepest, "units": self._sizes, "bounds": self._bounds}
+        return own | self.matrix.vectors()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.matrix.load_state_dict(state["matrix"])
-        self._steepest.copy_(state["steepest"])
-        self.kind_of_units = state["kind_of_units"]
-        like = self.direction.copy_(state["direction"])
-        self._units, box = (None if state[key] is None else state[key].to(like) for key in ("units", "box"))
-        self._pinned = None if state["pinned"] is None else state["pinned"].to(like.device)
-        self.box = None if box is None else Box(*box)
+    def numbers(self) -> dict[str, Any]:
+        return {"kind_of_units": self.kind_of_units, "has_bounds": self.box is not None} | self.matrix.numbers()
+
+    def restore(self, numbers: dict[str, Any], iterate: Check) -> None:
+        self.matrix.restore(numbers)
+        self.kind_of_units, self.box = numbers["kind_of_units"], Box(*self._bounds) if numbers["has_bounds"] else None
+        self._pinned = self._stopped(iterate)

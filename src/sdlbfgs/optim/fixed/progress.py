@@ -12,6 +12,7 @@ CONVERGED = "Converged: this precision cannot show a lower objective."
 STATIONARY = "The gradient is zero."
 BLOCKED = "Stalled: the loss is NaN or infinite just beyond this point. Give bounds, or reparametrize."
 ROUGH = "Stalled: no step lowers the loss, yet its gradient is not small. Look for a kink, noise or a wrong gradient."
+REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH  # saved state has their numbers
 
 
 @dataclass

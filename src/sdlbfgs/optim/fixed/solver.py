@@ -3,7 +3,6 @@
 import math
 import traceback
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -12,9 +11,9 @@ from torch import Tensor
 from sdlbfgs.optim.core.check import Check
 from sdlbfgs.optim.core.errors import NonFiniteError, may_back_off
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.scalars import clamped, dot, norm
+from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.fixed.course import Course
-from sdlbfgs.optim.fixed.progress import STATIONARY, Progress
+from sdlbfgs.optim.fixed.progress import REASONS, STATIONARY, Progress
 from sdlbfgs.optim.fixed.units import BY_GRADIENT, KINDS, PLAIN, first_kind
 from sdlbfgs.optim.search.box import Box
 from sdlbfgs.optim.search.wolfe import UsualLength, WolfeSearch
@@ -22,6 +21,7 @@ from sdlbfgs.optim.search.wolfe import UsualLength, WolfeSearch
 Evaluate = Callable[[Vector], float]  # writes the gradient at the parameters' present values, and returns the loss
 FIRST_LENGTHS = 1e-4, 10.0  # the least and the greatest `lr` that count
 SUSPECT = 3  # exceptions in a row, after which the iterate itself is tried again
+ROLES = "iterate", "best", "low"
 
 
 class Solver:
@@ -32,9 +32,12 @@ class Solver:
     """
 
     def __init__(self, parameters: FlatParameters, history_size: int, backs_off: bool = True) -> None:
-        self.parameters = parameters
+        self.parameters, self._space = parameters, parameters.space
         self.course = Course(parameters, history_size)
-        self._checks = [Check.empty(parameters) for _ in range(4)]
+        self._points, self._gradients = parameters.zeros(4), parameters.zeros(4)
+        self._checks = [
+            Check(*map(parameters.vector, rows)) for rows in zip(self._points, self._gradients, strict=True)
+        ]
         self.iterate = self.best = self._low = self._checks[0]  # `_low` is the search's
         self._low_is_bent = False
         self._progress = Progress(_precision(parameters))
@@ -58,22 +61,22 @@ class Solver:
         """Measures the present point. If it and the loss are as they were left, the search goes on where it paused."""
         start, course = self._spare(), self.course
         self.parameters.read(start.point)
-        if box and box.clip_(start.point.flat).any():
+        if box and self._space.any(box.clip_(start.point.flat)):
             self.parameters.write(start.point)
         self._measure(start, evaluate)
         if math.isinf(start.objective):
             raise NonFiniteError
-        same_box = all(map(torch.equal, box, course.box)) if box and course.box else box is course.box
-        if self._search and same_box and start.repeats(self.best):
+        if self._search and course.has_box(box) and start.repeats(self.best, self._space):
             return
         self.errors, self._error = 0, None
-        paused, rested, course.box = self._search, self.reason, box
+        paused, rested = self._search, self.reason
+        course.set_box(box)
         self._search, self.iterate, self.best = None, start, start
         self._progress = Progress(self._progress.eps, lowest=start.objective)
         if paused and course.matrix.pairs and course.kind_of_units == PLAIN and not rested:
             course.move(start)
         else:
-            course.restart(start, first_kind(start))
+            course.restart(start, first_kind(start, self._space))
         if not paused:
             first_length = clamped(lr, *FIRST_LENGTHS)
         elif rested:
@@ -93,8 +96,7 @@ class Solver:
             return False
         stopped = self._place(trial, search)
         if not search.is_over:
-            self._measure_or_back_off(trial, evaluate)
-            self._judge(trial, search, stopped)
+            self._judge(trial, search, self._measure_or_back_off(trial, evaluate, stopped))
         if search.is_over:
             self._search = None  # so that an interruption leaves no half-updated matrix in use
             self._end_iteration(search)
@@ -106,59 +108,65 @@ class Solver:
     def _spare(self) -> Check:
         return next(check for check in self._checks if check not in (self.iterate, self.best, self._low))
 
-    def _measure(self, check: Check, evaluate: Evaluate) -> None:
+    def _measure(self, check: Check, evaluate: Evaluate, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        """Returns the pairs' inner products, once the gradient is there."""
         loss = evaluate(check.gradient)
-        check.objective = loss if math.isfinite(loss) and math.isfinite(norm(check.gradient.flat)) else math.inf
+        gradient_norm, *products = self._space.measure(check.gradient.flat, *pairs)
+        check.objective = loss if math.isfinite(loss) and math.isfinite(gradient_norm) else math.inf
+        return products
 
-    def _measure_or_back_off(self, trial: Check, evaluate: Evaluate) -> None:
+    def _measure_or_back_off(self, trial: Check, evaluate: Evaluate, stopped: Tensor | None) -> list[float]:
+        """Returns the slope. If bounds bent the path, the rises by the gradients at its two ends follow."""
         errors, self.errors, self._error = self.errors, 0, None
+        gradient, direction = trial.gradient.flat, self.course.direction
+        pairs = [(gradient, direction if stopped is None else direction.masked_fill(stopped, 0))]
+        if stopped is not None:
+            step = trial.point.flat - self.iterate.point.flat
+            pairs += [(self.iterate.gradient.flat, step), (gradient, step)]
         try:
-            self._measure(trial, evaluate)
+            return self._measure(trial, evaluate, *pairs)
         except Exception as error:
             if not self._backs_off or not may_back_off(error):
                 raise
             traceback.clear_frames(error.__traceback__)  # they hold the closure's graph
             self.errors, self._error, trial.objective = errors + 1, error, math.inf
+            return []
 
     def _place(self, trial: Check, search: WolfeSearch) -> Tensor | None:
         """Puts the weights at the next trial, or ends the search. Returns where bounds stopped them, if anywhere."""
         point, box, longest = trial.point.flat, self.course.box, torch.finfo(self.parameters.dtype).max
         while search.length < longest:
             torch.add(self.iterate.point.flat, self.course.direction, alpha=search.length, out=point)
-            stopped = box.clip_(point) if box else None
+            outside = [box.clip_(point)] if box else []
             self.parameters.write(trial.point)
             if self.parameters.rounds_steps:
                 self.parameters.read(trial.point)
-            if not torch.equal(point, self._low.point.flat):
-                search.is_over = not math.isfinite(norm(point))
-                return stopped if stopped is not None and stopped.any() else None
+            length, has_moved, *is_stopped = self._space.measure(point, point != self._low.point.flat, *outside)
+            if has_moved:
+                search.is_over = not math.isfinite(length)
+                return outside[0] if any(is_stopped) else None
             if search.high:
                 break
             search.length *= 4  # it was too short to change any weight
         search.is_over = True
         return None
 
-    def _judge(self, trial: Check, search: WolfeSearch, stopped: Tensor | None) -> None:
-        start, progress, direction = self.iterate, self._progress, self.course.direction
+    def _judge(self, trial: Check, search: WolfeSearch, products: list[float]) -> None:
+        start, progress = self.iterate, self._progress
         if math.isinf(trial.objective):
             search.tell(math.inf, 0.0, 0.0)
             return
-        if stopped is None:
-            slope = dot(trial.gradient.flat, direction)
-            promised, by_end = search.first_slope * search.length, slope * search.length
-        else:
-            slope = dot(trial.gradient.flat, direction.masked_fill(stopped, 0))
-            step = trial.point.flat - start.point.flat
-            promised, by_end = dot(start.gradient.flat, step), dot(trial.gradient.flat, step)
+        slope, *rises = products
+        promised, by_end = rises or (search.first_slope * search.length, slope * search.length)
         rise, by_slopes = trial.objective - start.objective, (promised + by_end) / 2
         # The rounding in a sum of small residuals is far above the precision, so the slopes take over early.
         noise = math.sqrt(progress.eps) * abs(progress.lowest)
         if max(abs(trial.objective - progress.lowest), abs(by_slopes)) <= noise:
             rise = by_slopes
         if not search.trials and not self.course.matrix.pairs:
-            progress.steepest = max(progress.steepest, norm(self.course.free_gradient(trial)))
-        if is_lower := search.tell(rise, slope, promised, is_bent=stopped is not None):
-            self._low, self._low_is_bent = trial, stopped is not None
+            progress.steepest = max(progress.steepest, self._space.norm(self.course.free_gradient(trial)))
+        if is_lower := search.tell(rise, slope, promised, is_bent=bool(rises)):
+            self._low, self._low_is_bent = trial, bool(rises)
         # Units from a gradient that is only rounding send a weight far away for nothing.
         if progress.is_best(trial.objective, is_lower, must_gain=self.course.kind_of_units == BY_GRADIENT):
             self.best = trial
@@ -181,9 +189,8 @@ class Solver:
             self._start_afresh(search.is_blocked)
 
     def _set_out(self, length: float) -> None:
-        gradient_norm = norm(self.course.free_gradient(self.iterate))
+        gradient_norm, leads_down = self._new_search(length)
         goes_on = self._progress.goes_on(self.iterate.objective, gradient_norm)
-        leads_down = self._new_search(length)
         if not gradient_norm:
             self._progress.reason = STATIONARY
         elif not (goes_on and leads_down):
@@ -191,40 +198,46 @@ class Solver:
 
     def _start_afresh(self, is_blocked: bool) -> None:
         self.iterate = self.best
-        while self._progress.may_start_afresh(norm(self.course.free_gradient(self.iterate)), is_blocked):
+        while self._progress.may_start_afresh(self._space.norm(self.course.free_gradient(self.iterate)), is_blocked):
             self.course.restart(self.iterate, (self.course.kind_of_units + 1) % len(KINDS))
-            if self._new_search(1.0):
+            if self._new_search(1.0)[1]:
                 return
         self._new_search(1.0)
 
-    def _new_search(self, length: float) -> bool:
-        """Returns whether its direction leads down."""
-        slope = dot(self.iterate.gradient.flat, self.course.direction)
+    def _new_search(self, length: float) -> tuple[float, bool]:
+        """Returns the norm of the free gradient, and whether the direction leads down."""
+        at, course = self.iterate, self.course
+        gradient_norm, slope = self._space.measure(course.free_gradient(at), (at.gradient.flat, course.direction))
         self._low, self._low_is_bent = self.iterate, False
         self._search = WolfeSearch.begin(slope, length)
-        return -math.inf < slope < 0
+        return gradient_norm, -math.inf < slope < 0
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "course": self.course.state_dict(),
-            "checks": [check.state_dict() for check in (self.iterate, self.best, self._low)],
-            "progress": asdict(self._progress),
-            "search": self._search and self._search.state_dict(),
+    def vectors(self) -> dict[str, Tensor]:
+        return {"points": self._points, "gradients": self._gradients} | self.course.vectors()
+
+    def numbers(self) -> dict[str, Any]:
+        numbers = self.course.numbers() | WolfeSearch.as_numbers(self._search)
+        for role, check in zip(ROLES, (self.iterate, self.best, self._low), strict=True):
+            numbers |= {role: self._checks.index(check), f"{role}_loss": check.objective}
+        return numbers | {
+            **{f"progress_{key}": value for key, value in vars(self._progress).items()},
+            "progress_reason": REASONS.index(self.reason),
             "low_is_bent": self._low_is_bent,
             "usual": self._usual.mean,
             "iterations": self.iterations,
             "negative_curvature": self.negative_curvature,
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.course.load_state_dict(state["course"])
-        self.iterate, self.best, self._low, _ = self._checks
-        for check, saved in zip(self._checks, state["checks"], strict=False):
-            check.load_state_dict(saved)
-        self._progress = Progress(**state["progress"] | {"eps": self._progress.eps})
-        self._search = state["search"] and WolfeSearch.from_state(state["search"])
-        self._low_is_bent, self._usual = state["low_is_bent"], UsualLength(state["usual"])
-        self.iterations, self.negative_curvature = state["iterations"], state["negative_curvature"]
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self.iterate, self.best, self._low = (self._checks[numbers[role]] for role in ROLES)
+        for role in ROLES:
+            self._checks[numbers[role]].objective = numbers[f"{role}_loss"]
+        self.course.restore(numbers, self.iterate)
+        saved = {key: numbers[f"progress_{key}"] for key in vars(self._progress)}
+        self._progress = Progress(**saved | {"eps": self._progress.eps, "reason": REASONS[saved["reason"]]})
+        self._search = WolfeSearch.from_numbers(numbers)
+        self._low_is_bent, self._usual = numbers["low_is_bent"], UsualLength(numbers["usual"])
+        self.iterations, self.negative_curvature = numbers["iterations"], numbers["negative_curvature"]
 
 
 def _precision(parameters: FlatParameters) -> float:

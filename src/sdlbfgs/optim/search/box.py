@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.shards import is_sharded, share_of, whole
 
 Bounds = tuple[float | Tensor | None, float | Tensor | None]
 
@@ -25,7 +27,9 @@ class Box(NamedTuple):
         for number, tensor in enumerate(parameters.tensors):
             if not held[number]:
                 for vector, side in zip((lower, upper), _sides(bounds[number], tensor), strict=True):
-                    vector.parts[number].copy_(side)
+                    vector.parts[number].copy_(
+                        share_of(side.expand(tensor.shape), tensor) if is_sharded(tensor) else side
+                    )
         return cls(lower.flat, upper.flat)
 
     def clip_(self, point: Tensor) -> Tensor:
@@ -48,14 +52,14 @@ def checked_bounds(bounds: Any, tensors: Sequence[Tensor]) -> Bounds | None:
     except (TypeError, ValueError, RuntimeError):
         raise ValueError(f"bounds must be (lower, upper), each None, a number or a tensor; got {bounds!r}.") from None
     for tensor in tensors:
-        if tensor.requires_grad:
+        if tensor.requires_grad and not is_lazy(tensor):
             _sides((lower, upper), tensor)
     return lower, upper
 
 
 def _plain(side: Any) -> float | Tensor | None:
     if side is None or isinstance(side, Tensor):
-        return side
+        return whole(side)
     values = torch.as_tensor(side, dtype=torch.float64, device="cpu")
     return values if values.dim() else values.item()
 

@@ -1,7 +1,7 @@
 """A strong Wolfe line search that is told one trial at a time, so that it can pause between any two."""
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from sdlbfgs.optim.core.scalars import clamped
@@ -87,14 +87,21 @@ class WolfeSearch:
         """Where the slope would have been zero, by the first slope and the lowest trial's."""
         return self.low.length / max(1 - self.low.slope / self.first_slope, 0.1)
 
-    def state_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"low": tuple(self.low), "high": self.high and tuple(self.high)}
+    @classmethod
+    def as_numbers(cls, search: "WolfeSearch | None") -> dict[str, Any]:
+        """Under the same keys, whether or not there is a search and a bracket."""
+        numbers = vars(search or cls.begin(0.0, 0.0)).copy()
+        low, high = numbers.pop("low"), numbers.pop("high")
+        for name, trial in (("low", low), ("high", high or low)):
+            numbers |= {f"{name}_length": trial.length, f"{name}_rise": trial.rise, f"{name}_slope": trial.slope}
+        return numbers | {"has_search": search is not None, "has_high": high is not None}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> "WolfeSearch":
-        search = cls(**state)
-        search.low, search.high = Trial(*state["low"]), state["high"] and Trial(*state["high"])
-        return search
+    def from_numbers(cls, numbers: dict[str, Any]) -> "WolfeSearch | None":
+        low, high = (Trial(*(numbers[f"{name}_{field}"] for field in Trial._fields)) for name in ("low", "high"))
+        counts = (numbers[key] for key in ("trials", "refinements", "is_over"))
+        search = cls(numbers["first_slope"], numbers["length"], low, high if numbers["has_high"] else None, *counts)
+        return search if numbers["has_search"] else None
 
 
 def _beyond(before: Trial, low: Trial) -> float:

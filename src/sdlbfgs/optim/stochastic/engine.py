@@ -24,6 +24,7 @@ class Engine:
         self.hessian = hessian
         self.negative_curvature = 0  # pairs with s'y < 0
         self.damped = 0
+        self.has_snapshot = False
         self._uses_pairs = estimator.uses_pairs or hessian.uses_pairs
         self._point, self._gradient, self._s, self._y = (parameters.new_vector() for _ in range(4))
         limits = torch.finfo(parameters.dtype)
@@ -52,13 +53,12 @@ class Engine:
         try:
             oracle.gradient(self._gradient)
             estimate = self.estimator.estimate(oracle, self._point, self._gradient.flat)
-            step_size, ss = self._move(estimate, step_sizes)
-            pair = self._measure(oracle, estimate, step_size, ss) if self._uses_pairs else None
-            oracle.require_finite_losses()
+            step_size = self._move(estimate, step_sizes)
+            pair = self._measure(oracle, estimate, step_size)
         except BaseException:
             self.parameters.write(self._point)
             raise
-        if pair is not None and ss > self._least_ss:
+        if pair is not None and pair.ss > self._least_ss:
             self.negative_curvature += pair.sy < 0
             self.damped += self.hessian.update(pair)
         self.estimator.advance(estimate, self._y.flat)
@@ -66,47 +66,46 @@ class Engine:
 
     def snapshot(self, oracle: Oracle) -> None:
         oracle.measure(self._gradient)
-        oracle.require_finite_losses()
-        _finite_dot(self._gradient.flat, self._gradient.flat)
+        oracle.read_finite(self.parameters.space.term(self._gradient.flat, self._gradient.flat))
         self.parameters.read(self._point)
         self.estimator.snapshot(self._point.flat, self._gradient.flat)
+        self.has_snapshot = True
 
-    def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> tuple[float | None, float]:
-        """Moves the parameters by s. Returns alpha, if one alpha describes s, and s's."""
+    def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
+        """Moves the parameters by s. Returns alpha, if one alpha describes s."""
         s = self._s.flat
         step_size = step_sizes[0] if len(set(step_sizes)) == 1 else None
         self.hessian.multiply(estimate, -1.0 if step_size is None else -step_size, out=s)
         if step_size is None:
-            for group, size in zip(self.parameters.group_slices, step_sizes, strict=True):
-                s[group].mul_(size)
+            torch._foreach_mul_(self._s.parts, [step_sizes[number] for number in self.parameters.group_numbers])
         self.parameters.add(self._s)
         if self.parameters.rounds_steps:  # the pair must describe the step that half-precision weights really took
             self.parameters.read(self._s)
             s.sub_(self._point.flat)
             step_size = None
-        return step_size, _finite_dot(s, s)
+        return step_size
 
-    def _measure(self, oracle: Oracle, estimate: Tensor, step_size: float | None, ss: float) -> Pair:
+    def _measure(self, oracle: Oracle, estimate: Tensor, step_size: float | None) -> Pair | None:
+        s, space = self._s.flat, self.parameters.space
+        if not self._uses_pairs:
+            oracle.read_finite(space.term(s, s))
+            return None
+        if not math.isfinite(ss := space.read(space.term(s, s))[0]):  # the closure might raise at such weights
+            raise NonFiniteError
         oracle.gradient(self._y)
-        s, y = self._s.flat, self._y.flat.sub_(self._gradient.flat)
-        return Pair(s, y, ss, _finite_dot(s, y), _finite_dot(y, y), estimate, step_size)
+        y = self._y.flat.sub_(self._gradient.flat)
+        sy, yy = oracle.read_finite(space.term(s, y), space.term(y, y))
+        return Pair(s, y, ss, sy, yy, estimate, step_size)
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "estimator": self.estimator.state_dict(),
-            "hessian": self.hessian.state_dict(),
-            "negative_curvature": self.negative_curvature,
-            "damped": self.damped,
-        }
+    def vectors(self) -> dict[str, Tensor]:
+        return self.estimator.vectors() | self.hessian.vectors()
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.estimator.load_state_dict(state["estimator"])
-        self.hessian.load_state_dict(state["hessian"])
-        self.negative_curvature, self.damped = state["negative_curvature"], state["damped"]
+    def numbers(self) -> dict[str, Any]:
+        own = {"negative_curvature": self.negative_curvature, "damped": self.damped, "has_snapshot": self.has_snapshot}
+        return own | self.estimator.numbers() | self.hessian.numbers()
 
-
-def _finite_dot(a: Tensor, b: Tensor) -> float:
-    product = torch.dot(a, b).item()
-    if not math.isfinite(product):
-        raise NonFiniteError
-    return product
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self.estimator.restore(numbers)
+        self.hessian.restore(numbers)
+        self.negative_curvature, self.damped = numbers["negative_curvature"], numbers["damped"]
+        self.has_snapshot = numbers["has_snapshot"]

@@ -31,10 +31,13 @@ class MiniBatch:
     def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
         raise NotImplementedError("A mini-batch estimate has no snapshot.")
 
-    def state_dict(self) -> dict[str, Any]:
+    def vectors(self) -> dict[str, Tensor]:
         return {}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
+    def numbers(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
         pass
 
 
@@ -55,7 +58,7 @@ class Svrg(MiniBatch):
     def estimate(self, oracle: Oracle, point: Vector, gradient: Tensor) -> Tensor:
         if not self._anchored:  # the set of parameters changed since the last snapshot
             return gradient
-        if self._at_anchor and torch.equal(point.flat, self._anchor.flat):
+        if self._at_anchor and self._parameters.space.equal((point.flat, self._anchor.flat)):
             return self._anchor_gradient
         oracle.gradient_at(self._anchor, self._estimate, back_to=point)
         estimate = self._estimate.flat
@@ -69,17 +72,14 @@ class Svrg(MiniBatch):
         self._anchor_gradient.copy_(full_gradient)
         self._anchored = self._at_anchor = True
 
-    def state_dict(self) -> dict[str, Any]:
-        return {
-            "anchor": self._anchor.flat.clone(),
-            "anchor_gradient": self._anchor_gradient.clone(),
-            "anchored": self._anchored,
-            "at_anchor": self._at_anchor,
-        }
+    def vectors(self) -> dict[str, Tensor]:
+        return {"anchor": self._anchor.flat, "anchor_gradient": self._anchor_gradient}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.snapshot(state["anchor"], state["anchor_gradient"])
-        self._anchored, self._at_anchor = state["anchored"], state["at_anchor"]
+    def numbers(self) -> dict[str, Any]:
+        return {"anchored": self._anchored, "at_anchor": self._at_anchor}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        self._anchored, self._at_anchor = numbers["anchored"], numbers["at_anchor"]
 
 
 class Sarah(Svrg):

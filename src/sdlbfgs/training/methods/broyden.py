@@ -87,6 +87,7 @@ class BroydenPlan(Plan):
         if state["format_version"] == 1:  # which held the solver alone
             solver = state["solver"]
             best = solver["checks"][1] if solver["search"] else None
-            state = {"optimizer": self.optimizer.state_dict() | {"engine": solver}, "start": best}
+            own = {"format_version": 1, "engine": solver}
+            state = {"optimizer": self.optimizer.state_dict() | own, "start": best}
         self.optimizer.load_state_dict(state["optimizer"])
         self._start = state["start"]

@@ -1,0 +1,12 @@
+"""An engine's state of format 1, which was nested, and had only the pairs that were in use."""
+
+from typing import Any
+
+import torch
+
+
+def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    state = {"has_snapshot": True} | saved | saved["estimator"] | saved["hessian"] | saved["hessian"].get("history", {})
+    if "pairs" in state:
+        state["steps"], state["changes"] = torch.unbind(state["pairs"])
+    return state
