@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import tomllib
+from datetime import timedelta
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -120,3 +121,22 @@ def assert_same_run(first, second):
 
 def without_seconds(folder):
     return [{key: repr(value) for key, value in row.items() if key != "seconds"} for row in folder.read_rows()]
+
+
+def _rank(rank, count, folder, function, arguments):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    torch.set_num_threads(1)
+    store = torch.distributed.FileStore(f"{folder}/store", count)
+    torch.distributed.init_process_group("gloo", store=store, rank=rank, world_size=count, timeout=timedelta(minutes=1))
+    torch.save(function(*arguments), f"{folder}/{rank}.pt")
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()
+
+
+def on_ranks(count, function, *arguments):
+    """What the function returns on each of so many gloo ranks. An error on any of them is raised here."""
+    with tempfile.TemporaryDirectory() as folder:
+        torch.multiprocessing.start_processes(
+            _rank, (count, folder, function, arguments), count, start_method="forkserver"
+        )
+        return [torch.load(f"{folder}/{rank}.pt") for rank in range(count)]

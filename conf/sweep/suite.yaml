@@ -27,7 +27,7 @@ problems:
     with: dataset=text model.width=32 budget.passes=3 dataset.val_fraction=0.1 tune.metric=val_loss evaluations=12 seed=0
 parts:
   - runs:
-      - optimizer=sdlbfgs_auto,autosoap,ssbroyden,lbfgs
+      - optimizer=sdlbfgs_auto,autosoap
   - tune_lr: true
     runs:
       - optimizer=sgd optimizer.momentum=0.9
@@ -36,3 +36,6 @@ parts:
     problems: [synthetic, poisson, burgers]  # its matrix is dense
     runs:
       - optimizer=sdbfgs
+  - problems: [synthetic, reuters, poisson, burgers, mlp]  # three passes may not pay for one line search
+    runs:
+      - optimizer=ssbroyden,lbfgs

@@ -120,13 +120,17 @@ def test_the_limits_of_a_step_change_no_iterate_and_are_kept():
 
 def test_it_counts_as_torch_does_and_rests_as_deepxde_expects():
     fit = Fit(rosenbrock, [-1.2, 1], max_iter=5)
+
+    def counts():
+        return [fit.optimizer.state_dict()["state"][0][key] for key in ("n_iter", "func_evals")]
+
     fit.step()
-    assert fit.optimizer.state_dict()["state"][0] == {"n_iter": 5, "func_evals": len(fit.points)}
+    assert counts() == [5, len(fit.points)]
     assert fit.optimizer.reason is None
     fit.solve()
-    before = dict(fit.optimizer.state_dict()["state"][0])
+    before = counts()
     fit.step()
-    assert fit.optimizer.state_dict()["state"][0] == {key: count + 1 for key, count in before.items()}
+    assert counts() == [count + 1 for count in before]
 
 
 def test_a_rest_ends_when_the_loss_changes():

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import weakref
 from functools import partial
 
 import pytest
@@ -153,6 +154,82 @@ def test_a_foreign_state_is_refused_by_name(make):
     for state, message in refusals:
         with pytest.raises(ValueError, match=message):
             optimizer.load_state_dict(state)
+
+
+def test_the_state_has_the_same_keys_and_shapes_from_the_first_step_on(make):
+    model = network()
+    optimizer, forms = make(model.parameters()), []
+    for first in range(0, 12, 4):
+        train(optimizer, loss_of(model), 4 if first else 1, first)
+        forms.append(
+            [{key: getattr(v, "shape", ()) for key, v in optimizer.state[p].items()} for p in model.parameters()]
+        )
+    assert forms[0] == forms[1] == forms[2] and all(forms[0])
+
+
+@pytest.mark.parametrize("action", ["clear", "offload", "offload in place"])
+def test_the_state_can_be_cleared_or_moved(make, action):
+    model = network()
+    train(optimizer := make(model.parameters()), loss_of(model), 5)
+    twin, other = copy.deepcopy((model, optimizer))
+    if action == "clear":
+        optimizer.state.clear()
+        other = make(twin.parameters())
+    for entry in optimizer.state.values():
+        for key in [key for key, value in entry.items() if torch.is_tensor(value)]:
+            if action == "offload":
+                entry[key] = entry[key].clone()
+            else:
+                entry[key].data = entry[key].clone()
+    for _ in range(2):
+        train(optimizer, loss_of(model), 5, first=5)
+        train(other, loss_of(twin), 5, first=5)
+        torch.testing.assert_close(optimizer.state_dict()["state"], other.state_dict()["state"], rtol=0, atol=0)
+    assert torch.equal(weights(model), weights(twin))
+
+
+@only(WITH_CLOSURES)
+def test_clearing_the_state_frees_its_memory(make):
+    train(optimizer := make((model := network()).parameters()), loss_of(model), 2)
+    engine = weakref.ref(optimizer._current_engine())
+    assert engine()
+    optimizer.state.clear()
+    assert engine() is None
+
+
+def test_a_saved_state_is_a_copy_and_needs_no_trainable_parameter(make):
+    train(optimizer := make((model := network()).parameters()), loss_of(model), 3)
+    twin = copy.deepcopy(model.requires_grad_(False))
+    saved = optimizer.state_dict()
+    train(optimizer, loss_of(model.requires_grad_()), 3, first=3)
+    (restored := make(twin.parameters())).load_state_dict(saved)
+    train(restored, loss_of(twin.requires_grad_()), 3, first=3)
+    assert torch.equal(weights(model), weights(twin))
+
+
+def test_hooks_see_the_whole_state(make):
+    train(optimizer := make((model := network()).parameters()), loss_of(model), 3)
+    optimizer.register_state_dict_post_hook(lambda _, state: {"packed": pickle.dumps(state)})
+    restored = make((twin := copy.deepcopy(model)).parameters())
+    restored.register_load_state_dict_pre_hook(lambda _, state: pickle.loads(state["packed"]))
+    restored.load_state_dict(packed := optimizer.state_dict())
+    assert list(packed) == ["packed"]
+    train(optimizer, loss_of(model), 3, first=3)
+    train(restored, loss_of(twin), 3, first=3)
+    assert torch.equal(weights(model), weights(twin))
+
+
+def test_lazy_layers_may_get_their_shapes_in_the_first_step(make):
+    ends = []
+    for is_early in (False, True):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.LazyLinear(4), nn.Tanh(), nn.LazyLinear(1))
+        if not is_early:
+            model(INPUTS)
+        (optimizer := make(model.parameters())).load_state_dict(optimizer.state_dict())
+        train(optimizer, lambda rows, model=model: mse_loss(model(INPUTS[rows]), TARGETS[rows]), 4)
+        ends.append(weights(model))
+    assert torch.equal(*ends)
 
 
 def test_awkward_parameters(make):

@@ -1,17 +1,14 @@
 """The library's classes in Lightning's automatic optimization and under plain DistributedDataParallel."""
 
 import copy
-import os
-import subprocess
-import sys
 from functools import partial
 
 import pytest
 import pytorch_lightning as pl
 import torch
+from running import on_ranks
 from torch import nn
-from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
@@ -97,19 +94,11 @@ def agrees_on_both_ranks(rank):
     own = by_hand(nn.parallel.DistributedDataParallel(model), shares * 8, AutoSOAP).detach()
     torch.distributed.broadcast(first := own.clone(), 0)
     assert torch.equal(own, first)
-    fully_shard(model := problem()[0], mesh=init_device_mesh("cpu", (2,)))
-    with pytest.raises(ValueError, match="sharded"):
-        AutoSOAP(model.parameters())
-
-
-def test_two_ranks_of_plain_ddp_equal_one_process(tmp_path):
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
-    ranks = [subprocess.Popen([sys.executable, __file__, rank, tmp_path / "store"], env=environment) for rank in "01"]
-    try:
-        assert [rank.wait(timeout=120) for rank in ranks] == [0, 0]
-    finally:
-        for rank in ranks:
-            rank.kill()
+    zero, start = ZeroRedundancyOptimizer(model.parameters(), AutoSOAP), model(batches[0][0]).detach()
+    by_hand(nn.parallel.DistributedDataParallel(model), shares, lambda _: zero)
+    zero.consolidate_state_dict(to=0)
+    assert rank or [entry["step"] for entry in zero.state_dict()["state"].values()] == [len(shares)] * 4
+    assert len(zero.optim.state) < 4 and not torch.equal(start, model(batches[0][0]))
 
 
 def fails_on_one_rank(rank):
@@ -130,9 +119,8 @@ def fails_on_one_rank(rank):
     assert copy.deepcopy(optimizer)._ranks
 
 
-if __name__ == "__main__":
-    rank = int(sys.argv[1])
-    torch.distributed.init_process_group("gloo", f"file://{sys.argv[2]}", rank=rank, world_size=2)
+def under_ddp():
+    rank, pairs = torch.distributed.get_rank(), []
     fails_on_one_rank(rank)
     agrees_on_both_ranks(rank)
     broyden = partial(SSBroyden, max_iter=2)  # which finds the ranks by itself
@@ -140,5 +128,10 @@ if __name__ == "__main__":
         model, batches = problem(torch.float64)
         alone = by_hand(copy.deepcopy(model), batches, cls)
         shares = [(inputs[rank::2], targets[rank::2]) for inputs, targets in batches]
-        torch.testing.assert_close(by_hand(nn.parallel.DistributedDataParallel(model), shares, cls), alone)
-    torch.distributed.destroy_process_group()
+        pairs.append((by_hand(nn.parallel.DistributedDataParallel(model), shares, cls), alone))
+    return pairs
+
+
+def test_two_ranks_of_plain_ddp_equal_one_process():
+    for pairs in on_ranks(2, under_ddp):
+        torch.testing.assert_close(*zip(*pairs, strict=True))

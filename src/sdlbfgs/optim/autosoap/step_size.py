@@ -82,7 +82,8 @@ class Control:
             return
         self.slope += SMOOTHING * (clamped(path_slope / self.own_slope, -STRONGEST, STRONGEST) - self.slope)
         self.steepest = clamped(self.slope, self.steepest, 1)
-        low, high = SHRINKS_BELOW * self.steepest, GROWS_ABOVE * self.steepest
+        tolerance = self.steepest if self.size <= CEILING else 0
+        low, high = SHRINKS_BELOW * tolerance, GROWS_ABOVE * tolerance
         self.overshoots += max(high - self.slope, 0)
         slowing, excess = 1 + SLOWING * self.overshoots, self.slope - clamped(self.slope, low, high)
         if excess > 0 and share < GROWS_FROM:

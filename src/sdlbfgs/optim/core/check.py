@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.scalars import Space
+from sdlbfgs.optim.core.scalars import WHOLE, Space
 
 
 @dataclass(eq=False)
@@ -22,7 +22,7 @@ class Check:
     def empty(cls, parameters: FlatParameters) -> "Check":
         return cls(parameters.new_vector(), parameters.new_vector())
 
-    def repeats(self, other: "Check", space: Space) -> bool:
+    def repeats(self, other: "Check", space: Space = WHOLE) -> bool:
         pairs = (self.point.flat, other.point.flat), (self.gradient.flat, other.gradient.flat)
         return self.objective == other.objective and space.equal(*pairs)
 

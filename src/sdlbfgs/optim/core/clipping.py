@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.scalars import Space
+from sdlbfgs.optim.core.shards import is_sharded
 
 SAME = 1e-4  # two numbers that differ by less than this share differ by rounding
 WARNING = (
@@ -25,6 +28,15 @@ def after_backward(tensors: Sequence[Tensor], note: Callable[[Tensor], None]) ->
             if tensor.is_leaf:
                 hooks.enter_context(tensor.register_post_accumulate_grad_hook(note))
         yield
+
+
+class CountingEdits(TorchFunctionMode):
+    """torch's operations on lists, by which it clips, leave a `DTensor`'s version as it was."""
+
+    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (name := getattr(func, "__name__", "")).startswith("_foreach_") and name.endswith("_"):
+            torch.autograd.graph.increment_version([tensor for tensor in args[0] if is_sharded(tensor)])
+        return func(*args, **(kwargs or {}))
 
 
 class RawGradients:

@@ -114,6 +114,8 @@ class Oracle:
         habits, raw, groups = self._habits, clipping.RawGradients(), []
         with ExitStack() as stack, torch.enable_grad():
             stack.enter_context(clipping.after_backward(self.parameters.tensors, raw.note))
+            if self.parameters.space.group:
+                stack.enter_context(clipping.CountingEdits())
             if habits.may_use_ddp and dist.is_available() and dist.is_initialized():
                 groups = stack.enter_context(groups_of_ddp_models())
             loss = self._closure()
