@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 import scipy.optimize
 import torch
-from fixed_contenders import CONTENDERS, Tally, closure_of
+from fixed_contenders import CONTENDERS, Tally, closure_of, ssbroyden
 from torch import Tensor, atan, cos, exp, sin
 
 import sdlbfgs
@@ -75,15 +75,19 @@ def fits(folder: Path) -> Iterator[tuple[str, Residuals, Tensor, Tensor]]:
 
 def by_tally(method: Callable, residuals: Residuals, b: Tensor) -> tuple[Tensor, int]:
     tally = Tally([b], closure_of(lambda: residuals(b).square().sum()), CALLS).run(method)
-    return (b.detach() if method is CONTENDERS["ssbroyden"][1] else tally.answer), tally.calls
+    return (b.detach() if method in (ssbroyden, levenberg_marquardt) else tally.answer), tally.calls
+
+
+def levenberg_marquardt(tally: Tally) -> None:
+    sdlbfgs.LevenbergMarquardt(tally.weights, max_iter=tally.budget).step(tally)
 
 
 def by_minimize(residuals: Residuals, b: Tensor) -> tuple[Tensor, int]:
     return b.detach(), sdlbfgs.minimize(lambda _: residuals(b).square().sum(), [b], 1, CALLS).sfo
 
 
-def by_levenberg_marquardt(residuals: Residuals, b: Tensor) -> tuple[Tensor, int]:
-    """It gets the whole Jacobian, where the others get one gradient."""
+def by_scipy(residuals: Residuals, b: Tensor) -> tuple[Tensor, int]:
+    """MINPACK's Levenberg-Marquardt. Its calls leave out those for the Jacobian."""
     result = scipy.optimize.least_squares(
         lambda x: residuals(torch.from_numpy(x)).numpy(),
         b.detach().numpy(),
@@ -98,7 +102,8 @@ def by_levenberg_marquardt(residuals: Residuals, b: Tensor) -> tuple[Tensor, int
 METHODS = {
     **{title: partial(by_tally, method) for title, method in CONTENDERS.values()},
     "`minimize`": by_minimize,
-    "Levenberg-Marquardt": by_levenberg_marquardt,
+    "SciPy's `least_squares`": by_scipy,
+    "LevenbergMarquardt": partial(by_tally, levenberg_marquardt),
 }
 
 
@@ -106,7 +111,7 @@ def main() -> None:
     torch.set_num_threads(1)
     if not (problems := list(fits(folder := data_path(None) / "nist"))):
         raise SystemExit(f"Error: put the .dat files of NIST's nonlinear regression sets into {folder}.")
-    print(f"| Method | Solved, of {len(problems)} | Median calls until it rests | Misses |\n|" + " --- |" * 4)
+    print(f"| Method | Solved, of {len(problems)} | Median calls | Misses |\n|" + " --- |" * 4)
     for title, method in METHODS.items():
         misses, calls = [], []
         for name, residuals, start, certified in problems:

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from sdlbfgs.optim.auto.minimize import minimize
     from sdlbfgs.optim.broyden import SSBroyden
     from sdlbfgs.optim.core.oracle import NonFiniteWarning
+    from sdlbfgs.optim.marquardt import LevenbergMarquardt
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
     from sdlbfgs.optim.random_iterate import RandomIterate
     from sdlbfgs.optim.soap import AutoSOAP
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "SVRG",
     "AutoSOAP",
+    "LevenbergMarquardt",
     "NonFiniteWarning",
     "RandomIterate",
     "SSBroyden",
@@ -33,6 +35,7 @@ _HOMES = {
     "load_predictor": "prediction.predictor",
     "minimize": "optim.auto.minimize",
     "AutoSOAP": "optim.soap",
+    "LevenbergMarquardt": "optim.marquardt",
     "SSBroyden": "optim.broyden",
     "SVRG": "optim.optimizers",
     "SdBFGS": "optim.optimizers",

@@ -19,7 +19,7 @@ from sdlbfgs.optim.core.shards import is_sharded, whole
 from sdlbfgs.optim.core.side_effects import algebra_beside
 from sdlbfgs.optim.curvature.subspace import check_memory
 from sdlbfgs.optim.fixed.migration import from_format_1
-from sdlbfgs.optim.fixed.progress import REASONS
+from sdlbfgs.optim.fixed.progress import HELD, REASONS
 from sdlbfgs.optim.fixed.solver import Evaluate, Solver
 from sdlbfgs.optim.search.box import Bounds, Box, checked_bounds
 
@@ -152,9 +152,10 @@ class SSBroyden(FlatOptimizer[Solver]):
         limits = self.param_groups[0]
         last_iteration = solver.iterations + limits["max_iter"]
         last_call = counts["func_evals"] + max(limits["max_eval"], 2)
-        solver.begin(evaluate, self._box(solver.parameters), max(float(group["lr"]) for group in self.param_groups))
+        lr = max(float(group["lr"]) for group in self.param_groups)
+        solver.begin(evaluate, self._box(solver.parameters), lr)
         try:
-            self._met_tolerance = self._small_gradient(solver)
+            self._met_tolerance = self._small_gradient(solver) if lr else HELD
             # An exception is followed to its end, so that the end of a step cannot hide one that persists.
             while not (self._met_tolerance or solver.reason) and (
                 solver.errors or (solver.iterations < last_iteration and counts["func_evals"] < last_call)

@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass
 
+import torch
+
+from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.fixed.units import KINDS
 
 PATIENCE = 6  # iterations in a row that lower neither the loss nor the gradient
@@ -12,7 +15,8 @@ CONVERGED = "Converged: this precision cannot show a lower objective."
 STATIONARY = "The gradient is zero."
 BLOCKED = "Stalled: the loss is NaN or infinite just beyond this point. Give bounds, or reparametrize."
 ROUGH = "Stalled: no step lowers the loss, yet its gradient is not small. Look for a kink, noise or a wrong gradient."
-REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH  # saved state has their numbers
+HELD = "Nothing may move, since every group has an lr of 0."
+REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH, HELD  # saved state has their numbers
 
 
 @dataclass
@@ -53,3 +57,8 @@ class Progress:
         is_flat = gradient_norm <= math.sqrt(self.eps) * self.steepest
         self.reason = BLOCKED if is_blocked else CONVERGED if is_flat else ROUGH
         return False
+
+
+def precision_of(parameters: FlatParameters) -> float:
+    """Of the coarsest parameters. A loss of half-precision ones is mostly summed in float32."""
+    return min(max(torch.finfo(tensor.dtype).eps for tensor in parameters.tensors), torch.finfo(torch.float32).eps)

@@ -13,7 +13,7 @@ from sdlbfgs.optim.core.errors import NonFiniteError, may_back_off
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.fixed.course import Course
-from sdlbfgs.optim.fixed.progress import REASONS, STATIONARY, Progress
+from sdlbfgs.optim.fixed.progress import REASONS, STATIONARY, Progress, precision_of
 from sdlbfgs.optim.fixed.units import BY_GRADIENT, KINDS, PLAIN, first_kind
 from sdlbfgs.optim.search.box import Box
 from sdlbfgs.optim.search.wolfe import UsualLength, WolfeSearch
@@ -40,7 +40,7 @@ class Solver:
         ]
         self.iterate = self.best = self._low = self._checks[0]  # `_low` is the search's
         self._low_is_bent = False
-        self._progress = Progress(_precision(parameters))
+        self._progress = Progress(precision_of(parameters))
         self._search: WolfeSearch | None = None
         self.iterations = self.negative_curvature = 0
         self.errors = 0  # calls in a row that raised
@@ -238,8 +238,3 @@ class Solver:
         self._search = WolfeSearch.from_numbers(numbers)
         self._low_is_bent, self._usual = numbers["low_is_bent"], UsualLength(numbers["usual"])
         self.iterations, self.negative_curvature = numbers["iterations"], numbers["negative_curvature"]
-
-
-def _precision(parameters: FlatParameters) -> float:
-    """Of the coarsest parameters. A loss of half-precision ones is mostly summed in float32."""
-    return min(max(torch.finfo(tensor.dtype).eps for tensor in parameters.tensors), torch.finfo(torch.float32).eps)

@@ -1,0 +1,1 @@
+"""Levenberg-Marquardt on the closure of `torch.optim.LBFGS`."""

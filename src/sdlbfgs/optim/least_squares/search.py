@@ -1,0 +1,60 @@
+"""The search for a lower point, from one Jacobian: ever more damped steps, each bent along the valley."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.least_squares.equations import NormalEquations
+from sdlbfgs.optim.least_squares.model import Model
+
+RISE, GENTLE_RISES = 3, 3  # of the damping after a step that fails, and how often before it rises ever faster
+MOST_BENDS, MOST_MISSES = 12, 1  # a miss is a bend that ends no lower
+ENOUGH = 0.8  # of the predicted fall, after which a step is not bent further
+Trial = Callable[
+    [Tensor], tuple[float, Tensor | None] | None
+]  # the loss and residuals after a step, if it moves at all
+
+
+class Found(NamedTuple):
+    step: Tensor
+    loss: float
+    rise: float  # of the damping
+
+
+def search(model: Model, equations: NormalEquations, trial: Trial, eps: float) -> Found | None:
+    """None once the steps are too short to change the weights or the loss."""
+    rise, failures = 1.0, 0
+    while rise < math.inf:
+        if equations.factorize(rise):
+            step = equations.solve(model.r, model.h)
+            fall = model.fall(step)
+            if abs(fall) <= eps * abs(model.loss) or not (result := trial(step)):
+                return None
+            step, loss = _bent(model, equations, trial, step, *result, goal=model.loss - ENOUGH * fall)
+            if loss < model.loss:
+                return Found(step, loss, rise)
+        failures += 1
+        rise *= RISE * 2 ** max(failures - GENTLE_RISES, 0)
+    return None
+
+
+def _bent(
+    model: Model, equations: NormalEquations, trial: Trial, step: Tensor, loss: float, r: Tensor | None, goal: float
+) -> tuple[Tensor, float]:
+    """Solves again with the same factor, for the residuals that the step really met, under Anderson's acceleration."""
+    best, misses, steps, solved = (step, loss), 0, [], []
+    while len(steps) < MOST_BENDS and misses <= MOST_MISSES and best[1] > goal and r is not None:
+        steps.append(step)
+        solved.append(equations.solve(r - model.jacobian.times(step), model.h))
+        ends = torch.stack(solved, dim=1)
+        changes = ((ends - torch.stack(steps, dim=1)) * model.sizes[:, None]).cpu()
+        if not changes.isfinite().all():
+            break
+        mix = torch.linalg.lstsq(changes[:, :-1] - changes[:, -1:], -changes[:, -1:], driver="gelsd").solution
+        step = ends[:, -1] + (ends[:, :-1] - ends[:, -1:]) @ mix.flatten().to(ends)
+        loss, r = trial(step) or (math.inf, None)
+        best, misses = ((step, loss), misses) if loss < best[1] else (best, misses + 1)
+    return best
