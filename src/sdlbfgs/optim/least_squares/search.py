@@ -12,10 +12,10 @@ from sdlbfgs.optim.least_squares.model import Model
 
 RISE, GENTLE_RISES = 3, 3  # of the damping after a step that fails, and how often before it rises ever faster
 MOST_BENDS, MOST_MISSES = 12, 1  # a miss is a bend that ends no lower
+SHARPEST = 0.5  # the first bend's length over the step's
 ENOUGH = 0.8  # of the predicted fall, after which a step is not bent further
-Trial = Callable[
-    [Tensor], tuple[float, Tensor | None] | None
-]  # the loss and residuals after a step, if it moves at all
+# From a step to the loss and the residuals after it, or to None if it moves no weight
+Trial = Callable[[Tensor], tuple[float, Tensor | None] | None]
 
 
 class Found(NamedTuple):
@@ -45,15 +45,16 @@ def _bent(
     model: Model, equations: NormalEquations, trial: Trial, step: Tensor, loss: float, r: Tensor | None, goal: float
 ) -> tuple[Tensor, float]:
     """Solves again with the same factor, for the residuals that the step really met, under Anderson's acceleration."""
-    best, misses, steps, solved = (step, loss), 0, [], []
-    while len(steps) < MOST_BENDS and misses <= MOST_MISSES and best[1] > goal and r is not None:
-        steps.append(step)
+    best, misses, solved, changes = (step, loss), 0, [], []
+    while r is not None and len(solved) < MOST_BENDS and misses <= MOST_MISSES:
         solved.append(equations.solve(r - model.jacobian.times(step), model.h))
-        ends = torch.stack(solved, dim=1)
-        changes = ((ends - torch.stack(steps, dim=1)) * model.sizes[:, None]).cpu()
-        if not changes.isfinite().all():
+        changes.append(((solved[-1] - step) * model.sizes).cpu())
+        if len(solved) == 1 and not changes[0].norm() <= SHARPEST * (step * model.sizes).norm().item():
+            return step, math.inf  # however low it ends, it may have thrown a parameter to where it has no effect
+        if best[1] <= goal or not changes[-1].isfinite().all():
             break
-        mix = torch.linalg.lstsq(changes[:, :-1] - changes[:, -1:], -changes[:, -1:], driver="gelsd").solution
+        ends, gaps = torch.stack(solved, dim=1), torch.stack(changes, dim=1)
+        mix = torch.linalg.lstsq(gaps[:, :-1] - gaps[:, -1:], -gaps[:, -1:], driver="gelsd").solution
         step = ends[:, -1] + (ends[:, :-1] - ends[:, -1:]) @ mix.flatten().to(ends)
         loss, r = trial(step) or (math.inf, None)
         best, misses = ((step, loss), misses) if loss < best[1] else (best, misses + 1)

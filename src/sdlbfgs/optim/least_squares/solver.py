@@ -17,6 +17,7 @@ from sdlbfgs.optim.least_squares.recording import Recorder
 from sdlbfgs.optim.least_squares.search import Found, search
 
 FIRST_DAMPING, FALL = 1e-3, 3  # as a share of the scaled Gram matrix's trace; and its fall after each iteration
+NORM_MEMORY = 0.5
 NUMBERS = "damping", "rank", "iterations", "last_loss", "last_slope"
 
 
@@ -25,7 +26,7 @@ class Solver:
 
     def __init__(self, parameters: FlatParameters) -> None:
         self.parameters, self.recorder = parameters, Recorder(parameters)
-        self._norms = parameters.zeros()  # the greatest that each column of the Jacobian has had
+        self._norms = parameters.zeros()  # of the Jacobian's columns, which fall no faster than by NORM_MEMORY
         self.damping, self.rank, self.iterations = 0.0, 0, 0
         self.last_loss = self.last_slope = 0.0  # where the last iteration began
         self.reason: str | None = None
@@ -43,7 +44,7 @@ class Solver:
             return
         trials, end = Trials(self.recorder, start, call, decays), start.flat
         try:
-            if found := slope and self._search(model, trials):
+            if found := slope and self._search(model, trials, start.flat):
                 end, self.reason = start.flat + found.step, None
             else:
                 self.reason = self._reason(model, trials, start.flat) if slope else STATIONARY if any(is_free) else HELD
@@ -51,11 +52,12 @@ class Solver:
             self.parameters.write(self.parameters.vector(end.to(start.flat)))
         self.last_loss, self.last_slope, self.iterations = model.loss, slope, self.iterations + 1
 
-    def _search(self, model: Model, trials: "Trials") -> Found | None:
+    def _search(self, model: Model, trials: "Trials", point: Tensor) -> Found | None:
         """Before it gives up, it forgets the columns' past and tries all dampings, from next to none."""
         for is_fresh in (False, True):
-            norms = model.norms if is_fresh else torch.maximum(model.norms, self._norms)
-            model.measure_by(norms)
+            norms = model.norms if is_fresh else torch.maximum(model.norms, NORM_MEMORY * self._norms)
+            # Nor should a parameter whose column is small change by many times its own size.
+            model.measure_by(norms if is_fresh else norms.maximum((model.r.norm() / point.abs()).nan_to_num_(0, 0)))
             trace = (model.norms / model.sizes).nan_to_num_(0).square().sum().item()
             least = trace * (self._eps**1.5 if is_fresh else torch.finfo(norms.dtype).eps ** 2)
             damping = least if is_fresh else max(self.damping or FIRST_DAMPING * trace, least)
