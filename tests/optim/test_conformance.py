@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import weakref
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -14,7 +15,7 @@ from torch.nn.modules import module as torch_module
 from torch.nn.utils import parameters_to_vector
 from torch.utils._pytree import tree_leaves
 
-from sdlbfgs import SVRG, AutoSOAP, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
+from sdlbfgs import SVRG, AutoSOAP, LevenbergMarquardt, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
 
 PAPERS = {
     "SdLBFGS": partial(SdLBFGS, history_size=4, delta=1),
@@ -24,7 +25,10 @@ PAPERS = {
     "SdBFGS": SdBFGS,
     "SVRG": SVRG,
 }
-WITH_CLOSURES = PAPERS | {"SSBroyden": partial(SSBroyden, max_iter=2, history_size=3)}
+WITH_CLOSURES = PAPERS | {
+    "SSBroyden": partial(SSBroyden, max_iter=2, history_size=3),
+    "LevenbergMarquardt": lambda params, lr: LevenbergMarquardt(params, max_iter=1),
+}
 CLASSES = WITH_CLOSURES | {"AutoSOAP": AutoSOAP, "AutoSOAP-no-lr": lambda params, lr: AutoSOAP(params)}
 INPUTS = torch.randn(64, 3, generator=torch.Generator().manual_seed(0))
 TARGETS = INPUTS.sum(dim=1, keepdim=True).tanh()
@@ -87,7 +91,7 @@ def test_each_group_has_its_own_step_size(make):
 
 def test_a_group_with_no_step_size_stays(make):
     a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
-    train(make([{"params": [a]}, {"params": [b], "lr": 0}]), lambda _: (a**2 + b**2 + a * b).sum(), 30)
+    train(make([{"params": [a]}, {"params": [b], "lr": 0}]), lambda _: (a**2 + (a + b) ** 2).sum(), 30)
     assert b.tolist() == [1, 1] and (a < 0.9).all()
 
 
@@ -319,13 +323,15 @@ def test_a_model_without_such_layers_runs_without_hooks(make):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("loss", "steps"),
-    [(lambda x: 0 * x.sum(), 10), (torch.sum, 30), (lambda x: (x - 1).square().sum(), 400), (lambda x: x @ x, 1200)],
+    [(lambda x: 0 * x @ x, 10), (torch.sum, 30), (lambda x: (x - 1).square().sum(), 400), (lambda x: x @ x, 1200)],
     ids=["zero gradient", "linear", "converged", "underflow"],
 )
 def test_degenerate_losses_give_no_nan(make, loss, steps):
     x = torch.tensor([2.0, -3.0], requires_grad=True)
-    before = loss(x)
-    train(make([x], lr=0.4), lambda _: loss(x), steps)
+    before, optimizer = loss(x), make([x], lr=0.4)
+    is_refused = loss is torch.sum and isinstance(optimizer, LevenbergMarquardt)
+    with pytest.raises(RuntimeError, match="sum of squares") if is_refused else nullcontext():
+        train(optimizer, lambda _: loss(x), steps)
     assert x.isfinite().all() and loss(x) <= before
 
 
@@ -384,7 +390,7 @@ def test_misuse_names_the_remedy(make):
             optimizer.step(lambda: (value := loss(slice(None))).backward() or value)
 
 
-@only([*WITH_CLOSURES, "AutoSOAP"])
+@only([*PAPERS, "SSBroyden", "AutoSOAP"])
 def test_a_bad_step_size_is_named(make):
     model = network()
     for lr in (-1, float("nan"), "0.1"):

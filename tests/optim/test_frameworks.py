@@ -12,7 +12,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
-from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
+from sdlbfgs import SVRG, AutoSOAP, LevenbergMarquardt, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -58,7 +58,7 @@ def by_lightning(model, batches, cls=SdLBFGS, **options):
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-@pytest.mark.parametrize("cls", [SdLBFGS, SSBroyden, AutoSOAP])
+@pytest.mark.parametrize("cls", [SdLBFGS, SSBroyden, AutoSOAP, partial(LevenbergMarquardt, max_iter=2)])
 def test_lightning_takes_the_steps_of_a_plain_loop(cls, precision):
     model, batches = problem()
     expected = by_hand(copy.deepcopy(model), batches, cls, autocast=precision == "bf16-mixed")
@@ -123,6 +123,8 @@ def under_ddp():
     rank, pairs = torch.distributed.get_rank(), []
     fails_on_one_rank(rank)
     agrees_on_both_ranks(rank)
+    with pytest.raises(RuntimeError, match="in one process"):
+        by_hand(nn.parallel.DistributedDataParallel(problem()[0]), problem()[1], LevenbergMarquardt)
     broyden = partial(SSBroyden, max_iter=2)  # which finds the ranks by itself
     for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG, broyden):
         model, batches = problem(torch.float64)

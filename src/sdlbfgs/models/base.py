@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice, tee
 from typing import Any, Protocol
 
@@ -36,6 +37,7 @@ class Problem(LightningModule):
     """
 
     chunk_size: int | None = None  # in place of CHUNK_SIZE
+    needs_autograd = False  # and no closed form, since the method reads the loss's graph
 
     def __init__(self, l2: float) -> None:
         super().__init__()
@@ -217,13 +219,14 @@ class Problem(LightningModule):
             value = torch.dot(self.flat_gradient, self.flat_gradient).item() / (4 * l2)
         else:
             self.flat_gradient.zero_()
+        add_gradient = partial(Problem.add_gradient, self) if self.needs_autograd else self.add_gradient
         for batch in batches:
             share = batch.size / count
             if self._autocast:
                 with torch.autocast(self.device.type, self._autocast, cache_enabled=False):
-                    loss, outputs = self.add_gradient(batch, share)
+                    loss, outputs = add_gradient(batch, share)
             else:
-                loss, outputs = self.add_gradient(batch, share)
+                loss, outputs = add_gradient(batch, share)
             value += share * (mean := loss.item())
             if observe:
                 observe(batch, mean, outputs)

@@ -16,10 +16,6 @@ from sdlbfgs.optim.fixed.progress import REASONS
 from sdlbfgs.optim.least_squares.solver import Solver
 
 ONE_PROCESS = "LevenbergMarquardt needs all residuals and parameters in one process. Under {}, use SSBroyden."
-EDITS = (
-    "The closure changes its gradients after backward, as by clipping or masking. LevenbergMarquardt takes its steps "
-    "from the residuals, so that has no effect. To hold a parameter, freeze it."
-)
 
 
 class LevenbergMarquardt(FlatOptimizer[Solver]):
@@ -89,9 +85,6 @@ class LevenbergMarquardt(FlatOptimizer[Solver]):
             oracle.gradient(unused)
             if habits.ddp_group and habits.ddp_group.size() > 1:
                 raise ClosureError(ONE_PROCESS.format("DistributedDataParallel"))
-            if habits.may_edit_gradients and not habits.was_warned:
-                habits.was_warned = True
-                warnings.warn(EDITS, RuntimeWarning, stacklevel=5)
 
         with algebra_beside(closure, parameters.device) as closure:
             oracle = Oracle(parameters, recorder.around(closure), habits)

@@ -14,6 +14,7 @@ from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.autosoap import owners, step, whitening
 from sdlbfgs.optim.autosoap.migration import from_format_1
+from sdlbfgs.optim.autosoap.step import Part
 from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control, decay
 from sdlbfgs.optim.core.errors import is_not_finite
 from sdlbfgs.optim.core.flat import real_shape
@@ -114,7 +115,7 @@ class AutoSOAP(VersionedOptimizer):
             self._prepare_state(control)
             if shards:
                 owners.assign(self.state, shards)
-            parts = [step.Part(tensor, group, self.state[tensor]) for tensor, group in live]
+            parts = [Part(tensor, group, self.state[tensor]) for tensor, group in live]
             if has_bad_loss or not math.isfinite(norm := step.measure(parts, shards)):
                 message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
                 warnings.warn(message, NonFiniteWarning, stacklevel=4)
@@ -124,7 +125,7 @@ class AutoSOAP(VersionedOptimizer):
                     state.update(vars(control))
         return loss
 
-    def _move(self, parts: list["step.Part"], norm: float, control: Control, shards: Shards | None) -> None:
+    def _move(self, parts: list[Part], norm: float, control: Control, shards: Shards | None) -> None:
         total_steps, finds_size = self.param_groups[0]["total_steps"], self.param_groups[0]["given_lr"] is None
         if control.steps == total_steps:
             warnings.warn(

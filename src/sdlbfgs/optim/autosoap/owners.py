@@ -53,7 +53,8 @@ def spread(tensors: Sequence[Tensor], saved: dict[int, dict[str, Any]], shards: 
     """Turns what the owners hold, in a copy of the state, into `DTensor`s. All ranks must call it."""
     from torch.distributed.tensor import Shard, empty
 
-    wholes, owners = {}, {}
+    wholes: dict[Tensor, Tensor] = {}
+    owners: dict[Tensor, int] = {}
     for number, entry in saved.items():
         if "owner" in entry and (layout := layout_if_owned(tensors[number])):
             owner, like = entry.pop("owner"), entry["momentum"]

@@ -22,6 +22,8 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
     _options: tuple[str, ...] = ()  # the settings that the engine is built from
     _limits: tuple[str, ...] = ()  # other settings that all groups share
     _lasting: tuple[str, ...] = ()  # the engine's numbers that outlast a change of the parameters
+    _shown: Shown[EngineT] | None
+    _layout: list[Any]
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._reset()
@@ -35,8 +37,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         super().__setstate__(state)
 
     def _reset(self) -> None:
-        self._shown: Shown[EngineT] | None = None
-        self._layout: list[Any] = []
+        self._shown, self._layout = None, []
         self._habits, self._watch = Habits(), Watch()
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> EngineT:

@@ -42,6 +42,7 @@ class FlatParameters:
         self.shapes = [weight.shape for weight in weights]
         self.size = sum(shape.numel() for shape in self.shapes)  # on this rank
         self.whole_size = sum(real_shape(tensor).numel() for tensor in self.tensors)
+        self._order: list[int] | None
         self.space, self._order = self._arranged() if any(map(is_sharded, self.tensors)) else (WHOLE, None)
 
     def _arranged(self) -> tuple[Space, list[int]]:

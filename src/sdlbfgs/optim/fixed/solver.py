@@ -36,7 +36,8 @@ class Solver:
         self.course = Course(parameters, history_size)
         self._points, self._gradients = parameters.zeros(4), parameters.zeros(4)
         self._checks = [
-            Check(*map(parameters.vector, rows)) for rows in zip(self._points, self._gradients, strict=True)
+            Check(parameters.vector(point), parameters.vector(gradient))
+            for point, gradient in zip(self._points, self._gradients, strict=True)
         ]
         self.iterate = self.best = self._low = self._checks[0]  # `_low` is the search's
         self._low_is_bent = False
@@ -234,7 +235,8 @@ class Solver:
             self._checks[numbers[role]].objective = numbers[f"{role}_loss"]
         self.course.restore(numbers, self.iterate)
         saved = {key: numbers[f"progress_{key}"] for key in vars(self._progress)}
-        self._progress = Progress(**saved | {"eps": self._progress.eps, "reason": REASONS[saved["reason"]]})
+        saved.update(eps=self._progress.eps, reason=REASONS[saved["reason"]])
+        self._progress = Progress(**saved)
         self._search = WolfeSearch.from_numbers(numbers)
         self._low_is_bent, self._usual = numbers["low_is_bent"], UsualLength(numbers["usual"])
         self.iterations, self.negative_curvature = numbers["iterations"], numbers["negative_curvature"]

@@ -6,7 +6,6 @@ feeds two of those residuals, so they are split into groups for which it holds, 
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 
 import torch
@@ -39,8 +38,9 @@ class Derivatives:
             [self._eps] + [torch.finfo(layer.inputs.dtype).eps for layer in layers if layer.inputs is not None]
         )
         for grouping in dict.fromkeys([*groupings, *self._groupings()]):
-            if not (layers := [layer for layer in layers if layer.parameter not in self.found]):
-                break
+            layers = [layer for layer in layers if layer.parameter not in self.found]
+            if grouping[0] > sum(map(Tensor.numel, {layer.parameter for layer in layers})):
+                continue  # a pass for each of their numbers is cheaper
             if self._keep(self._from_slopes(layers, *grouping)) and grouping not in groupings:
                 groupings.append(grouping)
         return self._pending
@@ -85,7 +85,7 @@ class Derivatives:
                     )
             for parameter, own in terms.items():
                 if None not in own:
-                    pieces[parameter].append((rows, _side_by_side(own)))
+                    pieces[parameter].append((rows, _side_by_side(list(filter(None, own)))))
         return {parameter: Products.joined(own, count) for parameter, own in pieces.items()}
 
     def _term(self, layer: Layer, slopes: Tensor, numbered: Tensor, numbers: Tensor) -> Products | None:
@@ -117,7 +117,8 @@ class Derivatives:
             if not error.norm() > self._eps**0.4 * size and error.isfinite().equal(
                 self._expected[parameter].isfinite()
             ):
-                self.found[parameter] = products
+                is_smaller_dense = products.left.shape[1] * sum(products.shape) > products.size + 1
+                self.found[parameter] = Products.of_dense(products.dense()) if is_smaller_dense else products
         self._pending = [parameter for parameter in self._pending if parameter not in self.found]
         return len(self.found) > before
 
@@ -168,6 +169,4 @@ def _by_residual(sides: list[Tensor], residuals: Tensor, count: int) -> list[Ten
 def _side_by_side(terms: Sequence[Products]) -> Products:
     if len({term.shape for term in terms}) > 1:
         terms = [Products.of_dense(term.dense()) for term in terms]
-    products = Products(*(torch.cat(sides, dim=1) for sides in zip(*terms, strict=True)))
-    is_smaller_dense = products.left.shape[1] * sum(products.shape) >= products.shape[0] * products.shape[1]
-    return Products.of_dense(products.dense()) if is_smaller_dense else products
+    return Products(*(torch.cat(sides, dim=1) for sides in zip(*terms, strict=True)))

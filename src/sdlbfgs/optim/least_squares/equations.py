@@ -6,8 +6,9 @@ JJ', a basis comes from J itself instead, which is slower and keeps twice the di
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import product
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -23,26 +24,32 @@ WEAK = 1e-3  # a direction this far below the strongest would magnify the roundi
 ENTRYWISE_COST = 16  # of multiplying two matrices entry by entry, in terms of an inner product
 
 
+class Subspace(NamedTuple):
+    """With an orthonormal basis Q of the scaled parameters."""
+
+    factor: Tensor  # Q J'
+    vector_at: Callable[[Tensor], Tensor]  # from coordinates
+    rank: int  # how many of its directions the damping leaves free
+
+
 class NormalEquations:
     """Its step minimizes |r + J s|^2 + 2 h's + t |s / scales|^2, for a t of 1 or more."""
 
     def __init__(self, jacobian: Jacobian, scales: Tensor, rank: int, seed: int) -> None:
         """`rank` is the dimension of the last subspace, from which it foresees the cheapest way."""
         self._jacobian, self._scales, self.rank, (m, n) = jacobian, scales, rank, jacobian.shape
-        self._basis: Tensor | None = None
-        self._pivoted: tuple[Tensor, Tensor, Tensor] | None = None
         most, generator = min(m, n, max(math.isqrt(MOST_WORK // max(m, 1)), LEAST_RANK)), Generator().manual_seed(seed)
         k, entry = min(max(rank, STRIP), most), sum(min(_cost_by_factors(part), part.size) for part in jacobian.parts)
         rounding = torch.finfo(scales.dtype).eps * jacobian.column_squares @ scales.square()
-        if rounding > 0.01 and n * most <= MOST_NUMBERS:
-            self._basis, self.rank = _sketch(jacobian, scales, k, most, generator)
+        self._subspace: Subspace | None = None
+        if rounding > 0.01 and max(m, n) * most <= MOST_NUMBERS:
+            self._subspace = _sketch(jacobian, scales, k, most, generator)
         elif n > STRIP and m * most <= MOST_NUMBERS and n * n * (m + n / 3) > 3 * m * k * (entry + k):
-            self._pivoted = _pivot(RowProducts(jacobian, scales), most, generator)
-            self.rank = len(self._pivoted[0])
-        chunks: Iterable[Tensor] = (
-            self._pivoted[:1] if self._pivoted else (rows.T for _, rows in jacobian.chunks(scales))
-        )
-        self._gram = _gram(chunks if self._basis is None else map(self._basis.matmul, chunks))
+            self._subspace = _pivot(jacobian, scales, most, generator)
+        if self._subspace:
+            self._gram, self.rank = _gram([self._subspace.factor]), self._subspace.rank
+        else:
+            self._gram = _gram(rows.T for _, rows in jacobian.chunks(scales))
         self._diagonal = self._gram.diagonal().clone()
 
     def factorize(self, t: float) -> bool:
@@ -53,15 +60,11 @@ class NormalEquations:
 
     def solve(self, r: Tensor, h: Tensor) -> Tensor:
         jacobian, scales = self._jacobian, self._scales
-        if not self._pivoted and self._basis is None:
+        if not self._subspace:
             return -scales * self._divided(scales * (jacobian.transposed_times(r) + h))
         alone = -scales.square() * h / self._t  # the step if there were no J, which need not lie in the subspace
         r = r + jacobian.times(alone) if h.any() else r
-        if self._pivoted:
-            factor, pivots, mixing = self._pivoted
-            weights = torch.zeros_like(r).index_add_(0, pivots, self._divided(factor @ r) @ mixing)
-            return alone - scales.square() * jacobian.transposed_times(weights)
-        return alone - scales * (self._divided(self._basis @ (scales * jacobian.transposed_times(r))) @ self._basis)
+        return alone - scales * self._subspace.vector_at(self._divided(self._subspace.factor @ r))
 
     def _divided(self, vector: Tensor) -> Tensor:
         """`cholesky_solve` would copy the factor, which takes ten times as long."""
@@ -94,8 +97,9 @@ class RowProducts:
         return products
 
 
-def _pivot(products: RowProducts, most: int, generator: Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """F, the pivots and W. The rows of W J[pivots] are an orthonormal basis Q, and F is Q J'."""
+def _pivot(jacobian: Jacobian, scales: Tensor, most: int, generator: Generator) -> Subspace:
+    """The basis is never written out. It is `mixing` times the pivots' rows of J."""
+    products = RowProducts(jacobian, scales)
     left = products.diagonal.clone()  # the square of what the basis lacks of each row
     rounding = torch.finfo(left.dtype).eps * left
     factor, mixing, pivots = left.new_empty(most + PIVOTS, len(left)), left.new_zeros(0, 0), left.new_zeros(0).long()
@@ -111,11 +115,15 @@ def _pivot(products: RowProducts, most: int, generator: Generator) -> tuple[Tens
         left -= torch.mm(own, rows, out=factor[rank : rank + len(own)]).square().sum(dim=0)
         added = torch.cat((-(own @ known) @ mixing, own), dim=1)
         mixing, pivots = torch.cat((torch.nn.functional.pad(mixing, (0, len(new))), added)), torch.cat((pivots, new))
-    return factor[: len(mixing)], pivots, mixing
+
+    def vector_at(coordinates: Tensor) -> Tensor:
+        return scales * jacobian.transposed_times(torch.zeros_like(left).index_add_(0, pivots, coordinates @ mixing))
+
+    return Subspace(factor[: len(mixing)], vector_at, len(mixing))
 
 
-def _sketch(jacobian: Jacobian, scales: Tensor, rank: int, most: int, generator: Generator) -> tuple[Tensor, int]:
-    """An orthonormal basis of random sums of J's rows, with the strong directions first, and how many those are."""
+def _sketch(jacobian: Jacobian, scales: Tensor, rank: int, most: int, generator: Generator) -> Subspace:
+    """From random sums of J's rows. Its strong directions come first, which keeps the Cholesky factor accurate."""
     m, n = jacobian.shape
     places = torch.randperm(m, generator=generator, device="cpu").to(scales.device)
     signs = torch.randint(2, (m, 1), generator=generator, device="cpu").to(scales).mul_(2).sub_(1)
@@ -126,7 +134,7 @@ def _sketch(jacobian: Jacobian, scales: Tensor, rank: int, most: int, generator:
         basis, triangle = torch.linalg.qr(sums.T)
         rank = int((k * triangle.diagonal().square() > LEFT_OUT).sum())
         if rank <= k - 8 or k == most:
-            return basis.T, rank
+            return Subspace(torch.cat([chunk @ basis for _, chunk in jacobian.chunks(scales)]).T, basis.mv, rank)
 
 
 def _gram(chunks: Iterable[Tensor]) -> Tensor:

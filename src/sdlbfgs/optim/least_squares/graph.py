@@ -1,7 +1,7 @@
 """All that reads autograd's nodes: the residuals in a loss, and the linear layers under a residual.
 
-torch has no public way to ask what a node computes, so this leans on the nodes' names and saved tensors. What it says of
-layers is checked against autograd before it is used.
+torch has no public way to ask what a node computes, so this leans on the nodes' names and saved tensors. What it says
+of layers is checked against autograd before it is used.
 """
 
 from collections.abc import Callable, Collection, Iterator
@@ -30,7 +30,7 @@ class NotSquaresError(ClosureError):
 
 
 class Layer(NamedTuple):
-    """One use of a parameter. Each row adds the outer product of its slope and its input to the parameter's gradient."""
+    """One use of a parameter. Each row adds the outer product of its slope and its input to the gradient."""
 
     parameter: Tensor
     output: GradientEdge
@@ -60,8 +60,8 @@ def residuals_of(loss: Tensor, seed: Tensor | None, own: Collection[Tensor]) -> 
             raise NotSquaresError("passes its squares through a function, or weights them by the parameters")
         if (weight < 0).any():
             raise NotSquaresError("has a square with a negative weight")
-        if residual.grad_fn and _kind(residual.grad_fn) == "AbsBackward0":
-            residual = residual.grad_fn._saved_self
+        made_by: Node = residual.grad_fn
+        residual = made_by._saved_self if _kind(made_by) == "AbsBackward0" else residual
         residual = residual * weight.detach().sqrt()
         residuals.append(torch.view_as_real(residual) if residual.is_complex() else residual)
     return [residual for residual in residuals if residual.numel()]

@@ -14,7 +14,7 @@ class Model:
     ) -> None:
         """The masks tell which numbers may move, and which are the weights and biases of a network."""
         self.loss, self.r, self.jacobian, self.h, self.p = loss, r, jacobian, h, p
-        self.is_free, self._is_weight = is_free, is_weight
+        self._is_weight = is_weight
         self.gradient = (jacobian.transposed_times(r) + h) * is_free
         self.norms = self.sizes = (jacobian.column_squares + p).sqrt_() * is_free
 

@@ -22,6 +22,10 @@ from sdlbfgs.optim.least_squares.jacobian import Jacobian, Products
 from sdlbfgs.optim.least_squares.model import Model
 
 FEW = 100  # numbers outside linear layers, whose derivatives need no warning
+EDITS = (
+    "The closure changes its gradients after backward, as by clipping or masking. LevenbergMarquardt takes its steps "
+    "from the residuals, so that has no effect. To hold a parameter, freeze it."
+)
 
 
 @dataclass
@@ -48,7 +52,8 @@ class Recorder(TorchFunctionMode):
         self.dtype = torch.float32 if parameters.device.type == "mps" else torch.float64
         self._groupings: dict[int, list[Grouping]] = defaultdict(list)  # of each tensor of residuals
         self._gradients: dict[Tensor, Tensor] = {}
-        self.with_jacobian = self._has_warned = False
+        self._warned_of: set[str] = set()
+        self.with_jacobian = False
 
     def around(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         """Each call leaves an `evaluation`. Only the first runs `backward`, and the others find its gradients."""
@@ -56,8 +61,12 @@ class Recorder(TorchFunctionMode):
 
         def recorded() -> Any:
             self.evaluation, self._runs_backward = Evaluation(), not next(calls)
+            self._gradients = {} if self._runs_backward else self._gradients
             with self:
-                return closure()
+                loss = closure()
+            if self._runs_backward and any(_differ(p.grad, gradient) for p, gradient in self._gradients.items()):
+                self._warn_once("edits", EDITS)
+            return loss
 
         return recorded
 
@@ -108,17 +117,20 @@ class Recorder(TorchFunctionMode):
         fault = f"{numbers:,} parameters are not those of linear layers that treat each point by itself"
         if rows.stop * numbers > MOST_NUMBERS:
             raise _too_large(f"{fault}. With {rows.stop:,} residuals")
-        if not self._has_warned and (numbers > FEW or any(parameter.squeeze().dim() > 1 for parameter in others)):
-            self._has_warned = True
-            warnings.warn(
+        if numbers > FEW or any(parameter.squeeze().dim() > 1 for parameter in others):
+            self._warn_once(
+                "slowness",
                 f"{fault}, so LevenbergMarquardt takes their Jacobian in a slower way, which is still exact. "
                 "SSBroyden may be faster.",
-                RuntimeWarning,
-                stacklevel=2,
             )
         derivatives.by_autograd()
         for parameter, products in derivatives.found.items():
             evaluation.pieces[parameter].append((rows, products))
+
+    def _warn_once(self, fault: str, message: str) -> None:
+        if fault not in self._warned_of:
+            self._warned_of.add(fault)
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def loss(self, decays: Sequence[float]) -> float:
         if not self.evaluation.has_backward:
@@ -147,6 +159,10 @@ class Recorder(TorchFunctionMode):
                 parts.append(Products(*(h.flat.new_zeros(evaluation.count, 0, width) for width in (size, 1))))
         masks = free.flat.bool(), (weights.flat * free.flat).bool()
         return Model(self.loss(decays), self.residuals(), Jacobian(parts), h.flat, p.flat, *masks)
+
+
+def _differ(gradient: Tensor | None, before: Tensor) -> bool:
+    return gradient is None or not torch.allclose(gradient.to_dense(), before.to_dense(), 0, 0, equal_nan=True)
 
 
 def _too_large(fault: str) -> ClosureError:

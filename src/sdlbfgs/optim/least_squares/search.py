@@ -45,7 +45,8 @@ def _bent(
     model: Model, equations: NormalEquations, trial: Trial, step: Tensor, loss: float, r: Tensor | None, goal: float
 ) -> tuple[Tensor, float]:
     """Solves again with the same factor, for the residuals that the step really met, under Anderson's acceleration."""
-    best, misses, solved, changes = (step, loss), 0, [], []
+    solved: list[Tensor] = []
+    best, misses, changes = (step, loss), 0, []
     while r is not None and len(solved) < MOST_BENDS and misses <= MOST_MISSES:
         solved.append(equations.solve(r - model.jacobian.times(step), model.h))
         changes.append(((solved[-1] - step) * model.sizes).cpu())

@@ -18,7 +18,7 @@ from sdlbfgs.optim.least_squares.search import Found, search
 
 FIRST_DAMPING, FALL = 1e-3, 3  # as a share of the scaled Gram matrix's trace; and its fall after each iteration
 NORM_MEMORY = 0.5
-NUMBERS = "damping", "rank", "iterations", "last_loss", "last_slope"
+NUMBERS = "damping", "rank", "iterations", "last_loss", "last_slope", "steepest"
 
 
 class Solver:
@@ -29,6 +29,7 @@ class Solver:
         self._norms = parameters.zeros()  # of the Jacobian's columns, which fall no faster than by NORM_MEMORY
         self.damping, self.rank, self.iterations = 0.0, 0, 0
         self.last_loss = self.last_slope = 0.0  # where the last iteration began
+        self.steepest = 0.0  # of those slopes
         self.reason: str | None = None
         self._eps = precision_of(parameters)
 
@@ -50,6 +51,7 @@ class Solver:
                 self.reason = self._reason(model, trials, start.flat) if slope else STATIONARY if any(is_free) else HELD
         finally:
             self.parameters.write(self.parameters.vector(end.to(start.flat)))
+        self.steepest = max(self.steepest, slope)
         self.last_loss, self.last_slope, self.iterations = model.loss, slope, self.iterations + 1
 
     def _search(self, model: Model, trials: "Trials", point: Tensor) -> Found | None:
@@ -61,7 +63,7 @@ class Solver:
             trace = (model.norms / model.sizes).nan_to_num_(0).square().sum().item()
             least = trace * (self._eps**1.5 if is_fresh else torch.finfo(norms.dtype).eps ** 2)
             damping = least if is_fresh else max(self.damping or FIRST_DAMPING * trace, least)
-            scales = (damping * model.sizes.square() + model.p).rsqrt_().nan_to_num_(0, 0) * model.is_free
+            scales = (damping * model.sizes.square() + model.p).rsqrt_().nan_to_num_(0, 0) * (model.norms > 0)
             equations = NormalEquations(model.jacobian, scales, self.rank, self.iterations)
             if found := search(model, equations, trials, self._eps):
                 self._norms.copy_(norms)
@@ -76,7 +78,9 @@ class Solver:
             return BLOCKED
         norms = torch.maximum(model.norms, self._norms)
         slope, size = (model.gradient / norms).nan_to_num_(0).norm(), (norms * point).norm()
-        return CONVERGED if slope <= math.sqrt(self._eps) * (math.sqrt(abs(model.loss)) + size) else ROUGH
+        is_small = slope <= math.sqrt(self._eps) * (math.sqrt(abs(model.loss)) + size)
+        has_fallen = model.gradient.abs().sum() <= math.sqrt(self._eps) * self.steepest
+        return CONVERGED if is_small or has_fallen else ROUGH
 
     def vectors(self) -> dict[str, Tensor]:
         return {"column_norms": self._norms}

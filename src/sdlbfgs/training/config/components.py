@@ -24,6 +24,7 @@ BUILT_IN = {
             "sdlbfgs_vr",
             "sdlbfgs_auto",
             "ssbroyden",
+            "levenberg_marquardt",
             "autosoap",
             "adam",
             "adamw",

@@ -17,6 +17,7 @@ from sdlbfgs.training.methods.automatic import AutomaticPlan
 from sdlbfgs.training.methods.broyden import BroydenPlan
 from sdlbfgs.training.methods.custom import CustomPlan
 from sdlbfgs.training.methods.full_batch import FullBatchPlan
+from sdlbfgs.training.methods.marquardt import MarquardtPlan
 from sdlbfgs.training.methods.muon import MuonAndAdamW
 from sdlbfgs.training.methods.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
 from sdlbfgs.training.methods.schedules import Schedule, inverse
@@ -124,6 +125,13 @@ def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySiz
         return BroydenPlan(setting.problem, lr, history_size, setting.seed)
     except (ValueError, MemoryError) as too_large:
         raise UserError(str(too_large)) from too_large
+
+
+def levenberg_marquardt(setting: Setting) -> Plan:
+    setting.require_finite_sum()
+    if setting.problem.team.size > 1:
+        raise UserError("optimizer=levenberg_marquardt runs in one process. Set trainer.devices=1, or use ssbroyden.")
+    return MarquardtPlan(setting.problem, setting.seed)
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Plan:

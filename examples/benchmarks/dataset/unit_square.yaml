@@ -1,0 +1,3 @@
+_target_: more_equations.points
+name: unit_square
+count: 800

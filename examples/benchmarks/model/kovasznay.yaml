@@ -1,0 +1,2 @@
+_target_: more_equations.Kovasznay
+widths: [2, 20, 20, 3]
