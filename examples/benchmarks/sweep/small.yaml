@@ -20,7 +20,7 @@ problems:
     with: dataset.problem=adapters batch_size=1 budget.steps=1000
   prices:
     title: "Unscaled targets"
-    with: dataset.problem=prices batch_size=32 budget.steps=500
+    with: dataset.problem=prices batch_size=32 budget.steps=500 optimizer.weight_decay=0  # which would cap the weights
   teacher:
     title: "Noisy labels"
     with: dataset.problem=teacher batch_size=128 budget.steps=500
