@@ -256,6 +256,13 @@ def test_it_solves_an_equation_and_finds_its_coefficient(dtype, bound):
     assert (net(t) - torch.exp(-6 * t[:, :1])).abs().max() < bound and abs(rate - 3) < 30 * bound
 
 
+def test_a_weight_near_zero_does_not_damp_the_rest_of_a_network():
+    model = found_model((net := network()).parameters(), lambda: mse_loss(net(X), W).backward())
+    model.measure_by(model.norms, torch.full_like(model.norms, 1e-9))
+    torch.testing.assert_close(model.sizes.square().sum(), model.norms.square().sum())
+    assert len(model.sizes.unique()) == 1
+
+
 @pytest.mark.parametrize("fault", ["nan", "raises"])
 def test_it_backs_off_from_a_trial_outside_the_domain(fault):
     x, outside = torch.tensor(1.0, requires_grad=True), []

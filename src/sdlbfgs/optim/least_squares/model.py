@@ -18,10 +18,13 @@ class Model:
         self.gradient = (jacobian.transposed_times(r) + h) * is_free
         self.norms = self.sizes = (jacobian.column_squares + p).sqrt_() * is_free
 
-    def measure_by(self, norms: Tensor) -> None:
-        """Each parameter is damped by its column's norm, as in MINPACK. But a network trains best with one for all."""
-        common = norms[self._is_weight].square().mean().sqrt()
-        self.sizes = torch.where(self._is_weight, common, norms)
+    def measure_by(self, norms: Tensor, point: Tensor | None) -> None:
+        """Each parameter is damped by its column's norm, as in MINPACK. But a network trains best with one for all.
+
+        Given the point, a parameter whose column is small is also kept from changing by many times its own size.
+        """
+        own = norms if point is None else norms.maximum((self.r.norm() / point.abs()).nan_to_num_(0, 0))
+        self.sizes = torch.where(self._is_weight, norms[self._is_weight].square().mean().sqrt(), own)
 
     def fall(self, step: Tensor) -> float:
         return -((2 * self.gradient + self.p * step) @ step + self.jacobian.times(step).square().sum()).item()

@@ -11,7 +11,7 @@ from sdlbfgs.optim.least_squares.equations import NormalEquations
 from sdlbfgs.optim.least_squares.model import Model
 
 RISE, GENTLE_RISES = 3, 3  # of the damping after a step that fails, and how often before it rises ever faster
-MOST_BENDS, MOST_MISSES = 12, 1  # a miss is a bend that ends no lower
+MOST_BENDS, MOST_MISSES = 20, 2  # a miss is a bend that ends no lower
 SHARPEST = 0.5  # the first bend's length over the step's
 ENOUGH = 0.8  # of the predicted fall, after which a step is not bent further
 # From a step to the loss and the residuals after it, or to None if it moves no weight

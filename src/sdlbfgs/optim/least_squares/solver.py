@@ -58,8 +58,7 @@ class Solver:
         """Before it gives up, it forgets the columns' past and tries all dampings, from next to none."""
         for is_fresh in (False, True):
             norms = model.norms if is_fresh else torch.maximum(model.norms, NORM_MEMORY * self._norms)
-            # Nor should a parameter whose column is small change by many times its own size.
-            model.measure_by(norms if is_fresh else norms.maximum((model.r.norm() / point.abs()).nan_to_num_(0, 0)))
+            model.measure_by(norms, None if is_fresh else point)
             trace = (model.norms / model.sizes).nan_to_num_(0).square().sum().item()
             least = trace * (self._eps**1.5 if is_fresh else torch.finfo(norms.dtype).eps ** 2)
             damping = least if is_fresh else max(self.damping or FIRST_DAMPING * trace, least)
