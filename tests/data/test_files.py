@@ -115,7 +115,7 @@ def cut_short(form):
         (libsvm() + "1 2:1 3:", {}, "line 61: '3:' is not index:value"),
         (libsvm() + "1,2 2:1\n", {}, "line 61: the label '1,2' is not one class"),
         (libsvm(), {"test": libsvm(0)}, "first_index=0"),
-        (lambda file: npz(file, X=np.where(X > 9, np.nan, X), y=Y), {}, r"X, row \d+, column \d: nan"),
+        (lambda file: npz(file, X=np.where(X > 9, np.inf, X), y=Y), {}, r"X, row \d+, column \d: inf"),
         (lambda file: npz(file, X=X, y=Y.astype(object)), {}, "pickled"),
         (lambda file: npz(file, A=X, B=X, y=Y), {}, "A and B could each be the features"),
         (lambda file: npz(file, X=X, y=Y[1:]), {}, "60 rows, and y 59"),

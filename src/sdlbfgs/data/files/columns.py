@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from sdlbfgs.data.files.amounts import why_amounts
 from sdlbfgs.data.files.dates import parse_date
-from sdlbfgs.data.files.header import find_column, has_header
+from sdlbfgs.data.files.header import count_subheaders, find_column, has_header
 from sdlbfgs.data.files.kinds import Kind, category, find_kind, numbers_the_rows
 from sdlbfgs.data.files.numbers import MISSING, Decimal, find_decimal, is_number, parse_column
 from sdlbfgs.data.files.spellings import Spellings, tidy
+from sdlbfgs.data.files.units import Unit, bare, find_units, without_units
 from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
@@ -26,6 +28,8 @@ class Columns:
     decimal: Decimal
     loose: bool = False  # whether other spellings of a category count as it
     missing: dict[int, str] = field(default_factory=dict)  # a column's own word for a missing number
+    units: dict[int, Unit] = field(default_factory=dict)
+    subheaders: list[list[str]] = field(default_factory=list)  # the rows between the header and the examples
 
     @classmethod
     def learn(cls, cells: Cells, hints: Hints, ignore: list[str], keep: list[str]) -> tuple["Columns", list[str]]:
@@ -35,15 +39,20 @@ class Columns:
             raise UserError(
                 f"{cells.file} has one column. Give features and a label, parted by commas, semicolons or tabs."
             )
+        written, cells = cells, without_units(cells, units := find_units(cells))
         header = has_header(cells, hints.label) if hints.header is None else hints.header
-        names, cells = _without_header(cells, header)
+        names = _without_header(written, header)[0]
+        count = count_subheaders(cells.text[1:]) if header and cells.header is None else 0
+        cells, subheaders = _from_row(cells, header + count), written.text[1 : 1 + count].tolist()
         label = find_column(cells, names, "dataset.label", hints.label) if hints.label else width - 1
         unused = {label, *(find_column(cells, names, "dataset.ignore", name) for name in ignore)}
         kept = {find_column(cells, names, "dataset.keep", name) for name in keep}
         if names and names[0] in _INDEX_NAMES and 0 not in kept:
             unused.add(0)
         columns = cls(names, label, [False] * width, hints.decimal or find_decimal(cells, None), loose=True)
-        counters = []
+        if label in units and not why_amounts(Matrix(cells.file, None, cells.text[:, label], decimal=columns.decimal)):
+            del units[label]  # classes keep their spelling
+        columns.units, columns.subheaders, counters = units, subheaders, []
         for k in sorted(set(range(width)) - unused):
             columns.kinds[k], word = find_kind(cells.text[:, k], columns.decimal, k in cells.nominal)
             columns.missing |= {k: word} if word else {}
@@ -60,10 +69,10 @@ class Columns:
 
     def apply_to_own(self, cells: Cells) -> Matrix:
         """To the training file."""
-        cells = _without_header(cells, bool(self.names))[1]
+        cells = _from_row(_without_header(cells, bool(self.names))[1], len(self.subheaders))
         if cells.text.shape[1] != len(self.kinds):
             raise UserError(f"{cells.file} has changed since this run began. Restore it, or start a new run.")
-        return self._encode(cells, list(range(len(self.kinds))), self.decimal)
+        return self._encode(without_units(cells, self.units), list(range(len(self.kinds))), self.decimal)
 
     @classmethod
     def of_numbers(cls, count: int) -> "Columns":
@@ -74,11 +83,19 @@ class Columns:
         first = [tidy(cell) for cell in cells.text[0].tolist()]
         names, cells = _without_header(cells, cells.header or self._looks_like_header(first))
         positions = self._by_name(cells, names) if names and self.names else self._by_position(cells)
+        for row in self.subheaders if names else ():
+            cells = _from_row(cells, len(cells.text) > 1 and set(cells.text[0].tolist()) <= set(row))
+        cells = without_units(
+            cells, {at: self.units[k] for k, at in enumerate(positions) if k in self.units and at is not None}
+        )
         return self._encode(cells, positions, find_decimal(cells, self.decimal))
 
     def _looks_like_header(self, first: list[str]) -> bool:
         used = [name for name, kind in zip(self.names or (), self.kinds, strict=False) if kind]
-        words = sum(cell not in MISSING and not is_number(cell) for cell in first)
+        is_amount = any(
+            is_number(bare(cell, unit)) for unit in self.units.values() for cell in first if not is_number(cell)
+        )
+        words = sum(cell not in MISSING and not is_number(cell) for cell in first) * (not is_amount)
         all_words = words == len(first) and True in self.kinds and not set(first) & set(self.missing.values())
         return all_words or (2 * len(set(used) & set(first)) > len(used) > 0 and (words > 0 or set(used) <= set(first)))
 
@@ -161,6 +178,8 @@ class Columns:
             "left out {}": [title for title, kind in kinds.items() if not kind],
             "left out {} as row numbers (or set dataset.keep)": list(map(self._title, counters)),
             "a missing number is {}": [f"{word[:40]!r} in {self._title(k)}" for k, word in self.missing.items()],
+            "numbers with a unit or in brackets in {}": list(map(self._title, sorted(self.units))),
+            "skipped {} as part of the header": [repr(",".join(row)[:40]) for row in self.subheaders],
         }
         return [
             *["no header"] * (not self.names),
@@ -184,4 +203,8 @@ def _without_header(cells: Cells, header: bool) -> tuple[list[str] | None, Cells
         return None, cells
     if len(cells.text) == 1:
         raise UserError(f"{cells.file} has a header and no rows. Give a file with one example a row.")
-    return [tidy(cell) for cell in cells.text[0].tolist()], replace(cells, text=cells.text[1:], lines=cells.lines[1:])
+    return [tidy(cell) for cell in cells.text[0].tolist()], _from_row(cells, 1)
+
+
+def _from_row(cells: Cells, row: int) -> Cells:
+    return replace(cells, text=cells.text[row:], lines=cells.lines[row:])

@@ -12,7 +12,7 @@ import numpy as np
 
 from sdlbfgs.data.files.variables import as_matrix
 from sdlbfgs.data.readers.arff import is_arff, read_arff
-from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
+from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
 from sdlbfgs.data.readers.delimited import read_delimited
 from sdlbfgs.data.readers.idx import is_idx, parse_idx
 from sdlbfgs.data.readers.matlab import read_variables
@@ -33,21 +33,30 @@ _CELL_IN_BRACKETS = re.compile(r".\w+\]|\[[^\[\]{]*\]\s*[,;|\t ]\s*[^\[\s]")
 
 
 def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = True) -> Cells | Matrix:
+    if file.is_dir() and (parts := _parquet_parts(file)):
+        return _from_extra("parquet", file).read_parts(file, parts)
     if file.exists() and not file.is_file():
-        raise UserError(f"{file} is a folder or a pipe. Name a file.")
+        raise UserError(f"{file} is a folder or a pipe. Name a file, or a folder of Parquet parts.")
     with open_bytes(file) as stream:
         head = stream.read(16)
     if head.startswith(b"MATLAB ") and b"MAT-" in head:
-        return as_matrix(file, read_variables(file), hints.label, needs_labels)
+        return as_matrix(file, read_variables(file), hints.label, needs_labels, hints.rules)
     if head.startswith(b"PAR1\x15"):
         return _from_extra("parquet", file).read_parquet(file)
     if head.startswith(b"PK\x03\x04") and _is_workbook(file):
-        return _from_extra("workbook", file).read_workbook(file)
+        return _from_extra("workbook", file).read_workbook(file, hints.rules)
     if head.startswith((b"PK\x03\x04", b"\x93NUMPY")):
-        return as_matrix(file, read_arrays(file), hints.label, needs_labels)
+        return as_matrix(file, read_arrays(file), hints.label, needs_labels, hints.rules)
     if is_idx(head):
         return _read_idx(file, hints.label, needs_labels)
     return _read_text(file, hints, dtype, needs_labels)
+
+
+def _parquet_parts(folder: Path) -> list[Path]:
+    """Without the markers and checksums that lie beside them."""
+    entries = [entry for entry in folder.iterdir() if not entry.name.startswith(("_", "."))]
+    below = [part for entry in entries if entry.is_dir() and "=" in entry.name for part in _parquet_parts(entry)]
+    return below + [entry for entry in entries if entry.is_file() and entry.suffix in (".parquet", ".parq", ".pq")]
 
 
 def _is_workbook(file: Path) -> bool:
@@ -99,6 +108,6 @@ def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:
         raise UserError(f"{file} is an IDX file with no labels beside it. Name their file with dataset.label=FILE.")
     files = {"X": file} | ({"y": labels} if labels else {})
     arrays = {name: parse_idx(b"".join(blocks(each)), each) for name, each in files.items()}
-    matrix = as_matrix(file, arrays, None, needs_labels)
+    matrix = as_matrix(file, arrays, None, needs_labels, RULES)
     matrix.label_source = str(labels)
     return matrix

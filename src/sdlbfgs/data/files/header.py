@@ -7,7 +7,7 @@ from sdlbfgs.data.files.spellings import fold, tidy
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.errors import UserError
 
-SAMPLE_ROWS = 50
+SAMPLE_ROWS, MOST_SUBHEADERS = 50, 3
 
 
 def has_header(cells: Cells, label: str | None) -> bool:
@@ -39,6 +39,23 @@ def has_header(cells: Cells, label: str | None) -> bool:
             "or false."
         )
     return False
+
+
+def count_subheaders(text: np.ndarray) -> int:
+    """Of the rows below a header: those of units, or of a survey's questions, before the first example."""
+    count = 0
+    while count < MOST_SUBHEADERS and len(text) > count + 5 and _is_subheader(text[count].tolist(), text[count + 1 :]):
+        count += 1
+    return count
+
+
+def _is_subheader(row: list[str], below: np.ndarray) -> bool:
+    if any(map(is_number, row)):
+        return False
+    words = {k: cell for k, cell in enumerate(row) if cell not in MISSING}
+    new = {k: cell for k, cell in words.items() if not (below[:, k] == cell).any()}
+    is_surveys = any(cell in ("Response", "Open-Ended Response") for cell in new.values())  # SurveyMonkey's
+    return is_surveys or (new == words and any(_is_numeric(below[:SAMPLE_ROWS, k]) for k in new))
 
 
 def _is_numeric(column: np.ndarray) -> bool:

@@ -61,6 +61,7 @@ def load(
     targets, matrix.labels = _targets(matrix, labels), None
     if test_path:
         train, source = Examples(matrix.features, targets), f"from {test_path.name}"
+        train = train.at(matrix.split[0]) if matrix.split and hints.rules > 2 else train  # never on its own test rows
         test = _read_test_file(test_path, preprocessing, labels, dtype, matrix)
     else:
         source = "the file's own split" if matrix.split else f"a {'stratified' if labels else 'random'} split"

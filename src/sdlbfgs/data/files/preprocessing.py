@@ -11,6 +11,7 @@ import torch
 from sdlbfgs.data.files.amounts import Amounts
 from sdlbfgs.data.files.columns import Columns
 from sdlbfgs.data.files.sparse_scaling import SparseScaling
+from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
@@ -43,6 +44,8 @@ class Preprocessing:
         features, count = contents.features, contents.features.shape[0]
         if self.columns and not self.columns.is_number().all():
             raise UserError(f"The training file has text columns, which {contents.file} cannot hold. Give a table.")
+        if self.fill is None and not scipy.sparse.issparse(features):
+            checked_features(features, str(contents.file))
         if contents.first_index is not None:
             if features.shape[1] > width:
                 contents.notes.append(f"{contents.file.name} has features past the training file's, which are ignored")
@@ -55,9 +58,11 @@ class Preprocessing:
 
     def learn(self, features: Any, standardize: bool, tfidf: bool) -> None:
         """From the training rows alone."""
-        if not scipy.sparse.issparse(features) and self.columns:
+        if not scipy.sparse.issparse(features):
             present = ~np.isnan(features)
-            self.fill = np.where(present, features, 0).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+            self.fill = np.where(present, features, 0).sum(axis=0, dtype=np.float64) / np.maximum(
+                present.sum(axis=0), 1
+            )
         if tfidf:
             from sklearn.feature_extraction.text import TfidfTransformer
 
@@ -82,7 +87,7 @@ class Preprocessing:
         values = features.toarray() if scipy.sparse.issparse(features) else features
         values = values.astype(np.float64, order="C").reshape(len(values), *self.shape)
         if self.fill is not None:
-            np.copyto(values, self.fill, where=np.isnan(values))
+            np.copyto(values, self.fill.reshape(self.shape), where=np.isnan(values))
         if self.sparse:
             return self._transform_sparse(scipy.sparse.csr_matrix(values), dtype)
         if self.shift is not None:

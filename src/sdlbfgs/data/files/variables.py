@@ -1,5 +1,6 @@
 """Finds the features, the labels and the split among the arrays of a MATLAB, NumPy or IDX file."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -7,14 +8,18 @@ import numpy as np
 import scipy.sparse
 from numpy.dtypes import StringDType
 
+from sdlbfgs.data.files.columns import shortened
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
 from sdlbfgs.errors import UserError
 
 FEATURE_NAMES = ("x", "fea", "features", "data", "images", "inputs", "x_train", "xtrain", "train_x")
 LABEL_NAMES = ("y", "gnd", "labels", "label", "target", "targets", "y_train", "ytrain", "train_y")
+_TRAIN, _TEST = (
+    re.compile(rf"(?i){word}(ing)?|({short})(?![a-z])") for word, short in (("train", "trn?"), ("test", "te|tst?"))
+)
 
 
-def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_labels: bool) -> Matrix:
+def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_labels: bool, rules: int) -> Matrix:
     arrays = {name: value for name, value in variables.items() if 0 not in value.shape and value.ndim}
     listing = ", ".join(f"{name} ({' x '.join(map(str, value.shape))})" for name, value in variables.items()) or "none"
 
@@ -22,6 +27,8 @@ def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_la
         chosen = [name for name in arrays if name.lower() in usual] or candidates
         if len(chosen) > 1 and (in_both := [name for name in chosen if name in candidates]):
             chosen = in_both
+        if len(chosen) > 1 and rules > 2:
+            chosen = [name for name in chosen if name not in {_test_name(other, arrays) for other in chosen}] or chosen
         if len(chosen) > 1:
             raise UserError(f"{file}: {' and '.join(chosen)} could each be the {role}. {remedy}")
         return next(iter(chosen), None)
@@ -37,12 +44,26 @@ def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_la
     if y is None and needs_labels:
         raise UserError(f"{file} has no labels, one for each row; its variables are: {listing}. Save them as y.")
     matrix = _paired(file, x, y, arrays)
-    x_test, y_test = (str(name).replace("train", "test") for name in (x, y))
+    x_test, y_test = (_test_name(str(n), arrays) if rules > 2 else str(n).replace("train", "test") for n in (x, y))
+    used = {x, y}
     if x_test != x and y_test != y and {x_test, y_test} <= arrays.keys() and needs_labels:
         _append_test_rows(matrix, _paired(file, x_test, y_test, arrays))
+        used |= {x_test, y_test}
     elif {"trainIdx", "testIdx"} <= arrays.keys():
         matrix.split = _row_numbers(matrix, "trainIdx", arrays), _row_numbers(matrix, "testIdx", arrays)
+        used |= {"trainIdx", "testIdx"}
+    if needs_labels and (unused := [name for name in arrays if name not in used]):
+        matrix.notes.append(f"left out the variables {shortened(unused)}")
+    if not scipy.sparse.issparse(matrix.features) and (missing := int(np.isnan(matrix.features).sum())):
+        matrix.notes.append(f"{missing:,} missing numbers get their column's mean")
     return matrix
+
+
+def _test_name(name: str, arrays: dict[str, Any]) -> str:
+    """As Xtest is to X, or test_data to train_data. It is empty if there is none."""
+    stem = _TRAIN.sub("", name).replace("_", "").lower()
+    others = (other for other in arrays if other != name and _TEST.search(other))
+    return next((other for other in others if _TEST.sub("", other).replace("_", "").lower() == stem), "")
 
 
 def _is_vector(value: Any) -> bool:
@@ -58,11 +79,12 @@ def _paired(file: Path, x: str, y: str | None, arrays: dict[str, Any]) -> Matrix
                 f"{file}: {x} has {features.shape[0]:,} rows, and {y} {len(labels):,}. Give one label a row."
             )
         features, notes = features.T, [f"the examples are the columns of {x}"]
-    return Matrix(file, checked_features(features, f"{file}, {x}"), labels, f"variable {y}", notes=notes)
+    features = checked_features(features, f"{file}, {x}", may_miss=True)
+    return Matrix(file, features, labels, f"variable {y}", notes=notes)
 
 
-def checked_features(features: Any, place: str) -> Any:
-    """Dense or CSR, real and finite."""
+def checked_features(features: Any, place: str, may_miss: bool = False) -> Any:
+    """Dense or CSR, real and finite. A dense matrix that `may_miss` numbers has NaN for them."""
     if features.dtype.kind not in "biuf":
         raise UserError(f"{place} does not hold real numbers. Save the features as such.")
     sparse = scipy.sparse.issparse(features)
@@ -74,6 +96,8 @@ def checked_features(features: Any, place: str) -> Any:
         features = scipy.sparse.csr_matrix(features)
         features.sum_duplicates()
     values = features.data if sparse else features
+    if may_miss and not sparse and (missing := np.isnan(values)).any():
+        values = np.where(missing, 0, values)
     if (
         values.dtype.kind == "f"
         and not -LARGEST_VALUE <= float(values.min(initial=0)) <= float(values.max(initial=0)) <= LARGEST_VALUE

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 LARGEST_VALUE = 1e38  # float32 holds little more
-RULES = 2  # the version of the rules that turn a file into cells and labels
+RULES = 3  # the version of the rules that turn a file into cells and labels
 
 
 @dataclass

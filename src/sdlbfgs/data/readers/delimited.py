@@ -4,12 +4,14 @@ import re
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
+from statistics import mode
 
 from sdlbfgs.data.readers.contents import Cells
-from sdlbfgs.data.readers.dialect import find_dialect, first_dialect
+from sdlbfgs.data.readers.dialect import Dialect, find_dialect, first_dialect
 from sdlbfgs.data.readers.grid import SAMPLE_LINES, has_number, read_table
 from sdlbfgs.data.readers.streams import open_text
 
+TITLES = 10  # lines
 _COMMENT = re.compile(r"\s*#(?!N/A|[0-9a-fA-F]*[,;\t|])")  # but not Excel's missing value, a colour or a column's name
 
 
@@ -20,7 +22,11 @@ def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0]):  # Excel's way to name the delimiter
             sample[0] = "\n"
         dialect = (find_dialect if rules > 1 else first_dialect)(sample, declared[1] if declared else None)
-        rows = dialect.rows(chain(sample, lines), file, line)
+        lines = chain(sample, lines)
+        if has_stray_quotes := rules > 2 and _has_stray_quotes(file, encoding, dialect):
+            lines = map(dialect.with_plain_quotes, lines)
+            sample = list(map(dialect.with_plain_quotes, sample))
+        rows = dialect.rows(lines, file, line)
         # NumPy writes its header as a comment.
         names = dialect.regular_rows([comment.lstrip("# ")])
         first = dialect.regular_rows(sample)[:1]
@@ -33,7 +39,25 @@ def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
     cells.delimiter = dialect.delimiter
     cells.notes += [f"skipped the comments above line {line:,}"] * (line > 1 and bool(comment))
     cells.notes += ["single quotes"] * (dialect.quote == "'")
+    cells.notes += ["each line is a row, so a stray quote is a plain character"] * has_stray_quotes
     return cells
+
+
+def _has_stray_quotes(file: Path, encoding: str, dialect: Dialect) -> bool:
+    """Whether all lines have as many cells, though one would not end by the rules of quoting.
+
+    If that is only a last one with no line end, the file is more likely truncated.
+    """
+    with open_text(file, encoding) as stream:
+        lines = (line for line in stream if line.strip() and not line.startswith("# "))
+        sample = list(islice(lines, SAMPLE_LINES))
+        count, found = mode([line.count(dialect.delimiter) for line in sample] or [0]), False
+        titles = next((k for k, line in enumerate(sample[:TITLES]) if line.count(dialect.delimiter) == count), 0)
+        for line in chain(sample[titles:], lines):
+            if line.count(dialect.delimiter) != count:
+                return False
+            found = found or (line.endswith("\n") and dialect.with_plain_quotes(line) != line)
+    return found and bool(count)
 
 
 def _past_comments(lines: Iterator[str]) -> tuple[int, str, Iterator[str]]:

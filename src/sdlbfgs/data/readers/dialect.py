@@ -45,6 +45,18 @@ class Dialect:
                 "characters long. Mend that line, or copy the file again if it is truncated."
             ) from error
 
+    def with_plain_quotes(self, line: str) -> str:
+        """The line as it is if its quotes are in order, and else with all of them taken as plain characters."""
+        if '"' not in line or self.quote != '"' or self.delimiter == " ":
+            return line
+        cell = rf'(?: *+"(?:[^"]|"")*+" *| *+(?!")[^{re.escape(self.delimiter)}]*+)'
+        if re.fullmatch(f"{cell}(?:{re.escape(self.delimiter)}{cell})*+", text := line.rstrip("\n\x1a")):
+            return line
+        cells = text.split(self.delimiter)
+        return (
+            self.delimiter.join(c if re.fullmatch(cell, c) else '"' + c.replace('"', '""') + '"' for c in cells) + "\n"
+        )
+
     def regular_rows(self, sample: list[str]) -> list[list[str]]:
         rows: list[Row] = []
         with suppress(UserError):

@@ -2,33 +2,33 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse
 
 from sdlbfgs.data.limits import check_fits
+from sdlbfgs.data.readers.streams import open_unpacked
 from sdlbfgs.errors import UserError
 
 
 def read_variables(file: Path) -> dict[str, Any]:
     try:
-        with file.open("rb") as stream:
-            is_hdf5 = scipy.io.matlab.matfile_version(stream)[0] == 2
-        return _read_hdf5(file) if is_hdf5 else _read_classic(file)
+        with open_unpacked(file) as stream:
+            return (_read_hdf5 if scipy.io.matlab.matfile_version(stream)[0] == 2 else _read_classic)(stream, file)
     except UserError:
         raise
     except Exception as error:  # both libraries raise many kinds on a damaged file
         raise UserError(f"{file} is damaged or truncated, or is not a MATLAB file. Copy or save it again.") from error
 
 
-def _read_classic(file: Path) -> dict[str, Any]:
-    check_fits(sum(8 * math.prod(shape) for _, shape, kind in scipy.io.whosmat(file) if kind == "double"), file)
-    return {name: value for name, value in scipy.io.loadmat(file).items() if not name.startswith("__")}
+def _read_classic(stream: IO[bytes], file: Path) -> dict[str, Any]:
+    check_fits(sum(8 * math.prod(shape) for _, shape, kind in scipy.io.whosmat(stream) if kind == "double"), file)
+    return {name: value for name, value in scipy.io.loadmat(stream).items() if not name.startswith("__")}
 
 
-def _read_hdf5(file: Path) -> dict[str, Any]:
+def _read_hdf5(stream: IO[bytes], file: Path) -> dict[str, Any]:
     import h5py
 
     def array(item: Any) -> np.ndarray:
@@ -54,7 +54,7 @@ def _read_hdf5(file: Path) -> dict[str, Any]:
             return np.array(["".join(map(chr, array(cell).ravel())) for cell in cells if _is_text(cell)])
         return array(item).T
 
-    with h5py.File(file, "r") as contents:
+    with h5py.File(stream, "r") as contents:
         items = {name: item for name, item in children(contents).items() if not name.startswith("#")}
         return {
             name: variable(item)

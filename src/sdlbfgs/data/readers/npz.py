@@ -2,12 +2,12 @@
 
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.sparse
 
-from sdlbfgs.data.readers.streams import check_unpacked_size, unknown_format
+from sdlbfgs.data.readers.streams import check_unpacked_size, open_unpacked, unknown_format
 from sdlbfgs.errors import UserError
 
 _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "coords", "offsets", "_is_array"}
@@ -15,17 +15,8 @@ _SPARSE_PARTS = {"format", "shape", "data", "indices", "indptr", "row", "col", "
 
 def read_arrays(file: Path) -> dict[str, Any]:
     try:
-        with file.open("rb") as stream:
-            if stream.read(2) != b"PK":
-                return {"X": np.load(file, allow_pickle=False)}
-        with zipfile.ZipFile(file) as archive:
-            if not all(name.endswith(".npy") for name in archive.namelist()):  # a document, or a zipped folder
-                raise unknown_format(file)
-            check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), file)
-        with np.load(file, allow_pickle=False) as contents:
-            if not {"format", "shape", "data"} <= set(contents):
-                return dict(contents)
-            return {"X": scipy.sparse.load_npz(file)} | {name: contents[name] for name in set(contents) - _SPARSE_PARTS}
+        with open_unpacked(file) as stream:
+            return _arrays(stream, file)
     except UserError:
         raise
     except Exception as error:  # of many kinds, by where the damage is
@@ -35,3 +26,19 @@ def read_arrays(file: Path) -> dict[str, Any]:
                 "labels.astype(str)."
             ) from error
         raise UserError(f"{file} is damaged or truncated. Copy or save it again.") from error
+
+
+def _arrays(stream: IO[bytes], file: Path) -> dict[str, Any]:
+    if stream.read(2) == b"PK":
+        entries = zipfile.ZipFile(stream).infolist()
+        if not all(entry.filename.endswith(".npy") for entry in entries):  # a document
+            raise unknown_format(file)
+        check_unpacked_size(sum(entry.file_size for entry in entries), file)
+    stream.seek(0)
+    if isinstance(contents := np.load(stream, allow_pickle=False), np.ndarray):
+        return {"X": contents}
+    if not {"format", "shape", "data"} <= set(contents):
+        return dict(contents)
+    others = {name: contents[name] for name in set(contents) - _SPARSE_PARTS}
+    stream.seek(0)
+    return {"X": scipy.sparse.load_npz(stream)} | others

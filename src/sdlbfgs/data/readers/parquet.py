@@ -1,7 +1,9 @@
 """Parquet, through pyarrow. Its values become text, so that one set of rules reads every table."""
 
+import re
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -9,10 +11,13 @@ import pyarrow.compute as pc
 from numpy.dtypes import StringDType
 from pyarrow.parquet import ParquetFile
 
+from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.grid import BYTES_A_CELL, CELLS_AT_ONCE
 from sdlbfgs.data.readers.streams import check_unpacked_size, open_unpacked
 from sdlbfgs.errors import UserError
+
+NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_parquet(file: Path) -> Cells:
@@ -23,6 +28,22 @@ def read_parquet(file: Path) -> Cells:
             return _cells(ParquetFile(stream, read_dictionary=paths), file)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise UserError(f"{file} is damaged or truncated. Copy or save it again.") from error
+
+
+def read_parts(folder: Path, parts: list[Path]) -> Cells:
+    """As Spark and Dask write them. A folder between, named `key=value`, is a column."""
+    pieces: list[np.ndarray] = []
+    for part in sorted(parts, key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(part))):
+        cells = read_parquet(part)
+        keys = [name.split("=", 1) for name in part.relative_to(folder).parent.parts if "=" in name]
+        added = [[key] + [unquote(value).replace(NO_VALUE, "")] * (len(cells.text) - 1) for key, value in keys]
+        text = np.column_stack([cells.text, *(np.array(column, dtype=StringDType()) for column in added)])
+        if pieces and text[0].tolist() != pieces[0][0].tolist():
+            raise UserError(f"{part} has other columns than the parts before it. Keep one table in {folder}.")
+        pieces.append(text[bool(pieces) :])
+        check_fits(BYTES_A_CELL * sum(piece.size for piece in pieces), folder)
+    text = np.concatenate(pieces)
+    return Cells(folder, text, np.arange(len(text)), notes=cells.notes, header=True, decimal="point")
 
 
 def _cells(table: ParquetFile, file: Path) -> Cells:

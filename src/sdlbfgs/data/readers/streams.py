@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import re
+import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,13 +14,19 @@ from pathlib import Path
 from typing import IO, Any
 
 from sdlbfgs.data.limits import check_fits
+from sdlbfgs.data.readers.archives import open_member
 from sdlbfgs.errors import UserError
 
 BLOCK = 1 << 20
 ANY_RATIO_UP_TO, LARGEST_RATIO = 256 << 20, 200  # real tables unpack to 3 to 50 times their size
 LONGEST_LINE = 256 << 20
 MOSTLY_UTF8 = "UTF-8 with stray bytes"
-_PACKINGS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_PACKINGS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+    b"PK\3\4": open_member,
+}
 _MARKS = (
     *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
     *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
@@ -35,7 +42,7 @@ def open_bytes(file: Path) -> Iterator[IO[bytes]]:
         opener = next((opener for magic, opener in _PACKINGS.items() if head.startswith(magic)), open)
         with opener(file, "rb") as stream:
             yield stream
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         if cause := getattr(error, "strerror", None):
             raise UserError(f"Cannot read {file}: {cause}. Check the path.") from error
         raise UserError(f"{file} is a damaged or truncated archive. Copy it again.") from error

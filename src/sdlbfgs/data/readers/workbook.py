@@ -1,14 +1,21 @@
-"""Excel's xlsx, through openpyxl: the first sheet that holds a table. A formula gives its saved value."""
+"""Excel's xlsx: the first sheet that holds a table. A formula gives its saved value.
 
+calamine is many times as fast as openpyxl. But it holds a whole sheet as one rectangle, with a copy of each text, and
+reads an error as an empty cell. So openpyxl still reads the workbooks where that would matter.
+"""
+
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, suppress
+from datetime import date, datetime
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import openpyxl
+from openpyxl.utils import column_index_from_string
 
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.grid import BYTES_A_CELL, SAMPLE_LINES, Row, read_table
@@ -16,40 +23,82 @@ from sdlbfgs.data.readers.streams import check_unpacked_size, open_unpacked
 from sdlbfgs.errors import UserError
 
 LAST_ROW = 1 << 20  # of Excel
+LONGEST_TEXT = 500  # bytes, that calamine may copy into every cell
+Sheet = tuple[str, Iterable[Sequence[Any]]]  # its title, and its rows of values
 
 
-def read_workbook(file: Path) -> Cells:
+def read_workbook(file: Path, rules: int) -> Cells:
     try:
         with open_unpacked(file) as stream, warnings.catch_warnings(action="ignore"):  # of styles that it lacks
             check_unpacked_size(sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()), file)
+            with suppress(ImportError):  # of an installation that is older than this use of calamine
+                if rules > 2 and _is_plain(zipfile.ZipFile(stream)):
+                    return _first_table(_by_calamine(stream), file)
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
-                return _first_table([sheet for sheet in book.worksheets if sheet.sheet_state == "visible"], file)
+                sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+                for sheet in sheets:
+                    sheet.reset_dimensions()  # some programs state wrong ones
+                return _first_table([(sheet.title, sheet.values) for sheet in sheets], file)
     except UserError:
         raise
     except Exception as error:  # of many kinds, by where the damage is
         raise UserError(f"{file} is damaged or truncated. Copy or save it again.") from error
 
 
-def _first_table(sheets: list[Any], file: Path) -> Cells:
+def _is_plain(archive: zipfile.ZipFile) -> bool:
+    """Whether each sheet's cells fill a good part of their rectangle, hold no error, and share no long text."""
+    for name in archive.namelist():
+        if "sharedstrings" in name.lower():
+            if (
+                max(map(len, archive.read(name).partition(b"<sst")[2].partition(b">")[2].split(b"</si>")))
+                > LONGEST_TEXT
+            ):
+                return False
+        elif b"sheetData" in (xml := archive.read(name)):
+            columns, rows = (re.findall(part, xml) for part in (rb'<c r="([A-Z]+)\d', rb'<c r="[A-Z]+(\d+)"'))
+            width = max((column_index_from_string(letters.decode()) for letters in set(columns)), default=0)
+            is_sparse = width * max(map(int, set(rows)), default=0) > 4 * len(rows)
+            if is_sparse or b't="e"' in xml or len(rows) != len(re.findall(rb"[<:]c[\s>/]", xml)):
+                return False
+    return True
+
+
+def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    def as_in_openpyxl(value: Any) -> Any:
+        if type(value) is float and value.is_integer() and abs(value) < 1e16:
+            return int(value)
+        return datetime(*value.timetuple()[:3]) if type(value) is date else value
+
+    def rows(name: str) -> Iterator[list[Any]]:
+        for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+            yield list(map(as_in_openpyxl, row))
+
+    stream.seek(0)
+    book, shown = CalamineWorkbook.from_filelike(stream), (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
+    return [(each.name, rows(each.name)) for each in book.sheets_metadata if (each.typ, each.visible) == shown]
+
+
+def _first_table(sheets: list[Sheet], file: Path) -> Cells:
     for sheet in sheets:
         types: set[type] = set()
-        rows = _rows(sheet, file, types)
+        rows = _rows(sheet[1], file, types)
         sample = list(islice(rows, SAMPLE_LINES))
         used = sorted({k for _, row in sample for k, cell in enumerate(row) if cell})
         if len(used) > 1 or (used and sheet is sheets[-1]):
             width, left = used[-1] + 1, used[0]
             cells = read_table(((n, (row + [""] * (width - len(row)))[left:]) for n, row in chain(sample, rows)), file)
             cells.decimal = "point" if float in types else None  # or the numbers may be typed as text
-            cells.notes += [f"read the sheet {sheet.title!r}"] * (len(sheets) > 1)
+            cells.notes += [f"read the sheet {sheet[0]!r}"] * (len(sheets) > 1)
             return cells
     raise UserError(f"{file} is empty. Give a file with one example a row.")
 
 
-def _rows(sheet: Any, file: Path, types: set[type]) -> Iterator[Row]:
+def _rows(sheet: Iterable[Sequence[Any]], file: Path, types: set[type]) -> Iterator[Row]:
     """Adds the types of its values to `types`."""
-    sheet.reset_dimensions()  # some programs state wrong ones
     size = width = 0
-    for number, values in enumerate(islice(sheet.values, LAST_ROW), start=1):
+    for number, values in enumerate(islice(sheet, LAST_ROW), start=1):
         row = ["" if value is None else str(value).strip() for value in values]
         while row and not row[-1]:
             row.pop()
