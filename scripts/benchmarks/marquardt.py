@@ -75,6 +75,4 @@ if __name__ == "__main__":
     product, gram = (
         median(repeat(f, timer=time.process_time, number=3)) for f in (lambda: rows @ rows.T, lambda: _gram([rows]))
     )
-    print(
-        f"A product runs at {6 * 921**2 / product / 1e6:.0f} GFLOP/s, and the Gram matrix takes {gram / product:.2f} of its time."
-    )
+    print(f"A product: {6 * 921**2 / product / 1e6:.0f} GFLOP/s. The Gram matrix: {gram / product:.2f} of its time.")

@@ -15,8 +15,8 @@ from sdlbfgs.report.scores import MAX_RATIO, Profile
 
 def render(profiles: list[Profile], formats: Sequence[str]) -> list[bytes]:
     count, problems = len(profiles), len(profiles[0].ratios["sfo"])
-    # With few problems most lines would coincide, so they lie side by side, within half a step.
-    gap = min(0.009, 0.5 / (problems * count))
+    # With few problems most lines would coincide, so they lie side by side, within a quarter of a step.
+    gap = min(0.006, 0.25 / (problems * count))
 
     def draw(axes: Axes, cost: str) -> None:
         for number, profile in enumerate(profiles):

@@ -22,6 +22,10 @@ def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0]):  # Excel's way to name the delimiter
             sample[0] = "\n"
         dialect = (find_dialect if rules > 1 else first_dialect)(sample, declared[1] if declared else None)
+        if rules > 2 and not declared:  # an early stray quote hides the right delimiter
+            other = find_dialect(unquoted := [line.replace('"', "") for line in sample], None)
+            is_better = len(other.regular_rows(unquoted)) > 2 * len(dialect.regular_rows(sample))
+            dialect = other if is_better and _has_stray_quotes(file, encoding, other) else dialect
         lines = chain(sample, lines)
         if has_stray_quotes := rules > 2 and _has_stray_quotes(file, encoding, dialect):
             lines = map(dialect.with_plain_quotes, lines)

@@ -167,6 +167,8 @@ def _by_residual(sides: list[Tensor], residuals: Tensor, count: int) -> list[Ten
 
 
 def _side_by_side(terms: Sequence[Products]) -> Products:
+    if len(terms) == 1:
+        return terms[0]
     if len({term.shape for term in terms}) > 1:
         terms = [Products.of_dense(term.dense()) for term in terms]
     return Products(*(torch.cat(sides, dim=1) for sides in zip(*terms, strict=True)))

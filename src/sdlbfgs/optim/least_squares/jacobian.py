@@ -22,6 +22,8 @@ class Products(NamedTuple):
     @classmethod
     def joined(cls, pieces: Sequence[tuple[slice, "Products"]], count: int) -> "Products":
         """Each piece has some of `count` residuals. The others' derivatives are zero."""
+        if len(pieces) == 1 and len(pieces[0][1].left) == count:
+            return pieces[0][1]
         if len({piece.right.shape[2] for _, piece in pieces}) > 1:
             pieces = [(rows, cls.of_dense(piece.dense())) for rows, piece in pieces]
         terms = max(piece.left.shape[1] for _, piece in pieces)
