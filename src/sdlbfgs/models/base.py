@@ -16,7 +16,7 @@ from sdlbfgs.data.batches import FIXED_DRAW, Batch, Reader, Request, ResidentExa
 from sdlbfgs.data.dataset import Dataset, Examples, sample_rows
 from sdlbfgs.data.lazy import LazyExamples, LazyReader
 from sdlbfgs.models.meter import Meter
-from sdlbfgs.models.team import Team
+from sdlbfgs.models.process_group import Team
 
 CHUNK_SIZE = 2048  # examples in one forward pass of a full gradient
 Observer = Callable[[Batch, float, Any], None]  # of each batch, its loss and its outputs

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core.base import FlatOptimizer
-from sdlbfgs.optim.core.check import Check
 from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch
+from sdlbfgs.optim.core.evaluated import Check
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.ranks import Ranks
@@ -18,9 +18,9 @@ from sdlbfgs.optim.core.refusals import check_count, check_not_negative
 from sdlbfgs.optim.core.shards import is_sharded, whole
 from sdlbfgs.optim.core.side_effects import algebra_beside
 from sdlbfgs.optim.curvature.subspace import check_memory
-from sdlbfgs.optim.fixed.migration import from_format_1
-from sdlbfgs.optim.fixed.progress import HELD, REASONS
-from sdlbfgs.optim.fixed.solver import Evaluate, Solver
+from sdlbfgs.optim.full_batch.convergence import HELD, REASONS
+from sdlbfgs.optim.full_batch.migration import from_format_1
+from sdlbfgs.optim.full_batch.solver import Evaluate, Solver
 from sdlbfgs.optim.search.box import Bounds, Box, checked_bounds
 
 LEAST_MAX_EVAL = 25  # by default, so that a step of one iteration has room for its search

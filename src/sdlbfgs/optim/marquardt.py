@@ -12,7 +12,7 @@ from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.refusals import check_count
 from sdlbfgs.optim.core.shards import is_sharded
 from sdlbfgs.optim.core.side_effects import algebra_beside
-from sdlbfgs.optim.fixed.progress import REASONS
+from sdlbfgs.optim.full_batch.convergence import REASONS
 from sdlbfgs.optim.least_squares.solver import Solver
 
 ONE_PROCESS = "LevenbergMarquardt needs all residuals and parameters in one process. Under {}, use SSBroyden."

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from sdlbfgs.data.files.amounts import why_amounts
 from sdlbfgs.data.files.dates import parse_date
 from sdlbfgs.data.files.header import count_subheaders, find_column, has_header
 from sdlbfgs.data.files.kinds import Kind, category, find_kind, numbers_the_rows
 from sdlbfgs.data.files.numbers import MISSING, Decimal, find_decimal, is_number, parse_column
+from sdlbfgs.data.files.regression import why_amounts
 from sdlbfgs.data.files.spellings import Spellings, tidy
 from sdlbfgs.data.files.units import Unit, bare, find_units, without_units
 from sdlbfgs.data.limits import check_fits

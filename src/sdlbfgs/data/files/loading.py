@@ -9,12 +9,12 @@ import scipy.sparse
 from pydantic import BeforeValidator, Field
 
 from sdlbfgs.data.dataset import Dataset, Examples
-from sdlbfgs.data.files.amounts import Amounts, read_amounts, why_amounts
 from sdlbfgs.data.files.columns import Columns, shortened
 from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.data.files.labels import UNKNOWN, Labels, find_unlabelled
 from sdlbfgs.data.files.numbers import is_number
 from sdlbfgs.data.files.preprocessing import Preprocessing
+from sdlbfgs.data.files.regression import Amounts, read_amounts, why_amounts
 from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 import torch
 
-from sdlbfgs.data.files.amounts import Amounts
 from sdlbfgs.data.files.columns import Columns
+from sdlbfgs.data.files.regression import Amounts
 from sdlbfgs.data.files.sparse_scaling import SparseScaling
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.limits import check_fits

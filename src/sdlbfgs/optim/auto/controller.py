@@ -18,7 +18,7 @@ from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
-from sdlbfgs.optim.fixed.progress import ROUGH, STATIONARY
+from sdlbfgs.optim.full_batch.convergence import ROUGH, STATIONARY
 
 FORMAT_VERSION = 3
 FULL_BATCH_UP_TO = 200  # examples, or as many as the budget has passes

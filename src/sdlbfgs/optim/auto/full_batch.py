@@ -5,8 +5,8 @@ from typing import Any
 from sdlbfgs.optim.auto.workspace import Workspace
 from sdlbfgs.optim.core.engine_state import copy_of, load_copy
 from sdlbfgs.optim.core.flat import Vector
-from sdlbfgs.optim.fixed.migration import from_format_1
-from sdlbfgs.optim.fixed.solver import Solver
+from sdlbfgs.optim.full_batch.migration import from_format_1
+from sdlbfgs.optim.full_batch.solver import Solver
 
 HISTORY_SIZES = 10, 100  # the least and the greatest
 HISTORY_NUMBERS = 2**27  # between those

@@ -7,8 +7,8 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.core.check import Check
 from sdlbfgs.optim.core.errors import may_back_off
+from sdlbfgs.optim.core.evaluated import Check
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle
 from sdlbfgs.optim.core.scalars import norm

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from sdlbfgs.optim.core.errors import NonFiniteError, may_back_off
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.fixed.progress import BLOCKED, CONVERGED, HELD, REASONS, ROUGH, STATIONARY, precision_of
+from sdlbfgs.optim.full_batch.convergence import BLOCKED, CONVERGED, HELD, REASONS, ROUGH, STATIONARY, precision_of
 from sdlbfgs.optim.least_squares.equations import NormalEquations
 from sdlbfgs.optim.least_squares.model import Model
 from sdlbfgs.optim.least_squares.recording import Recorder

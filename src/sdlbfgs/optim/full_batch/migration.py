@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from sdlbfgs.optim.fixed.progress import REASONS
+from sdlbfgs.optim.full_batch.convergence import REASONS
 from sdlbfgs.optim.search.wolfe import Trial, WolfeSearch
 
 

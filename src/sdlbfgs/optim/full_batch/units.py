@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from sdlbfgs.optim.core.check import Check
+from sdlbfgs.optim.core.evaluated import Check
 from sdlbfgs.optim.core.scalars import Space
 
 PLAIN, OWN_SIZE, BY_GRADIENT = KINDS = range(3)  # in the order in which they are tried

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.fixed.units import KINDS
+from sdlbfgs.optim.full_batch.units import KINDS
 
 PATIENCE = 6  # iterations in a row that lower neither the loss nor the gradient
 GAIN, TIE = 100, 4  # roundings of the loss

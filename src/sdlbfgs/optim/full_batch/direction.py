@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.core.check import Check
+from sdlbfgs.optim.core.evaluated import Check
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.curvature.subspace import SubspaceBroyden
-from sdlbfgs.optim.fixed.units import PLAIN, units_of
+from sdlbfgs.optim.full_batch.units import PLAIN, units_of
 from sdlbfgs.optim.search.box import Box
 
 FIRST_LENGTH = 0.1  # of the first trial, over the weights' norm; in plain units, the trial is at least 1 long

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.core.check import Check
 from sdlbfgs.optim.core.errors import NonFiniteError, may_back_off
+from sdlbfgs.optim.core.evaluated import Check
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.scalars import clamped
-from sdlbfgs.optim.fixed.course import Course
-from sdlbfgs.optim.fixed.progress import REASONS, STATIONARY, Progress, precision_of
-from sdlbfgs.optim.fixed.units import BY_GRADIENT, KINDS, PLAIN, first_kind
+from sdlbfgs.optim.full_batch.convergence import REASONS, STATIONARY, Progress, precision_of
+from sdlbfgs.optim.full_batch.direction import Course
+from sdlbfgs.optim.full_batch.units import BY_GRADIENT, KINDS, PLAIN, first_kind
 from sdlbfgs.optim.search.box import Box
 from sdlbfgs.optim.search.wolfe import UsualLength, WolfeSearch
 
