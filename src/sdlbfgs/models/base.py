@@ -16,7 +16,7 @@ from sdlbfgs.data.batches import FIXED_DRAW, Batch, Reader, Request, ResidentExa
 from sdlbfgs.data.dataset import Dataset, Examples, sample_rows
 from sdlbfgs.data.lazy import LazyExamples, LazyReader
 from sdlbfgs.models.meter import Meter
-from sdlbfgs.models.process_group import Team
+from sdlbfgs.models.process_group import ProcessGroup
 
 CHUNK_SIZE = 2048  # examples in one forward pass of a full gradient
 Observer = Callable[[Batch, float, Any], None]  # of each batch, its loss and its outputs
@@ -44,7 +44,7 @@ class Problem(LightningModule):
         self.automatic_optimization = False
         self.l2 = l2
         self.arguments: dict[str, Any] = {}  # that it got from the data, and that build it again
-        self.team = Team()
+        self.ranks = ProcessGroup()
         self._autocast: torch.dtype | None = None
         # Lightning's loop costs as much as a small model's gradient, so one training_step takes many steps.
         self.pause_after_steps = 1
@@ -82,7 +82,7 @@ class Problem(LightningModule):
 
     def configure_optimizers(self) -> None:
         """Lightning gets no optimizer, since the method decides when and how often each gradient is taken."""
-        self.team = Team(self.trainer.global_rank, self.trainer.world_size)
+        self.ranks = ProcessGroup(self.trainer.global_rank, self.trainer.world_size)
         self.prepare()
         if self.meter.max_seconds:
             self.meter.first_rate = self._agreed(self._gradients_a_second())
@@ -132,7 +132,7 @@ class Problem(LightningModule):
 
     def _agreed(self, value: float) -> float:
         """The first rank's. What decides a step must be the same on all."""
-        return self.team.gather(value)[0]
+        return self.ranks.gather(value)[0]
 
     def _gradients_a_second(self) -> float:
         """A first guess, for methods that plan by their budget."""
@@ -173,7 +173,7 @@ class Problem(LightningModule):
 
     def closures(self, batches: Iterable[tuple[int, Tensor]]) -> Iterator[Closure]:
         """One for each draw and its indices. A batch is read once, however often its closure is called."""
-        ahead, now = tee((draw, indices, self.team.spans(len(indices), CHUNK_SIZE)) for draw, indices in batches)
+        ahead, now = tee((draw, indices, self.ranks.spans(len(indices), CHUNK_SIZE)) for draw, indices in batches)
         read = self.train_examples.read(Request(rows[span], draw) for draw, rows, spans in ahead for span in spans)
         for _, indices, spans in now:
             yield self._closure_on(list(islice(read, len(spans))), len(indices))
@@ -203,7 +203,7 @@ class Problem(LightningModule):
         return self._share(examples, slice(0, len(examples)), draw)
 
     def _share(self, examples: Reader, rows: Tensor | slice, draw: int) -> Iterator[Batch]:
-        spans = self.team.spans(rows.stop if isinstance(rows, slice) else len(rows), self._chunk)
+        spans = self.ranks.spans(rows.stop if isinstance(rows, slice) else len(rows), self._chunk)
         return examples.read([Request(span if isinstance(rows, slice) else rows[span], draw) for span in spans])
 
     @torch.no_grad()
@@ -212,7 +212,7 @@ class Problem(LightningModule):
 
         Each example has the weight 1 / count on whichever rank it lies, so the sum over ranks is exact.
         """
-        l2, value = self.l2 / self.team.size, 0.0
+        l2, value = self.l2 / self.ranks.size, 0.0
         for weight, gradient in zip(self.weights, self._gradients, strict=True):
             weight.grad = torch.mul(weight, 2 * l2, out=gradient) if l2 else gradient
         if l2:
@@ -230,7 +230,7 @@ class Problem(LightningModule):
             value += share * (mean := loss.item())
             if observe:
                 observe(batch, mean, outputs)
-        if self.team.size > 1:
+        if self.ranks.size > 1:
             self._message[-1] = value
-            value = self.team.add_up(self._message)[-1].item()
+            value = self.ranks.add_up(self._message)[-1].item()
         return value

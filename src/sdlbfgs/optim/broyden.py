@@ -10,13 +10,13 @@ from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch
-from sdlbfgs.optim.core.evaluated import Check
+from sdlbfgs.optim.core.evaluated import EvaluatedPoint
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.ranks import Ranks
 from sdlbfgs.optim.core.refusals import check_count, check_not_negative
 from sdlbfgs.optim.core.shards import is_sharded, whole
-from sdlbfgs.optim.core.side_effects import algebra_beside
+from sdlbfgs.optim.core.side_effects import outside_autograd
 from sdlbfgs.optim.curvature.subspace import check_memory
 from sdlbfgs.optim.full_batch.convergence import HELD, REASONS
 from sdlbfgs.optim.full_batch.migration import from_format_1
@@ -90,7 +90,7 @@ class SSBroyden(FlatOptimizer[Solver]):
 
     @property
     def reason(self) -> str | None:
-        """Why the last step came to rest, or None if more steps may lower the loss."""
+        """Why the last step ended early, or None if more steps may lower the loss."""
         return self._met_tolerance or REASONS[self._numbers().get("progress_reason", 0)]
 
     @property
@@ -130,8 +130,8 @@ class SSBroyden(FlatOptimizer[Solver]):
         if closure is None:
             return None
         iterations, self._met_tolerance = solver.iterations, None
-        with algebra_beside(closure, solver.parameters.device) as closure:
-            oracle = Oracle(solver.parameters, closure, self._habits, self._decays())
+        with outside_autograd(closure, solver.parameters.device) as closure:
+            oracle = Oracle(solver.parameters, closure, self._traits, self._decays())
             try:
                 self._iterate(solver, lambda out: self._evaluate(oracle, out, counts), counts)
                 self._watch.step_taken(None)
@@ -168,11 +168,11 @@ class SSBroyden(FlatOptimizer[Solver]):
 
     def _small_gradient(self, solver: Solver) -> str | None:
         tolerance = self.param_groups[0]["tolerance_grad"]
-        if tolerance and solver.parameters.space.largest(solver.course.free_gradient(solver.iterate)) <= tolerance:
+        if tolerance and solver.parameters.space.largest(solver.direction.free_gradient(solver.iterate)) <= tolerance:
             return "The gradient is within tolerance_grad."
         return None
 
-    def _small_change(self, solver: Solver, before: Check) -> str | None:
+    def _small_change(self, solver: Solver, before: EvaluatedPoint) -> str | None:
         tolerance, now = self.param_groups[0]["tolerance_change"], solver.iterate
         if tolerance and (
             abs(now.objective - before.objective) < tolerance
@@ -194,9 +194,9 @@ class SSBroyden(FlatOptimizer[Solver]):
         if self._ranks:
             return self._ranks.measure(own_share, out)
         loss = own_share(out)
-        if self._habits.ddp_group is None:
+        if self._traits.ddp_group is None:
             return loss
-        self._ranks = Ranks(self._habits.ddp_group)  # which would otherwise part ways, and wait for each other
+        self._ranks = Ranks(self._traits.ddp_group)  # which would otherwise part ways, and wait for each other
         return self._ranks.measure(lambda _: loss, out)
 
     def _box(self, parameters: FlatParameters) -> Box | None:

@@ -11,7 +11,7 @@ from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.refusals import check_count
 from sdlbfgs.optim.core.shards import is_sharded
-from sdlbfgs.optim.core.side_effects import algebra_beside
+from sdlbfgs.optim.core.side_effects import outside_autograd
 from sdlbfgs.optim.full_batch.convergence import REASONS
 from sdlbfgs.optim.least_squares.solver import Solver
 
@@ -77,17 +77,17 @@ class LevenbergMarquardt(FlatOptimizer[Solver]):
         solver = self._engine_for(closure, "step")
         if closure is None:
             return None
-        parameters, recorder, habits = solver.parameters, solver.recorder, self._habits
+        parameters, recorder, traits = solver.parameters, solver.recorder, self._traits
         is_free, unused = [bool(self.param_groups[k]["lr"]) for k in parameters.group_numbers], parameters.new_vector()
 
         def call(with_jacobian: bool) -> None:
             recorder.with_jacobian = with_jacobian
             oracle.gradient(unused)
-            if habits.ddp_group and habits.ddp_group.size() > 1:
+            if traits.ddp_group and traits.ddp_group.size() > 1:
                 raise ClosureError(ONE_PROCESS.format("DistributedDataParallel"))
 
-        with algebra_beside(closure, parameters.device) as closure:
-            oracle = Oracle(parameters, recorder.around(closure), habits)
+        with outside_autograd(closure, parameters.device) as closure:
+            oracle = Oracle(parameters, recorder.around(closure), traits)
             try:
                 for _ in range(int(self.param_groups[0]["max_iter"])):
                     solver.iterate(call, self._decays(), is_free)

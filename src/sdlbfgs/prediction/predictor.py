@@ -96,8 +96,8 @@ class Predictor:
         answer = _Answer(None, matrix.notes, matrix.warnings)
         if self.classes is None:
             values = (outputs.squeeze(-1) if outputs.dim() > 1 else outputs).numpy()
-            if amounts := self._preprocessing.amounts:
-                values = amounts.decode(values)
+            if scale := self._preprocessing.target_scale:
+                values = scale.decode(values)
                 answer.scores = _errors(matrix, values)
             answer.values = values.tolist()
             return answer
@@ -147,7 +147,7 @@ class Predictor:
         features = as_rows(features, self._dtype) if self._takes_rows else features
         dtype = torch.float64 if self._dtype == np.float64 else torch.float32
         examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
-        spans = self.model.team.spans(len(examples), self.model.chunk_size or CHUNK_SIZE)
+        spans = self.model.ranks.spans(len(examples), self.model.chunk_size or CHUNK_SIZE)
         return torch.cat([self.model(examples.take(span).inputs) for span in spans])
 
 

@@ -9,7 +9,7 @@ import torch
 
 from sdlbfgs import SdLBFGS, SdLBFGSVR
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.oracle import Habits, Oracle
+from sdlbfgs.optim.core.oracle import ClosureTraits, Oracle
 from sdlbfgs.optim.curvature import blocks
 from sdlbfgs.optim.curvature.kronecker import Kronecker
 from sdlbfgs.optim.curvature.limited import PowellLbfgs
@@ -134,7 +134,7 @@ def test_steps_from_a_kronecker_matrix_equal_the_dense_oracle():
         point.flat.copy_(torch.from_numpy(problem.start))
         parameters.write(point)
         for batch, x in zip(problem.batches, oracles.paper_iterates(problem, hessian, lambda k: 0.02), strict=True):
-            engine.step(Oracle(parameters, partial(set_gradient, problem, parts, batch), Habits()), [0.02])
+            engine.step(Oracle(parameters, partial(set_gradient, problem, parts, batch), ClosureTraits()), [0.02])
             parameters.read(point)
             np.testing.assert_allclose(point.flat, x, rtol=0, atol=1e-8)
     assert 0 < engine.damped == hessian.damped < 30

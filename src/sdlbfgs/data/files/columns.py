@@ -10,7 +10,7 @@ from sdlbfgs.data.files.dates import parse_date
 from sdlbfgs.data.files.header import count_subheaders, find_column, has_header
 from sdlbfgs.data.files.kinds import Kind, category, find_kind, numbers_the_rows
 from sdlbfgs.data.files.numbers import MISSING, Decimal, find_decimal, is_number, parse_column
-from sdlbfgs.data.files.regression import why_amounts
+from sdlbfgs.data.files.regression import why_regression
 from sdlbfgs.data.files.spellings import Spellings, tidy
 from sdlbfgs.data.files.units import Unit, bare, find_units, without_units
 from sdlbfgs.data.limits import check_fits
@@ -50,7 +50,9 @@ class Columns:
         if names and names[0] in _INDEX_NAMES and 0 not in kept:
             unused.add(0)
         columns = cls(names, label, [False] * width, hints.decimal or find_decimal(cells, None), loose=True)
-        if label in units and not why_amounts(Matrix(cells.file, None, cells.text[:, label], decimal=columns.decimal)):
+        if label in units and not why_regression(
+            Matrix(cells.file, None, cells.text[:, label], decimal=columns.decimal)
+        ):
             del units[label]  # classes keep their spelling
         columns.units, columns.subheaders, counters = units, subheaders, []
         for k in sorted(set(range(width)) - unused):

@@ -57,7 +57,7 @@ class Labels:
         if len(classes) > min(MOST_CLASSES, max(5, len(matrix.labels) / 2)):
             raise UserError(
                 f"{source} has {len(classes):,} different values in {len(matrix.labels):,} rows, so they are not "
-                "classes. Name the labels with dataset.label, or for amounts set dataset.task=regression."
+                "classes. Name the labels with dataset.label, or for a regression set dataset.task=regression."
             )
         return cls(classes)
 

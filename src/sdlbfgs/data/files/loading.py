@@ -14,7 +14,7 @@ from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.data.files.labels import UNKNOWN, Labels, find_unlabelled
 from sdlbfgs.data.files.numbers import is_number
 from sdlbfgs.data.files.preprocessing import Preprocessing
-from sdlbfgs.data.files.regression import Amounts, read_amounts, why_amounts
+from sdlbfgs.data.files.regression import TargetScale, read_targets, why_regression
 from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
@@ -72,7 +72,9 @@ def load(
     matrix.features = None  # the memory is needed
     if not known:
         preprocessing.learn(train.features, standardize, weighting == "tfidf")
-        preprocessing.amounts = None if labels else Amounts.learn(train.targets, f"{path}: {matrix.label_source}")
+        preprocessing.target_scale = (
+            None if labels else TargetScale.learn(train.targets, f"{path}: {matrix.label_source}")
+        )
     train, test = (_prepared(each, preprocessing, dtype) for each in (train, test))
 
     done = {
@@ -127,8 +129,8 @@ def _learn_labels(matrix: Matrix, task: str, positive: list[str]) -> Labels | No
         raise UserError("dataset.positive makes two classes, and dataset.task=regression has none. Leave one out.")
     if task == "regression":
         return None
-    if task == "auto" and not positive and (reason := why_amounts(matrix)):
-        matrix.notes.append(f"the labels are {reason}, so amounts (or set dataset.task=classification)")
+    if task == "auto" and not positive and (reason := why_regression(matrix)):
+        matrix.notes.append(f"the labels are {reason}, so regression targets (or set dataset.task=classification)")
         return None
     labels = Labels.learn(matrix, positive)
     if task == "auto" and len(labels.classes) > 2 and all(map(is_number, labels.classes)):
@@ -138,7 +140,7 @@ def _learn_labels(matrix: Matrix, task: str, positive: list[str]) -> Labels | No
 
 def _targets(matrix: Matrix, labels: Labels | None) -> np.ndarray:
     if not labels:
-        return read_amounts(matrix)
+        return read_targets(matrix)
     targets = labels.encode(matrix)
     if (targets == UNKNOWN).any():
         assert matrix.labels is not None
@@ -164,5 +166,5 @@ def _read_test_file(
 
 def _prepared(examples: Examples, preprocessing: Preprocessing, dtype: np.dtype) -> Examples:
     features, targets = examples
-    amounts = preprocessing.amounts
-    return Examples(preprocessing.transform(features, dtype), amounts.encode(targets) if amounts else targets)
+    scale = preprocessing.target_scale
+    return Examples(preprocessing.transform(features, dtype), scale.encode(targets) if scale else targets)

@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 from sdlbfgs.data.files.columns import Columns
-from sdlbfgs.data.files.regression import Amounts
+from sdlbfgs.data.files.regression import TargetScale
 from sdlbfgs.data.files.sparse_scaling import SparseScaling
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.limits import check_fits
@@ -33,7 +33,7 @@ class Preprocessing:
     sublinear: bool = True
     integers: bool = False  # whether the model takes whole numbers
     sparse_scaling: SparseScaling | None = None
-    amounts: Amounts | None = None  # the targets' scale, in a regression on a file
+    target_scale: TargetScale | None = None  # in a regression on a file
 
     def as_matrix(self, contents: Cells | Matrix) -> Matrix:
         """A later file, with the columns of the training file."""
@@ -117,6 +117,7 @@ class Preprocessing:
 
     def state_dict(self) -> dict[str, Any]:
         state = asdict(self)
+        state["amounts"] = state.pop("target_scale")  # its key since format 2
         if scaling := state["sparse_scaling"]:
             state["sparse_scaling"] = {name: torch.tensor(array) for name, array in scaling.items()}
         return state | {name: torch.tensor(state[name]) for name in _ARRAYS if state[name] is not None}
@@ -127,7 +128,7 @@ class Preprocessing:
         values = state | {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
         values["hints"] = Hints(**{"rules": 1} | state["hints"])
         values["columns"] = state["columns"] and Columns(**state["columns"])
-        values["amounts"] = state.get("amounts") and Amounts(**state["amounts"])
+        values["target_scale"] = values.pop("amounts", None) and TargetScale(**state["amounts"])
         if scaling := state.get("sparse_scaling"):
             values["sparse_scaling"] = SparseScaling(**{name: array.numpy() for name, array in scaling.items()})
         return cls(**values)

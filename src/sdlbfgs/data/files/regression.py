@@ -1,4 +1,4 @@
-"""Labels that are amounts: whether they are, and their way to and from the model's scale."""
+"""Labels that are regression targets: whether they are, and their way to and from the model's scale."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from sdlbfgs.errors import UserError
 ALWAYS_CLASSES, USUALLY_CLASSES = 5, 20  # different values
 
 
-def why_amounts(matrix: Matrix) -> str | None:
+def why_regression(matrix: Matrix) -> str | None:
     """The reason, or None if they are classes."""
     assert matrix.labels is not None
     if matrix.nominal:
@@ -28,7 +28,7 @@ def why_amounts(matrix: Matrix) -> str | None:
     return None
 
 
-def read_amounts(matrix: Matrix) -> np.ndarray:
+def read_targets(matrix: Matrix) -> np.ndarray:
     assert matrix.labels is not None
     values, numbers = parse_column(matrix.labels, matrix.decimal)
     if len(faults := np.flatnonzero(~numbers | ~(np.abs(values) <= LARGEST_VALUE))):
@@ -40,14 +40,14 @@ def read_amounts(matrix: Matrix) -> np.ndarray:
 
 
 @dataclass
-class Amounts:
+class TargetScale:
     """The model fits targets of mean 0 and variance 1."""
 
     mean: float
     spread: float
 
     @classmethod
-    def learn(cls, values: np.ndarray, source: str) -> "Amounts":
+    def learn(cls, values: np.ndarray, source: str) -> "TargetScale":
         if values.min() == values.max():
             raise UserError(f"{source} is {values[0]:g} in every training row. Add other rows, or set dataset.label.")
         return cls(float(values.mean()), float(values.std()))

@@ -21,7 +21,7 @@ class FullBatch:
 
     @property
     def reason(self) -> str | None:
-        """Why the solver rests, if it does."""
+        """Why the solver has stopped, if it has."""
         return self.solver.reason if self.solver else None
 
     def affordable_steps(self) -> int:

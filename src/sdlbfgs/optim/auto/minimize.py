@@ -17,7 +17,7 @@ from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.oracle import Closure
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.shards import is_sharded
-from sdlbfgs.optim.core.side_effects import algebra_beside
+from sdlbfgs.optim.core.side_effects import outside_autograd
 
 CHUNK_SIZE = 1024  # examples in one call of the loss, unless a batch is larger
 
@@ -70,7 +70,7 @@ def minimize(
         raise ValueError("minimize runs in one process, and these parameters are sharded. Use AutoSOAP or SSBroyden.")
     _check_arguments(loss, num_examples, passes, seed)
     began, history = time.perf_counter(), []
-    with torch.inference_mode(False), algebra_beside(loss, weights[0].device) as loss:
+    with torch.inference_mode(False), outside_autograd(loss, weights[0].device) as loss:
         problem = _CountedLoss(loss, weights, int(num_examples), int(round(passes * num_examples, 6)))
         controller = Controller(weights, problem, int(seed))
 

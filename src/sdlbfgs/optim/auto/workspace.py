@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.errors import may_back_off
-from sdlbfgs.optim.core.evaluated import Check
+from sdlbfgs.optim.core.evaluated import EvaluatedPoint
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import Closure, Habits, Oracle
+from sdlbfgs.optim.core.oracle import Closure, ClosureTraits, Oracle
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.side_effects import RandomState, own_random_numbers
 
@@ -36,10 +36,10 @@ class FiniteSum(Protocol):
 class Workspace:
     def __init__(self, parameters: FlatParameters, problem: FiniteSum, seed: int) -> None:
         self.parameters, self.problem = parameters, problem
-        self.best, self.latest = Check.empty(parameters), Check.empty(parameters)
+        self.best, self.latest = EvaluatedPoint.empty(parameters), EvaluatedPoint.empty(parameters)
         self.check_size = 0
         self.is_random = False  # whether the loss draws random numbers, as dropout does
-        self._seed, self._habits = seed, Habits.of_own_closures()
+        self._seed, self._traits = seed, ClosureTraits.of_own_closures()
         self._generator = torch.Generator().manual_seed(seed)
         self._errors = 0  # in a row
         self._shuffle()
@@ -66,7 +66,7 @@ class Workspace:
         self._position += size
         return self._oracle(self._order[self._position - size : self._position])
 
-    def check(self) -> Check:
+    def check(self) -> EvaluatedPoint:
         """Measures the present point into `latest`. An objective or gradient that is not finite counts as infinity."""
         sample = None
         if not self.checks_are_exact:
@@ -85,7 +85,7 @@ class Workspace:
     def measure(self, out: Vector) -> float:
         """The whole objective, for a solver that has its own way with exceptions. A new low is a training step."""
         with own_random_numbers(self.parameters.device, self._seed):
-            return Oracle(self.parameters, self.problem.closure(None), self._habits).measure(out, self.best.objective)
+            return Oracle(self.parameters, self.problem.closure(None), self._traits).measure(out, self.best.objective)
 
     def is_resolved(self, predicted: float) -> bool:
         """Whether `latest` lies too near `best` for this precision to tell which is better."""
@@ -106,7 +106,7 @@ class Workspace:
         return False
 
     def _oracle(self, indices: Tensor | None) -> Oracle:
-        return Oracle(self.parameters, partial(self._nan_for_errors, self.problem.closure(indices)), self._habits)
+        return Oracle(self.parameters, partial(self._nan_for_errors, self.problem.closure(indices)), self._traits)
 
     def _nan_for_errors(self, closure: Closure) -> float:
         """Once all the examples have passed at one point, an exception means that a step went too far."""

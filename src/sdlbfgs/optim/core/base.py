@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from sdlbfgs.optim.core import engine_state
 from sdlbfgs.optim.core.engine_state import EngineT, Numbers, Shown
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.oracle import Closure, Habits
+from sdlbfgs.optim.core.oracle import Closure, ClosureTraits
 from sdlbfgs.optim.core.refusals import check_not_negative, check_shapes, named_shapes, refuse_maximize
 from sdlbfgs.optim.core.saving import State, VersionedOptimizer
 from sdlbfgs.optim.core.watch import Watch
@@ -38,7 +38,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
 
     def _reset(self) -> None:
         self._shown, self._layout = None, []
-        self._habits, self._watch = Habits(), Watch()
+        self._traits, self._watch = ClosureTraits(), Watch()
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> EngineT:
         raise NotImplementedError
@@ -87,7 +87,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
             if has_changed or not engine_state.load_if_it_fits(engine, self.state):
                 lasting = {key: value for key, value in self._numbers().items() if key in self._lasting}
                 engine.restore(engine.numbers() | lasting)
-                self._habits = Habits()
+                self._traits = ClosureTraits()
             self._shown, self._layout = Shown(engine, self.state), layout
         return engine
 

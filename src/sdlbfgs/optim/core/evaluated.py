@@ -11,7 +11,7 @@ from sdlbfgs.optim.core.scalars import WHOLE, Space
 
 
 @dataclass(eq=False)
-class Check:
+class EvaluatedPoint:
     """A point, with the objective and the gradient there. Where either is not finite, the objective is infinity."""
 
     point: Vector
@@ -19,14 +19,14 @@ class Check:
     objective: float = math.inf
 
     @classmethod
-    def empty(cls, parameters: FlatParameters) -> "Check":
+    def empty(cls, parameters: FlatParameters) -> "EvaluatedPoint":
         return cls(parameters.new_vector(), parameters.new_vector())
 
-    def repeats(self, other: "Check", space: Space = WHOLE) -> bool:
+    def repeats(self, other: "EvaluatedPoint", space: Space = WHOLE) -> bool:
         pairs = (self.point.flat, other.point.flat), (self.gradient.flat, other.gradient.flat)
         return self.objective == other.objective and space.equal(*pairs)
 
-    def copy_(self, other: "Check") -> None:
+    def copy_(self, other: "EvaluatedPoint") -> None:
         torch._foreach_copy_([self.point.flat, self.gradient.flat], [other.point.flat, other.gradient.flat])
         self.objective = other.objective
 

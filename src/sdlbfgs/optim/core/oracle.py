@@ -26,7 +26,7 @@ class NonFiniteWarning(RuntimeWarning):
 
 
 @dataclass
-class Habits:
+class ClosureTraits:
     """What earlier calls showed about one model's closures, so that later calls need not look again."""
 
     may_keep_statistics: bool = True  # in layers that are not among the `normalizers`
@@ -38,7 +38,7 @@ class Habits:
     ddp_group: Any = None
 
     @classmethod
-    def of_own_closures(cls) -> "Habits":
+    def of_own_closures(cls) -> "ClosureTraits":
         return cls(zeroes_gradients=True, may_edit_gradients=False, may_use_ddp=False)
 
 
@@ -50,12 +50,12 @@ class Oracle:
     """
 
     def __init__(
-        self, parameters: FlatParameters, closure: Closure, habits: Habits, decays: Sequence[float] = ()
+        self, parameters: FlatParameters, closure: Closure, traits: ClosureTraits, decays: Sequence[float] = ()
     ) -> None:
         """`decays` has each tensor's weight decay, whose gradient is added to the closure's."""
         self.parameters = parameters
         self.loss: Any = None  # of the first call, at the point where the step began
-        self._closure, self._habits, self._decays = closure, habits, decays
+        self._closure, self._traits, self._decays = closure, traits, decays
         self._random_state: RandomState | None = None
         self.first_loss = 0.0  # the same as a number, once `read_finite` has read it
         self._losses: list[Tensor | float] = []
@@ -68,7 +68,7 @@ class Oracle:
             self.loss, _ = self._call(out)
             return self.loss
         self._random_state.restore()
-        return self._call_unseen(out) if self._habits.zeroes_gradients else self._call_and_test_zeroing(out)
+        return self._call_unseen(out) if self._traits.zeroes_gradients else self._call_and_test_zeroing(out)
 
     def gradient_at(self, point: Vector, out: Vector, back_to: Vector) -> None:
         self.parameters.write(point)
@@ -86,14 +86,14 @@ class Oracle:
         It comes after a step's last call, since under DDP all ranks must make as many, and then agree.
         """
         numbers = self.parameters.space.read(*terms, *self._losses)
-        if on_any_rank(not all(map(math.isfinite, numbers)), self._habits.ddp_group, self.parameters.device):
+        if on_any_rank(not all(map(math.isfinite, numbers)), self._traits.ddp_group, self.parameters.device):
             raise NonFiniteError
         self.first_loss = numbers[len(terms)]
         return numbers[: len(terms)]
 
     def _call(self, out: Vector) -> tuple[Any, int]:
-        habits, raw = self._habits, None
-        if habits.may_edit_gradients or habits.may_use_ddp:
+        traits, raw = self._traits, None
+        if traits.may_edit_gradients or traits.may_use_ddp:
             loss, raw = self._watched_closure()
         else:
             with torch.enable_grad():
@@ -102,24 +102,24 @@ class Oracle:
             if loss is None:
                 raise SkippedBatch
             raise ClosureError("The closure left no gradient. It must call loss.backward() before it returns.")
-        habits.may_use_ddp, habits.may_edit_gradients = False, bool(raw and raw.were_edited())
-        if raw and habits.may_edit_gradients:
-            self._clip_as_at_first(out.flat, None if habits.ddp_group else raw.factor(self.parameters))
+        traits.may_use_ddp, traits.may_edit_gradients = False, bool(raw and raw.were_edited())
+        if raw and traits.may_edit_gradients:
+            self._clip_as_at_first(out.flat, None if traits.ddp_group else raw.factor(self.parameters))
         if any(self._decays):
             self.parameters.add_decay(out, self._decays)
         self._losses.append(unread(loss))
         return loss, gradients
 
     def _watched_closure(self) -> tuple[Any, clipping.RawGradients]:
-        habits, raw, groups = self._habits, clipping.RawGradients(), []
+        traits, raw, groups = self._traits, clipping.RawGradients(), []
         with ExitStack() as stack, torch.enable_grad():
             stack.enter_context(clipping.after_backward(self.parameters.tensors, raw.note))
             if self.parameters.space.group:
                 stack.enter_context(clipping.CountingEdits())
-            if habits.may_use_ddp and dist.is_available() and dist.is_initialized():
+            if traits.may_use_ddp and dist.is_available() and dist.is_initialized():
                 groups = stack.enter_context(groups_of_ddp_models())
             loss = self._closure()
-        habits.ddp_group = groups[0] if groups else habits.ddp_group
+        traits.ddp_group = groups[0] if groups else traits.ddp_group
         return loss, raw
 
     def _clip_as_at_first(self, gradient: Tensor, factor: float | None) -> None:
@@ -130,21 +130,21 @@ class Oracle:
         if first_factor and factor:
             if not math.isclose(first_factor, factor, rel_tol=1e-6):
                 gradient.mul_(first_factor / factor)
-        elif not self._habits.was_warned and clipping.look_clipped(first_gradient, gradient, self.parameters.space):
-            self._habits.was_warned = True
+        elif not self._traits.was_warned and clipping.look_clipped(first_gradient, gradient, self.parameters.space):
+            self._traits.was_warned = True
             warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
 
     def _call_unseen(self, out: Vector, counts_below: float | None = None) -> Any:
-        habits = self._habits
-        if habits.normalizers is None:
-            habits.normalizers = normalizers_beside(self.parameters.tensors)
-        if not (habits.may_keep_statistics or habits.normalizers):
+        traits = self._traits
+        if traits.normalizers is None:
+            traits.normalizers = normalizers_beside(self.parameters.tensors)
+        if not (traits.may_keep_statistics or traits.normalizers):
             return self._call(out)[0]
-        with held_statistics(habits.normalizers, look_for_more=habits.may_keep_statistics) as layers:
+        with held_statistics(traits.normalizers, look_for_more=traits.may_keep_statistics) as layers:
             loss, gradients = self._call(out)
             # A parameter with no gradient may lie on a branch that has such a layer and did not run.
             unseen = gradients < len(self.parameters.tensors)
-            habits.may_keep_statistics &= len(layers) > len(habits.normalizers) or unseen
+            traits.may_keep_statistics &= len(layers) > len(traits.normalizers) or unseen
             if counts_below is not None and loss < counts_below:
                 layers.clear()
         return loss
@@ -168,7 +168,7 @@ class Oracle:
                 "To accumulate gradients, loop over the small batches inside the closure. Lightning's "
                 "accumulate_grad_batches cannot work."
             )
-        self._habits.zeroes_gradients = True
+        self._traits.zeroes_gradients = True
         return loss
 
 

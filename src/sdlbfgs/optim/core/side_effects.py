@@ -78,7 +78,7 @@ def held_statistics(known: Sequence[nn.Module], look_for_more: bool) -> Iterator
 
 
 @contextmanager
-def algebra_beside(closure: Callable[..., Any], device: torch.device) -> Iterator[Callable[..., Any]]:
+def outside_autograd(closure: Callable[..., Any], device: torch.device) -> Iterator[Callable[..., Any]]:
     """Switches off gradient tracking and the caller's autocast. Yields the closure, with that autocast back on."""
 
     def under_autocast(*arguments: Any) -> Any:

@@ -1,4 +1,4 @@
-"""When the iteration on a fixed loss starts afresh, when it rests, and why."""
+"""When the iteration on a fixed loss starts afresh, when it stops, and why."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH, HELD  # saved state has t
 
 
 @dataclass
-class Progress:
+class Convergence:
     """Of the iteration on one loss."""
 
     eps: float
@@ -30,7 +30,7 @@ class Progress:
     least_gradient: float = math.inf  # since then
     idle: int = 0  # iterations since either fell
     fruitless_starts: int = 0
-    reason: str | None = None  # why it rests
+    reason: str | None = None  # why it has stopped
 
     def is_best(self, loss: float, wins_a_tie: bool, must_gain: bool) -> bool:
         """Takes note of a trial."""

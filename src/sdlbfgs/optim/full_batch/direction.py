@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.core.evaluated import Check
+from sdlbfgs.optim.core.evaluated import EvaluatedPoint
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.curvature.subspace import SubspaceBroyden
 from sdlbfgs.optim.full_batch.units import PLAIN, units_of
@@ -14,10 +14,10 @@ from sdlbfgs.optim.search.box import Box
 FIRST_LENGTH = 0.1  # of the first trial, over the weights' norm; in plain units, the trial is at least 1 long
 
 
-class Course:
+class SearchDirection:
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
         self.matrix = SubspaceBroyden(parameters, history_size)
-        self.direction, self._steepest, self._sizes = (parameters.zeros() for _ in range(3))
+        self.vector, self._steepest, self._sizes = (parameters.zeros() for _ in range(3))
         self.box: Box | None = None
         self._bounds, self._space = parameters.zeros(2), parameters.space
         self.kind_of_units = PLAIN
@@ -34,7 +34,7 @@ class Course:
     def set_box(self, box: Box | None) -> None:
         self.box = box and Box(*torch.stack(box, out=self._bounds))
 
-    def restart(self, at: Check, kind_of_units: int) -> None:
+    def restart(self, at: EvaluatedPoint, kind_of_units: int) -> None:
         point, norm = at.point.flat, self._space.norm
         torch.maximum(self._steepest, at.gradient.flat.abs(), out=self._steepest)
         self.kind_of_units = kind_of_units
@@ -47,13 +47,13 @@ class Course:
         self.matrix.set_gradient(gradient)
         self._aim()
 
-    def move(self, to: Check) -> None:
+    def move(self, to: EvaluatedPoint) -> None:
         """To a point, or a loss, that makes no pair with the last."""
         self._pin(self._stopped(to))
         self.matrix.set_gradient(self._seen(to.gradient.flat))
         self._aim()
 
-    def step(self, step: float | Tensor, to: Check) -> bool:
+    def step(self, step: float | Tensor, to: EvaluatedPoint) -> bool:
         """`step` is a multiple of the direction, or the change of the point. Returns whether s'y was positive."""
         if isinstance(step, Tensor) and self._units is not None:
             step = step / self._units
@@ -63,11 +63,11 @@ class Course:
         self._aim()
         return is_convex
 
-    def free_gradient(self, at: Check) -> Tensor:
+    def free_gradient(self, at: EvaluatedPoint) -> Tensor:
         stopped = self.box.stops(at.point.flat, at.gradient.flat) if self.box else None
         return at.gradient.flat if stopped is None else at.gradient.flat.masked_fill(stopped, 0)
 
-    def _stopped(self, at: Check) -> Tensor | None:
+    def _stopped(self, at: EvaluatedPoint) -> Tensor | None:
         stopped = self.box.stops(at.point.flat, at.gradient.flat) if self.box else None
         return stopped if stopped is not None and self._space.any(stopped) else None
 
@@ -89,18 +89,18 @@ class Course:
         return gradient if self._units is None else gradient * self._units
 
     def _aim(self) -> None:
-        self.matrix.direction(self.direction)
+        self.matrix.direction(self.vector)
         if self._units is not None:
-            self.direction.mul_(self._units)
+            self.vector.mul_(self._units)
 
     def vectors(self) -> dict[str, Tensor]:
-        own = {"direction": self.direction, "steepest": self._steepest, "units": self._sizes, "bounds": self._bounds}
+        own = {"direction": self.vector, "steepest": self._steepest, "units": self._sizes, "bounds": self._bounds}
         return own | self.matrix.vectors()
 
     def numbers(self) -> dict[str, Any]:
         return {"kind_of_units": self.kind_of_units, "has_bounds": self.box is not None} | self.matrix.numbers()
 
-    def restore(self, numbers: dict[str, Any], iterate: Check) -> None:
+    def restore(self, numbers: dict[str, Any], iterate: EvaluatedPoint) -> None:
         self.matrix.restore(numbers)
         self.kind_of_units, self.box = numbers["kind_of_units"], Box(*self._bounds) if numbers["has_bounds"] else None
         self._pinned = self._stopped(iterate)

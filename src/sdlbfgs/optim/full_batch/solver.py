@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.errors import NonFiniteError, may_back_off
-from sdlbfgs.optim.core.evaluated import Check
+from sdlbfgs.optim.core.evaluated import EvaluatedPoint
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.scalars import clamped
-from sdlbfgs.optim.full_batch.convergence import REASONS, STATIONARY, Progress, precision_of
-from sdlbfgs.optim.full_batch.direction import Course
+from sdlbfgs.optim.full_batch.convergence import REASONS, STATIONARY, Convergence, precision_of
+from sdlbfgs.optim.full_batch.direction import SearchDirection
 from sdlbfgs.optim.full_batch.units import BY_GRADIENT, KINDS, PLAIN, first_kind
 from sdlbfgs.optim.search.box import Box
 from sdlbfgs.optim.search.wolfe import UsualLength, WolfeSearch
@@ -33,15 +33,15 @@ class Solver:
 
     def __init__(self, parameters: FlatParameters, history_size: int, backs_off: bool = True) -> None:
         self.parameters, self._space = parameters, parameters.space
-        self.course = Course(parameters, history_size)
+        self.direction = SearchDirection(parameters, history_size)
         self._points, self._gradients = parameters.zeros(4), parameters.zeros(4)
         self._checks = [
-            Check(parameters.vector(point), parameters.vector(gradient))
+            EvaluatedPoint(parameters.vector(point), parameters.vector(gradient))
             for point, gradient in zip(self._points, self._gradients, strict=True)
         ]
         self.iterate = self.best = self._low = self._checks[0]  # `_low` is the search's
         self._low_is_bent = False
-        self._progress = Progress(precision_of(parameters))
+        self._convergence = Convergence(precision_of(parameters))
         self._search: WolfeSearch | None = None
         self.iterations = self.negative_curvature = 0
         self.errors = 0  # calls in a row that raised
@@ -51,8 +51,8 @@ class Solver:
 
     @property
     def reason(self) -> str | None:
-        """Why it rests, if it does."""
-        return self._progress.reason
+        """Why it has stopped, if it has."""
+        return self._convergence.reason
 
     @property
     def has_begun(self) -> bool:
@@ -60,27 +60,27 @@ class Solver:
 
     def begin(self, evaluate: Evaluate, box: Box | None = None, lr: float = 1.0) -> None:
         """Measures the present point. If it and the loss are as they were left, the search goes on where it paused."""
-        start, course = self._spare(), self.course
+        start, direction = self._spare(), self.direction
         self.parameters.read(start.point)
         if box and self._space.any(box.clip_(start.point.flat)):
             self.parameters.write(start.point)
         self._measure(start, evaluate)
         if math.isinf(start.objective):
             raise NonFiniteError
-        if self._search and course.has_box(box) and start.repeats(self.best, self._space):
+        if self._search and direction.has_box(box) and start.repeats(self.best, self._space):
             return
         self.errors, self._error = 0, None
-        paused, rested = self._search, self.reason
-        course.set_box(box)
+        paused, had_stopped = self._search, self.reason
+        direction.set_box(box)
         self._search, self.iterate, self.best = None, start, start
-        self._progress = Progress(self._progress.eps, lowest=start.objective)
-        if paused and course.matrix.pairs and course.kind_of_units == PLAIN and not rested:
-            course.move(start)
+        self._convergence = Convergence(self._convergence.eps, lowest=start.objective)
+        if paused and direction.matrix.pairs and direction.kind_of_units == PLAIN and not had_stopped:
+            direction.move(start)
         else:
-            course.restart(start, first_kind(start, self._space))
+            direction.restart(start, first_kind(start, self._space))
         if not paused:
             first_length = clamped(lr, *FIRST_LENGTHS)
-        elif rested:
+        elif had_stopped:
             first_length = 1.0
         else:  # a search that found nothing lower has learnt how short a step must be
             first_length = paused.length if not paused.low.length else self._usual.first()
@@ -106,20 +106,20 @@ class Solver:
     def show_best(self) -> None:
         self.parameters.write(self.best.point)
 
-    def _spare(self) -> Check:
+    def _spare(self) -> EvaluatedPoint:
         return next(check for check in self._checks if check not in (self.iterate, self.best, self._low))
 
-    def _measure(self, check: Check, evaluate: Evaluate, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+    def _measure(self, check: EvaluatedPoint, evaluate: Evaluate, *pairs: tuple[Tensor, Tensor]) -> list[float]:
         """Returns the pairs' inner products, once the gradient is there."""
         loss = evaluate(check.gradient)
         gradient_norm, *products = self._space.measure(check.gradient.flat, *pairs)
         check.objective = loss if math.isfinite(loss) and math.isfinite(gradient_norm) else math.inf
         return products
 
-    def _measure_or_back_off(self, trial: Check, evaluate: Evaluate, stopped: Tensor | None) -> list[float]:
+    def _measure_or_back_off(self, trial: EvaluatedPoint, evaluate: Evaluate, stopped: Tensor | None) -> list[float]:
         """Returns the slope. If bounds bent the path, the rises by the gradients at its two ends follow."""
         errors, self.errors, self._error = self.errors, 0, None
-        gradient, direction = trial.gradient.flat, self.course.direction
+        gradient, direction = trial.gradient.flat, self.direction.vector
         pairs = [(gradient, direction if stopped is None else direction.masked_fill(stopped, 0))]
         if stopped is not None:
             step = trial.point.flat - self.iterate.point.flat
@@ -133,11 +133,11 @@ class Solver:
             self.errors, self._error, trial.objective = errors + 1, error, math.inf
             return []
 
-    def _place(self, trial: Check, search: WolfeSearch) -> Tensor | None:
+    def _place(self, trial: EvaluatedPoint, search: WolfeSearch) -> Tensor | None:
         """Puts the weights at the next trial, or ends the search. Returns where bounds stopped them, if anywhere."""
-        point, box, longest = trial.point.flat, self.course.box, torch.finfo(self.parameters.dtype).max
+        point, box, longest = trial.point.flat, self.direction.box, torch.finfo(self.parameters.dtype).max
         while search.length < longest:
-            torch.add(self.iterate.point.flat, self.course.direction, alpha=search.length, out=point)
+            torch.add(self.iterate.point.flat, self.direction.vector, alpha=search.length, out=point)
             outside = [box.clip_(point)] if box else []
             self.parameters.write(trial.point)
             if self.parameters.rounds_steps:
@@ -152,8 +152,8 @@ class Solver:
         search.is_over = True
         return None
 
-    def _judge(self, trial: Check, search: WolfeSearch, products: list[float]) -> None:
-        start, progress = self.iterate, self._progress
+    def _judge(self, trial: EvaluatedPoint, search: WolfeSearch, products: list[float]) -> None:
+        start, convergence = self.iterate, self._convergence
         if math.isinf(trial.objective):
             search.tell(math.inf, 0.0, 0.0)
             return
@@ -161,15 +161,15 @@ class Solver:
         promised, by_end = rises or (search.first_slope * search.length, slope * search.length)
         rise, by_slopes = trial.objective - start.objective, (promised + by_end) / 2
         # The rounding in a sum of small residuals is far above the precision, so the slopes take over early.
-        noise = math.sqrt(progress.eps) * abs(progress.lowest)
-        if max(abs(trial.objective - progress.lowest), abs(by_slopes)) <= noise:
+        noise = math.sqrt(convergence.eps) * abs(convergence.lowest)
+        if max(abs(trial.objective - convergence.lowest), abs(by_slopes)) <= noise:
             rise = by_slopes
-        if not search.trials and not self.course.matrix.pairs:
-            progress.steepest = max(progress.steepest, self._space.norm(self.course.free_gradient(trial)))
+        if not search.trials and not self.direction.matrix.pairs:
+            convergence.steepest = max(convergence.steepest, self._space.norm(self.direction.free_gradient(trial)))
         if is_lower := search.tell(rise, slope, promised, is_bent=bool(rises)):
             self._low, self._low_is_bent = trial, bool(rises)
         # Units from a gradient that is only rounding send a weight far away for nothing.
-        if progress.is_best(trial.objective, is_lower, must_gain=self.course.kind_of_units == BY_GRADIENT):
+        if convergence.is_best(trial.objective, is_lower, must_gain=self.direction.kind_of_units == BY_GRADIENT):
             self.best = trial
 
     def _end_iteration(self, search: WolfeSearch) -> None:
@@ -178,12 +178,12 @@ class Solver:
             is_straight = not self._low_is_bent and not self.parameters.rounds_steps
             step = search.low.length if is_straight else self._low.point.flat - self.iterate.point.flat
             self.iterate = self._low
-            is_convex = self.course.step(step, self.iterate)
+            is_convex = self.direction.step(step, self.iterate)
             self.negative_curvature += not is_convex
-            if self.course.matrix.pairs > 1:
+            if self.direction.matrix.pairs > 1:
                 self._usual.observe(search.ideal_length())
             self._set_out(self._usual.first() if is_convex else search.low.length)
-        elif self._error and not self.course.matrix.pairs:  # even the shortest step down the gradient raises
+        elif self._error and not self.direction.matrix.pairs:  # even the shortest step down the gradient raises
             self._new_search(1.0)
             raise self._error
         else:
@@ -191,37 +191,39 @@ class Solver:
 
     def _set_out(self, length: float) -> None:
         gradient_norm, leads_down = self._new_search(length)
-        goes_on = self._progress.goes_on(self.iterate.objective, gradient_norm)
+        goes_on = self._convergence.goes_on(self.iterate.objective, gradient_norm)
         if not gradient_norm:
-            self._progress.reason = STATIONARY
+            self._convergence.reason = STATIONARY
         elif not (goes_on and leads_down):
             self._start_afresh(is_blocked=False)
 
     def _start_afresh(self, is_blocked: bool) -> None:
         self.iterate = self.best
-        while self._progress.may_start_afresh(self._space.norm(self.course.free_gradient(self.iterate)), is_blocked):
-            self.course.restart(self.iterate, (self.course.kind_of_units + 1) % len(KINDS))
+        while self._convergence.may_start_afresh(
+            self._space.norm(self.direction.free_gradient(self.iterate)), is_blocked
+        ):
+            self.direction.restart(self.iterate, (self.direction.kind_of_units + 1) % len(KINDS))
             if self._new_search(1.0)[1]:
                 return
         self._new_search(1.0)
 
     def _new_search(self, length: float) -> tuple[float, bool]:
         """Returns the norm of the free gradient, and whether the direction leads down."""
-        at, course = self.iterate, self.course
-        gradient_norm, slope = self._space.measure(course.free_gradient(at), (at.gradient.flat, course.direction))
+        at, direction = self.iterate, self.direction
+        gradient_norm, slope = self._space.measure(direction.free_gradient(at), (at.gradient.flat, direction.vector))
         self._low, self._low_is_bent = self.iterate, False
         self._search = WolfeSearch.begin(slope, length)
         return gradient_norm, -math.inf < slope < 0
 
     def vectors(self) -> dict[str, Tensor]:
-        return {"points": self._points, "gradients": self._gradients} | self.course.vectors()
+        return {"points": self._points, "gradients": self._gradients} | self.direction.vectors()
 
     def numbers(self) -> dict[str, Any]:
-        numbers = self.course.numbers() | WolfeSearch.as_numbers(self._search)
+        numbers = self.direction.numbers() | WolfeSearch.as_numbers(self._search)
         for role, check in zip(ROLES, (self.iterate, self.best, self._low), strict=True):
             numbers |= {role: self._checks.index(check), f"{role}_loss": check.objective}
         return numbers | {
-            **{f"progress_{key}": value for key, value in vars(self._progress).items()},
+            **{f"progress_{key}": value for key, value in vars(self._convergence).items()},
             "progress_reason": REASONS.index(self.reason),
             "low_is_bent": self._low_is_bent,
             "usual": self._usual.mean,
@@ -233,10 +235,10 @@ class Solver:
         self.iterate, self.best, self._low = (self._checks[numbers[role]] for role in ROLES)
         for role in ROLES:
             self._checks[numbers[role]].objective = numbers[f"{role}_loss"]
-        self.course.restore(numbers, self.iterate)
-        saved = {key: numbers[f"progress_{key}"] for key in vars(self._progress)}
-        saved.update(eps=self._progress.eps, reason=REASONS[saved["reason"]])
-        self._progress = Progress(**saved)
+        self.direction.restore(numbers, self.iterate)
+        saved = {key: numbers[f"progress_{key}"] for key in vars(self._convergence)}
+        saved.update(eps=self._convergence.eps, reason=REASONS[saved["reason"]])
+        self._convergence = Convergence(**saved)
         self._search = WolfeSearch.from_numbers(numbers)
         self._low_is_bent, self._usual = numbers["low_is_bent"], UsualLength(numbers["usual"])
         self.iterations, self.negative_curvature = numbers["iterations"], numbers["negative_curvature"]

@@ -4,14 +4,14 @@ import math
 
 from torch import Tensor
 
-from sdlbfgs.optim.core.evaluated import Check
+from sdlbfgs.optim.core.evaluated import EvaluatedPoint
 from sdlbfgs.optim.core.scalars import Space
 
 PLAIN, OWN_SIZE, BY_GRADIENT = KINDS = range(3)  # in the order in which they are tried
 LOPSIDED = 1.0  # in standard deviations of the logarithm
 
 
-def first_kind(at: Check, space: Space) -> int:
+def first_kind(at: EvaluatedPoint, space: Space) -> int:
     """The parameters' own sizes, if the gradient's elements are far more alike in those."""
     point, gradient = (space.counted(vector.flat) for vector in (at.point, at.gradient))
     known = (point != 0) & (gradient != 0)

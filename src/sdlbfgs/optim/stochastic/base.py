@@ -8,7 +8,7 @@ from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
-from sdlbfgs.optim.core.side_effects import algebra_beside
+from sdlbfgs.optim.core.side_effects import outside_autograd
 from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
 from sdlbfgs.optim.stochastic.engine import Engine
 from sdlbfgs.optim.stochastic.estimators import MiniBatch
@@ -52,8 +52,8 @@ class EngineOptimizer(FlatOptimizer[Engine]):
         engine = self._engine_for(closure, name)
         if closure is None:
             return None
-        with algebra_beside(closure, engine.parameters.device) as closure:
-            oracle = Oracle(engine.parameters, closure, self._habits, self._decays())
+        with outside_autograd(closure, engine.parameters.device) as closure:
+            oracle = Oracle(engine.parameters, closure, self._traits, self._decays())
             try:
                 action(engine, oracle)
                 self._show_numbers(engine)

@@ -89,9 +89,9 @@ def _suit_data_to_model(dataset: Dataset, config: Config, dtype: np.dtype) -> No
         return
     if needs := {"transformer": "dataset=text", "pinn": "dataset=poisson or dataset=burgers"}.get(name):
         raise UserError(f"model={name} does not suit {dataset.title}. Add {needs}, or choose another model.")
-    if not dataset.preprocessing.shape or (dataset.classes is None and not dataset.preprocessing.amounts):
+    if not dataset.preprocessing.shape or (dataset.classes is None and not dataset.preprocessing.target_scale):
         raise UserError(
-            "The built-in models take features with one class each, and fit amounts only from a file. "
+            "The built-in models take features with one class each, and fit numbers only from a file. "
             "Give your own model and loss."
         )
     for key, part in dataset.parts.items():

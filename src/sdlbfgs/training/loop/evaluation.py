@@ -47,7 +47,7 @@ class _Sums:
             self.squared_error = math.nan
 
     def over_ranks(self, problem: Problem) -> "_Sums":
-        return _Sums(*map(sum, zip(*problem.team.gather(astuple(self)), strict=True)))
+        return _Sums(*map(sum, zip(*problem.ranks.gather(astuple(self)), strict=True)))
 
     @property
     def accuracy(self) -> float:
@@ -56,7 +56,7 @@ class _Sums:
 
 def evaluate(problem: Problem, pair_counts: tuple[int, int]) -> Row:
     for buffer in problem.buffers():  # each rank has its own running statistics, and the first rank's are saved
-        problem.team.take_first(buffer)
+        problem.ranks.take_first(buffer)
     with problem.evaluating():
         examples = problem.evaluated["train"]
         train_loss, train_sng = problem.objective(problem.chunks(examples), len(examples)), _sng(problem)
@@ -75,9 +75,9 @@ def evaluate(problem: Problem, pair_counts: tuple[int, int]) -> Row:
         "negative_curvature": pair_counts[0],
         "damped": pair_counts[1],
     }
-    if amounts := problem.dataset.preprocessing.amounts:
+    if scale := problem.dataset.preprocessing.target_scale:
         spread = test.squared_target - test.target**2 / count
-        row["test_rmse"] = amounts.spread * math.sqrt(test.squared_error / count)
+        row["test_rmse"] = scale.spread * math.sqrt(test.squared_error / count)
         row["test_r2"] = 1 - test.squared_error / spread if spread > 1e-12 * test.squared_target else math.nan
     row["test_loss"] = test.loss / count
     if val:
@@ -103,8 +103,8 @@ def uselessness(dataset: Dataset, row: Row) -> str | None:
         return None
     if dataset.classes and row["test_accuracy"] <= (share := np.mean(test == np.bincount(train.ravel()).argmax())):
         constant = f"always giving the majority class, which gets {share:.2%}"
-    elif (amounts := dataset.preprocessing.amounts) and row["test_rmse"] >= 0.995 * (
-        error := amounts.spread * math.sqrt(np.mean(test**2))
+    elif (scale := dataset.preprocessing.target_scale) and row["test_rmse"] >= 0.995 * (
+        error := scale.spread * math.sqrt(np.mean(test**2))
     ):
         constant = f"always giving the mean, whose error is {error:.6g}"
     else:

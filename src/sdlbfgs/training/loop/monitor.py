@@ -54,14 +54,14 @@ class Monitor(Callback):
     def on_train_start(self, *_: Any) -> None:
         problem, job = self._problem, self._job
         self._stop.listen()  # again, since Lightning has put in a handler that exits with 0 and saves nothing
-        if problem.team.rank:
-            torch.manual_seed(job.config.seed + problem.team.rank)  # for dropout
+        if problem.ranks.rank:
+            torch.manual_seed(job.config.seed + problem.ranks.rank)  # for dropout
         if self._to_restore:
             self._restore(self._to_restore)
             self._to_restore = None
         elif not problem.meter.affords(self.plan.next_cost()):
             raise too_small_budget(problem)
-        if not problem.team.rank:
+        if not problem.ranks.rank:
             self.writer = Writer(job, problem, self.rows, self._cleanup)
         if self.rows:
             self._schedule_next_row()
@@ -85,7 +85,7 @@ class Monitor(Callback):
             now - self._saved_at >= period or self._stop.wants_checkpoint,
             self._stop.made,
         ]
-        slow, save, stop = problem.team.add_up(torch.tensor(seen, dtype=torch.int32, device=problem.device)).tolist()
+        slow, save, stop = problem.ranks.add_up(torch.tensor(seen, dtype=torch.int32, device=problem.device)).tolist()
         if slow:
             problem.pause_after_steps = max(1, problem.pause_after_steps // 2)
         elif problem.meter.fraction() < problem.pause_at_fraction:
@@ -120,7 +120,7 @@ class Monitor(Callback):
     def save(self, rows: list[Row], iterate: dict[str, torch.Tensor] | None = None) -> None:
         """`iterate` is where training would go on from, if the model now holds another answer."""
         problem = self._problem
-        random_states = problem.team.gather(RandomState(problem.device).states)
+        random_states = problem.ranks.gather(RandomState(problem.device).states)
         with self.plan.showing_answer() as differs:
             answer = copy.deepcopy(problem.state_dict()) if differs else problem.state_dict()
             slope = fit_slope(problem) if self.writer and isinstance(problem, SigmoidSvm) else None
@@ -155,7 +155,7 @@ class Monitor(Callback):
         vars(problem.meter).update(checkpoint["meter"])
         self.rows += checkpoint["rows"]
         random_state = RandomState(problem.device)
-        if problem.team.rank < len(checkpoint["random"]):
-            for own, saved in zip(random_state.states, checkpoint["random"][problem.team.rank], strict=False):
+        if problem.ranks.rank < len(checkpoint["random"]):
+            for own, saved in zip(random_state.states, checkpoint["random"][problem.ranks.rank], strict=False):
                 own.copy_(saved)
             random_state.restore()

@@ -27,7 +27,7 @@ Fit = Callable[[Examples, Any, float], np.ndarray]  # from examples, new feature
 
 def choose(train: Examples, hidden: list[int], activation: Activation, seed: int) -> tuple[dict[str, Any], str]:
     """The network's keys, and a sentence for the user."""
-    activation = "tanh" if activation == "sigmoid" else activation  # the default for classes is slow to fit amounts
+    activation = "tanh" if activation == "sigmoid" else activation  # the default for classes is slow in a regression
     size, width = train.features.shape
     folds = _folds(train, seed)
     few = np.cumsum([len(aside.targets) for _, aside in folds]).searchsorted(ENOUGH_SET_ASIDE) + 1

@@ -20,7 +20,7 @@ class AutomaticPlan(Plan):
 
     def __init__(self, problem: Problem, seed: int) -> None:
         super().__init__(problem)
-        self.size, self.may_back_off = problem.dataset.size, problem.team.size == 1
+        self.size, self.may_back_off = problem.dataset.size, problem.ranks.size == 1
         self._controller = Controller(problem.weights, self, seed)
 
     def closure(self, indices: Tensor | None) -> Closure:

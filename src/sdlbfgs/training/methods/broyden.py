@@ -61,7 +61,7 @@ class BroydenPlan(Plan):
             with own_random_numbers(problem.device, self._seed):  # so that dropout leaves one fixed loss
                 value = problem.full_closure()
         except Exception as error:
-            if problem.team.size > 1:  # the other ranks would not back off with this one
+            if problem.ranks.size > 1:  # the other ranks would not back off with this one
                 raise Abort from error
             raise
         if is_first and not math.isfinite(value):

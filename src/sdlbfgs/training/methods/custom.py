@@ -122,7 +122,7 @@ class CustomPlan(BatchPlan):
 
     def _closure(self) -> _Closure:
         objective, number = (self.problem.full_closure, 0) if self._full_batch else (self._next_closure(), self.taken)
-        return _Closure(self.problem, objective, self._cost, self._seed_of(number, self.problem.team.rank + 1))
+        return _Closure(self.problem, objective, self._cost, self._seed_of(number, self.problem.ranks.rank + 1))
 
     def _seed_of(self, step: int, stream: int) -> int:
         return hash((self._seed, step, stream))

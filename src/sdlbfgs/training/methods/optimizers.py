@@ -129,7 +129,7 @@ def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySiz
 
 def levenberg_marquardt(setting: Setting) -> Plan:
     setting.require_finite_sum()
-    if setting.problem.team.size > 1:
+    if setting.problem.ranks.size > 1:
         raise UserError("optimizer=levenberg_marquardt runs in one process. Set trainer.devices=1, or use ssbroyden.")
     return MarquardtPlan(setting.problem, setting.seed)
 
