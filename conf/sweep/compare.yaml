@@ -8,4 +8,4 @@ parts:
   - tune_lr: true  # along the ladder 0.1, 0.3, 1 and so on, until both neighbours of the best are no better
     runs:
       - optimizer=sgd optimizer.momentum=0,0.9
-      - optimizer=adam,svrg,sdlbfgs,sdlbfgs_vr
+      - optimizer=adam,adamw,muon,svrg,sdlbfgs,sdlbfgs_vr

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from sdlbfgs.errors import UserError
-    from sdlbfgs.optim.auto.minimize import minimize
+    from sdlbfgs.optim.auto.minimize import Result, minimize
     from sdlbfgs.optim.broyden import SSBroyden
     from sdlbfgs.optim.core.oracle import NonFiniteWarning
     from sdlbfgs.optim.marquardt import LevenbergMarquardt
@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from sdlbfgs.optim.soap import AutoSOAP
     from sdlbfgs.prediction.predictor import load_predictor
 
+__version__ = "0.1.0"
 __all__ = [
     "SVRG",
     "AutoSOAP",
     "LevenbergMarquardt",
     "NonFiniteWarning",
     "RandomIterate",
+    "Result",
     "SSBroyden",
     "SdBFGS",
     "SdLBFGS",
@@ -34,6 +36,7 @@ _HOMES = {
     "UserError": "errors",
     "load_predictor": "prediction.predictor",
     "minimize": "optim.auto.minimize",
+    "Result": "optim.auto.minimize",
     "AutoSOAP": "optim.soap",
     "LevenbergMarquardt": "optim.marquardt",
     "SSBroyden": "optim.broyden",
@@ -55,4 +58,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "theory"])
+    return sorted([*__all__, "__version__", "theory"])

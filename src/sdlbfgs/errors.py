@@ -7,7 +7,16 @@ _LIBRARIES = ("sdlbfgs", "torch", "numpy", "hydra", "pytorch_lightning", "lightn
 
 
 class UserError(Exception):
-    """A problem that the user can mend. The commands print its message, cause and remedy, with no traceback."""
+    """A problem that the user can mend. The commands print its message, cause and remedy, with no traceback.
+
+    Example:
+        >>> from sdlbfgs import load_predictor
+        >>> try:
+        ...     load_predictor("no/such/run")
+        ... except UserError as error:
+        ...     "no/such/run" in str(error)
+        True
+    """
 
 
 def reason(error: BaseException) -> str:

@@ -109,3 +109,13 @@ def test_a_model_that_learnt_nothing_says_so(tmp_path, targets, constant):
 
 def test_a_model_that_learnt_something_does_not(run, tmp_path):
     assert "warning" not in run(f"dataset.path={save(tmp_path / 'train.csv', table())}", base=FILE).read_result()
+
+
+def test_the_model_is_chosen_once_for_the_same_rows_and_never_for_a_given_l2(run, tmp_path, monkeypatch):
+    rows, calls = np.random.default_rng(77).normal(size=(40, 2)), []
+    np.savetxt(file := tmp_path / "t.csv", rows, delimiter=",")
+    chosen = {"hidden": [], "l2": 0.5, "activation": "tanh"}
+    monkeypatch.setattr("sdlbfgs.training.loop.build.choose", lambda *_: calls.append(1) or (chosen, ""))
+    base = f"dataset=file dataset.path={file} budget.steps=1 evaluations=1 wandb.mode=disabled"
+    folders = [run(overrides, base) for overrides in ("optimizer=sgd", "optimizer=adam", "model.l2=1e-4")]
+    assert [load_predictor(folder.path).model.l2 for folder in folders] == [0.5, 0.5, 1e-4] and len(calls) == 1

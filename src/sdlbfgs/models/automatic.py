@@ -8,8 +8,6 @@ from sdlbfgs.models.base import Problem
 from sdlbfgs.models.mlp import Activation, Mlp
 from sdlbfgs.models.svm import SigmoidSvm
 
-DEFAULT_L2 = 1e-4  # of conf/model/auto.yaml. In a regression it gives way to one that is chosen.
-
 
 def svm_or_mlp(
     num_features: int,
@@ -18,8 +16,10 @@ def svm_or_mlp(
     l2: NonNegativeFloat,
     hidden: list[PositiveInt],
     activation: Activation,
+    choose: bool = True,
     chosen: dict[str, Any] | None = None,
 ) -> Problem:
+    """In a regression, the run fills in `chosen` if `choose` is set and `l2` is the default."""
     if num_classes == 2:
         return SigmoidSvm(num_features, num_classes, l2, bias=True)
     keys: dict[str, Any] = chosen or {"l2": l2, "hidden": hidden, "activation": activation}

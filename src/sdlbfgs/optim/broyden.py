@@ -29,7 +29,8 @@ LEAST_MAX_EVAL = 25  # by default, so that a step of one iteration has room for 
 class SSBroyden(FlatOptimizer[Solver]):
     """Self-scaled Broyden in limited memory, for one fixed loss. It takes the place of `torch.optim.LBFGS`.
 
-    The update is Al-Baali's (1998). Urbán, Stefanou and Pons (2024) found its use for physics-informed networks.
+    Each iteration searches along `-H g`. It then rescales the inverse Hessian H, and updates it by the member of
+    Broyden's family that suits the new curvature pair.
 
     Args:
         params: Parameters, or parameter groups with their own `bounds`.
@@ -42,6 +43,22 @@ class SSBroyden(FlatOptimizer[Solver]):
         line_search_fn: "strong_wolfe" or None. It always searches.
         bounds: `(lower, upper)`: each None, a number, or a tensor that broadcasts to every parameter.
         process_group: The ranks over which the loss is averaged. By default those of a DDP model in the closure.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
+        >>> optimizer = SSBroyden([x])
+        >>> def closure():
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 1).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> _ = optimizer.step(closure)
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 1.0]
+
+    References:
+        Al-Baali (1998), for the update. Urbán, Stefanou and Pons (arXiv:2405.04230), for physics-informed networks.
     """
 
     _method = "SSBroyden"

@@ -20,6 +20,9 @@ MAX_HISTORY_SIZE = 10_000  # the algebra holds two float64 matrices of this side
 class SdLBFGS(EngineOptimizer):
     """Stochastic damped L-BFGS (Procedure 3.1 of the paper). A step calls its closure twice.
 
+    It steps by `s = -lr H g`, and measures the change y of the same batch's gradient along s. Damping moves y until
+    s'y is safely positive, so that H stays positive definite on a nonconvex loss.
+
     Args:
         params: Parameters, or parameter groups with their own `lr`.
         lr: The step size alpha. The method converges when a scheduler lets it decay, as in alpha / k.
@@ -27,6 +30,23 @@ class SdLBFGS(EngineOptimizer):
         delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
         damping: "initial" damps against the initial matrix, as in the paper. "powell" damps against the whole
             matrix and ignores `delta`. It keeps more of the curvature, and needs large batches.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
+        >>> optimizer = SdLBFGS([x], lr=0.5)
+        >>> def closure():  # on one batch
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 1).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for step in range(50):
+        ...     _ = optimizer.step(closure)
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 1.0]
+
+    References:
+        Wang, Ma, Goldfarb and Liu, Stochastic Quasi-Newton Methods for Nonconvex Stochastic Optimization (2017).
     """
 
     _method = "SdLBFGS"
@@ -44,10 +64,30 @@ class SdLBFGS(EngineOptimizer):
 class SdLBFGSVR(VarianceReducedOptimizer):
     """SdLBFGS with variance reduction (Algorithm 4.1), which converges at a constant step size.
 
-    Call `snapshot` before the first step and about once a pass. The other arguments are those of `SdLBFGS`.
+    In place of the batch's gradient g(x), it takes `g(x) - g(snapshot) + the full gradient at the snapshot`. Call
+    `snapshot` before the first step and about once a pass. The other arguments are those of `SdLBFGS`.
 
     Args:
         estimator: "svrg", as in the paper, with three closure calls a step; or "sarah", with two.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
+        >>> optimizer = SdLBFGSVR([x], lr=0.5)
+        >>> def closure():  # on one batch
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 1).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for step in range(50):
+        ...     if step % 10 == 0:
+        ...         _ = optimizer.snapshot(closure)  # on the whole training set
+        ...     _ = optimizer.step(closure)
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 1.0]
+
+    References:
+        Wang, Ma, Goldfarb and Liu, Stochastic Quasi-Newton Methods for Nonconvex Stochastic Optimization (2017).
     """
 
     _method = "SdLBFGSVR"
@@ -73,7 +113,29 @@ class SdLBFGSVR(VarianceReducedOptimizer):
 
 
 class SdBFGS(EngineOptimizer):
-    """Stochastic damped BFGS with a dense matrix, for at most 10,000 parameters. A step calls its closure twice."""
+    """Stochastic damped BFGS with a dense matrix, for at most 10,000 parameters. A step calls its closure twice.
+
+    Args:
+        params: Parameters, or parameter groups with their own `lr`.
+        lr: The step size alpha, which a scheduler should let decay.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
+        >>> optimizer = SdBFGS([x], lr=0.5)
+        >>> def closure():  # on one batch
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 1).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for step in range(50):
+        ...     _ = optimizer.step(closure)
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 1.0]
+
+    References:
+        Wang, Ma, Goldfarb and Liu, Stochastic Quasi-Newton Methods for Nonconvex Stochastic Optimization (2017).
+    """
 
     _method = "SdBFGS"
 
@@ -86,7 +148,33 @@ class SdBFGS(EngineOptimizer):
 
 
 class SVRG(VarianceReducedOptimizer):
-    """Stochastic variance-reduced gradient. Call `snapshot` before the first step and about once a pass."""
+    """Stochastic variance-reduced gradient. Call `snapshot` before the first step and about once a pass.
+
+    It is `SdLBFGSVR` with the identity in place of H. A step calls its closure twice.
+
+    Args:
+        params: Parameters, or parameter groups with their own `lr`.
+        lr: The step size, which may stay constant.
+
+    Example:
+        >>> import torch
+        >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
+        >>> optimizer = SVRG([x], lr=0.1)
+        >>> def closure():  # on one batch
+        ...     optimizer.zero_grad()
+        ...     loss = (x - 1).square().sum()
+        ...     loss.backward()
+        ...     return loss
+        >>> for step in range(50):
+        ...     if step % 10 == 0:
+        ...         _ = optimizer.snapshot(closure)  # on the whole training set
+        ...     _ = optimizer.step(closure)
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 1.0]
+
+    References:
+        Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive Variance Reduction (2013).
+    """
 
     _method = "SVRG"
 

@@ -17,6 +17,20 @@ class RandomIterate:
     """Keeps one of the iterates offered to it, each with a probability in proportion to its weight.
 
     It holds one copy of the parameters, and needs no advance knowledge of the number of steps.
+
+    Args:
+        params: The tensors whose values are kept.
+        seed: Of the draw.
+
+    Example:
+        >>> x = torch.zeros(1)
+        >>> draw = RandomIterate([x])
+        >>> for weight in (0.0, 1.0, 0.0):
+        ...     draw.offer(weight)
+        ...     x += 1  # a step
+        >>> draw.apply()
+        >>> x.item(), draw.index
+        (1.0, 1)
     """
 
     def __init__(self, params: Iterable[Tensor], seed: int = 0) -> None:

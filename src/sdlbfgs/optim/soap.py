@@ -35,6 +35,9 @@ from sdlbfgs.optim.core.side_effects import without_autocast
 class AutoSOAP(VersionedOptimizer):
     """Momentum, whitened in the eigenbasis of each layer's Kronecker factor, with no step size to tune.
 
+    A matrix with momentum U moves along `Q (Q'U / sqrt(V))`, where Q has the eigenvectors of the running mean of UU',
+    and V is the running mean of (Q'U)^2. The step size grows while new batches still fall along the last steps.
+
     Args:
         params: Parameters, or parameter groups with their own `lr`, `weight_decay`, `betas` and `eps`.
         lr: None, to find the step size from the gradients; a group's `lr` is then a factor on it, 1.0 at first.
@@ -46,6 +49,19 @@ class AutoSOAP(VersionedOptimizer):
         eps: Added to the denominator, as AdamW's. None follows the scale of the gradients.
         foreach: Has no effect. It is accepted so that a line written for AdamW can stay as it is.
         fused: The same.
+
+    Example:
+        >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
+        >>> optimizer = AutoSOAP([x], total_steps=300)
+        >>> for _ in range(300):
+        ...     optimizer.zero_grad()
+        ...     (x - 1).square().sum().backward()
+        ...     optimizer.step()
+        >>> [round(value, 2) for value in x.tolist()]
+        [1.0, 1.0]
+
+    References:
+        Vyas et al., SOAP: Improving and Stabilizing Shampoo using Adam (arXiv:2409.11321).
     """
 
     _method = "AutoSOAP"

@@ -17,6 +17,7 @@ from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.data.files.labels import Labels, find_unlabelled
 from sdlbfgs.data.files.numbers import parse_column
 from sdlbfgs.data.files.preprocessing import Preprocessing
+from sdlbfgs.data.files.regression import r_squared
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.readers.contents import Cells, Matrix
 from sdlbfgs.errors import UserError
@@ -157,8 +158,9 @@ def _errors(matrix: Matrix, predictions: np.ndarray) -> dict[str, float]:
     targets, given = parse_column(matrix.labels, matrix.decimal)
     if not given.any():
         return {}
-    error, variance = np.mean((targets - predictions)[given] ** 2), targets[given].var()
-    return {"rmse": np.sqrt(error)} | ({"r2": 1 - error / variance} if variance else {})
+    errors, centred = (targets - predictions)[given], targets[given] - targets[given][0]
+    r2 = r_squared(errors @ errors, centred.sum(), centred @ centred, len(errors))
+    return {"rmse": np.sqrt(np.mean(errors**2))} | ({} if np.isnan(r2) else {"r2": r2})
 
 
 def _with_warnings(answer: _Answer) -> Any:
@@ -168,5 +170,22 @@ def _with_warnings(answer: _Answer) -> Any:
 
 
 def load_predictor(run: str | os.PathLike[str]) -> Predictor:
-    """Loads a run folder or a checkpoint. The training data need not be there."""
+    """Loads a trained model with its preprocessing. The training data need not be there.
+
+    Args:
+        run: A run folder, or its checkpoint.
+
+    Returns:
+        An object with `predict`, `predict_proba`, `classes` and `model`.
+
+    Raises:
+        UserError: If there is no run at that path, or it is damaged.
+
+    Example:
+        After `sdlbfgs-train dataset=file dataset.path=my.csv hydra.run.dir=outputs/my`, on heights and weights:
+
+        >>> predictor = load_predictor("outputs/my")
+        >>> predictor.predict([[120, 22], [180, 80]])
+        ['child', 'adult']
+    """
     return Predictor(Path(run))

@@ -283,3 +283,22 @@ def test_a_short_budget_reaches_an_answer_far_from_the_start(start, distance):
     least = (inputs @ torch.linalg.lstsq(inputs, targets).solution - targets).square().mean()
     result = minimize(lambda rows: (inputs[rows] @ weight - targets[rows]).square().mean(), [weight], 500, passes=8)
     assert result.objective < 1.1 * least
+
+
+def test_a_callback_may_take_derivatives():
+    x, slopes = torch.ones(2, requires_grad=True), []
+    minimize(lambda _: (x**4).sum(), [x], 1, 5, callback=lambda _: slopes.append(torch.autograd.grad(x @ x, x)[0]))
+    assert slopes[0].tolist() == [2, 2] and len(slopes) > 1
+
+
+@pytest.mark.parametrize(
+    ("loss", "passes", "status"),
+    [
+        (lambda x: (x.exp() - 2 * x).sum(), 500, "converged"),
+        (lambda x: (x.exp() - 2 * x).sum(), 5, "budget"),
+        (lambda x: (2 * x.detach() - x).square().sum(), 500, "stalled"),
+    ],
+)
+def test_the_status_says_why_it_stopped(loss, passes, status):
+    x = torch.tensor([3.0, -1.0], requires_grad=True)
+    assert minimize(lambda _: loss(x), [x], 1, passes).status == status

@@ -80,6 +80,6 @@ def test_compare_tunes_each_baseline_on_the_users_own_problem(tmp_path):
     own = "dataset=custom dataset._target_=own_code.curve model=custom model._target_=own_code.smooth"
     succeeds(f"-m sweep=compare {own} seed=0 budget.passes=8 evaluations=2 wandb.mode=disabled", tmp_path)
     rows = summary(*tmp_path.glob("outputs/*/*"))
-    tuned = {"sgd", "adam", "svrg", "sdlbfgs", "sdlbfgs_vr"}
+    tuned = {"sgd", "adam", "adamw", "muon", "svrg", "sdlbfgs", "sdlbfgs_vr"}
     assert rows.keys() == tuned | {"sdlbfgs_auto", "autosoap", "ssbroyden", "lbfgs"}
     assert all(int(rows[name]["settings_tried"]) >= 3 and "lr" not in rows[name]["at_edge"] for name in tuned)

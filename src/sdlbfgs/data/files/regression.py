@@ -1,5 +1,6 @@
 """Labels that are regression targets: whether they are, and their way to and from the model's scale."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,3 +58,9 @@ class TargetScale:
 
     def decode(self, outputs: np.ndarray) -> np.ndarray:
         return outputs.astype(np.float64) * self.spread + self.mean
+
+
+def r_squared(squared_error: float, total: float, total_of_squares: float, count: int) -> float:
+    """From sums over the rows, of the errors and of the targets. It is NaN where the targets do not vary."""
+    spread = total_of_squares - total**2 / count
+    return 1 - squared_error / spread if spread > 1e-12 * total_of_squares else math.nan

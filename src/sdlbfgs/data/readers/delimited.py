@@ -24,7 +24,7 @@ def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
         dialect = (find_dialect if rules > 1 else first_dialect)(sample, declared[1] if declared else None)
         if rules > 2 and not declared:  # an early stray quote hides the right delimiter
             other = find_dialect(unquoted := [line.replace('"', "") for line in sample], None)
-            is_better = len(other.regular_rows(unquoted)) > 2 * len(dialect.regular_rows(sample))
+            is_better = len(other.regular_rows(unquoted)) > len(dialect.regular_rows(sample))
             dialect = other if is_better and _has_stray_quotes(file, encoding, other) else dialect
         lines = chain(sample, lines)
         if has_stray_quotes := rules > 2 and _has_stray_quotes(file, encoding, dialect):

@@ -6,19 +6,21 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.auto.controller import Controller
+from sdlbfgs.optim.auto.controller import SPENT, Controller
 from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.oracle import Closure
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.shards import is_sharded
 from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.full_batch.convergence import CONVERGED, STATIONARY
 
+STOPPED = "The callback asked to stop."
 CHUNK_SIZE = 1024  # examples in one call of the loss, unless a batch is larger
 
 
@@ -35,12 +37,35 @@ class Progress:
 
 @dataclass(frozen=True)
 class Result:
+    """What `minimize` returns.
+
+    Attributes:
+        objective: The mean loss at the answer.
+        gradient_norm: The norm of its gradient there.
+        exact: False if a budget under 5 passes left only a sample to measure those two on.
+        sfo: The per-example gradients that it spent.
+        reason: Why it stopped, in a sentence for people. A program should read `status`.
+        history: About one entry for each pass.
+
+    Example:
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> minimize(lambda _: x @ x, [x], num_examples=1, callback=lambda entry: True).status
+        'callback'
+    """
+
     objective: float
     gradient_norm: float
-    exact: bool  # False if a budget under 5 passes left only a sample to measure these two on
+    exact: bool
     sfo: int
     reason: str
     history: list[Progress]
+
+    @property
+    def status(self) -> Literal["converged", "budget", "callback", "stalled"]:
+        """Why it stopped, in one word that stays the same in later releases."""
+        if self.reason in (CONVERGED, STATIONARY):
+            return "converged"
+        return "budget" if self.reason == SPENT else "callback" if self.reason == STOPPED else "stalled"
 
 
 def minimize(
@@ -64,6 +89,15 @@ def minimize(
         seed: Of the batches.
         callback: Gets each new entry of the history, about once a pass. If it returns True, the run ends early.
         progress: Draws a progress bar on stderr.
+
+    Returns:
+        The objective at the answer, what it cost, and why the run stopped.
+
+    Example:
+        >>> x, w = torch.linspace(-1, 1, 100), torch.zeros(2, requires_grad=True)
+        >>> result = minimize(lambda i: (w[0] * x[i] + w[1] - (3 * x[i] + 1)).square().mean(), [w], num_examples=100)
+        >>> [round(value, 3) for value in w.tolist()], result.sfo <= 30 * 100
+        ([3.0, 1.0], True)
     """
     weights = _trainable(params)
     if any(map(is_sharded, weights)):
@@ -83,7 +117,8 @@ def minimize(
             history.append(Progress(problem.sfo, time.perf_counter() - began, *measures, method))
             if progress:
                 _draw_bar(history[-1], problem.budget)
-            return bool(callback and callback(history[-1]))
+            with torch.enable_grad():  # a physics-informed residual needs it
+                return bool(callback and callback(history[-1]))
 
         try:
             controller.start()
@@ -104,7 +139,7 @@ def minimize(
             problem.clear_gradients()
             if progress:
                 print(file=sys.stderr)
-        reason = "The callback asked to stop." if stopped else controller.stop_reason
+        reason = STOPPED if stopped else controller.stop_reason
         return Result(*best(), controller.workspace.checks_are_exact, problem.sfo, reason, history)
 
 

@@ -22,7 +22,11 @@ Closure = Callable[[], Any]
 
 
 class NonFiniteWarning(RuntimeWarning):
-    """A step or snapshot met NaN or infinity, and was skipped. The weights and the state are as before."""
+    """A step or snapshot met NaN or infinity, and was skipped. The weights and the state are as before.
+
+    Example:
+        >>> warnings.simplefilter("error", NonFiniteWarning)  # to stop at the first one instead
+    """
 
 
 @dataclass

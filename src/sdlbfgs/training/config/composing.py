@@ -13,6 +13,7 @@ from sdlbfgs.run_folder import flatten, hydra_quoted
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
+AUTO_L2 = 1e-4  # of conf/model/auto.yaml. In a regression it gives way to one that is chosen.
 GROUP_KEYS = ("optimizer.", "schedule.", "dataset.", "model.")
 _FREE_TEXT = (
     *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir"),
@@ -30,6 +31,10 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
         budget = (values[section].pop("suggested", None) or {}).get("budget") if is_ours else None
         if budget and not any(limit is not None for limit in values["budget"].values()):
             values["budget"] |= budget
+    # The default is an interpolation, so that the same number from the user can be told from it.
+    if values["model"].get("name") == "auto" and "_target_" not in values["model"]:
+        is_given = values["model"].get("l2") == AUTO_L2 and not OmegaConf.is_interpolation(cfg.model, "l2")
+        values["model"] |= {"choose": False} if is_given and "choose" not in values["model"] else {}
     del values["resume"]
     if isinstance(target := values["optimizer"].get("_target_"), str):
         values["optimizer"]["name"] = str(values["optimizer"].get("name") or target.rpartition(".")[2])

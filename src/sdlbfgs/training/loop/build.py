@@ -13,16 +13,18 @@ from sdlbfgs.data.download import data_path
 from sdlbfgs.data.lazy import LazyExamples, seed_numpy_and_python
 from sdlbfgs.errors import UserError
 from sdlbfgs.memory import gigabytes, total_memory
-from sdlbfgs.models.automatic import DEFAULT_L2
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.meter import Meter
 from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.config.composing import AUTO_L2
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.config.targets import add_code_dirs
 from sdlbfgs.training.loop.evaluation import sample_note
 from sdlbfgs.training.loop.selection import choose
 from sdlbfgs.training.methods.optimizers import Setting, numbers_per_parameter
 from sdlbfgs.training.methods.plans import Plan
+
+_CHOICES: dict[str, tuple[dict[str, Any], str]] = {}  # of models, so that a sweep's jobs in one process share them
 
 
 def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Problem:
@@ -48,7 +50,8 @@ def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Probl
         _suit_data_to_model(dataset, config, dtype)
         with torch.device("meta"):  # so that a model too large for the memory is never allocated
             _check_memory(make_model(**arguments), config, dtype)
-        if dataset.classes is None and config.model["name"] == "auto" and config.model["l2"] == DEFAULT_L2:
+        is_default = config.model["name"] == "auto" and config.model["l2"] == AUTO_L2
+        if dataset.classes is None and is_default and config.model.get("choose", True):
             arguments["chosen"] = stored["model_arguments"]["chosen"] if stored else _chosen(config, dataset)
     problem: Problem = make_model(**arguments)
     problem.arguments = arguments
@@ -101,7 +104,10 @@ def _suit_data_to_model(dataset: Dataset, config: Config, dtype: np.dtype) -> No
 
 def _chosen(config: Config, dataset: Dataset) -> dict[str, Any]:
     assert isinstance(dataset.train, Examples)
-    chosen, sentence = choose(dataset.train, config.model["hidden"], config.model["activation"], config.seed)
+    options = config.model["hidden"], config.model["activation"], config.seed
+    if (key := repr((dataset.train.checksum(0), dataset.train.features.shape, options))) not in _CHOICES:
+        _CHOICES[key] = choose(dataset.train, *options)
+    chosen, sentence = _CHOICES[key]
     dataset.description = f"{dataset.description}\n{sentence}"
     return chosen
 

@@ -12,6 +12,7 @@ from torchmetrics.functional.classification import multiclass_stat_scores
 
 from sdlbfgs.data.batches import Batch
 from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.data.files.regression import r_squared
 from sdlbfgs.models.base import Problem
 from sdlbfgs.run_folder import Row
 
@@ -76,9 +77,8 @@ def evaluate(problem: Problem, pair_counts: tuple[int, int]) -> Row:
         "damped": pair_counts[1],
     }
     if scale := problem.dataset.preprocessing.target_scale:
-        spread = test.squared_target - test.target**2 / count
         row["test_rmse"] = scale.spread * math.sqrt(test.squared_error / count)
-        row["test_r2"] = 1 - test.squared_error / spread if spread > 1e-12 * test.squared_target else math.nan
+        row["test_r2"] = r_squared(test.squared_error, test.target, test.squared_target, count)
     row["test_loss"] = test.loss / count
     if val:
         row |= {"val_loss": val.loss / len(problem.evaluated["val"]), "val_accuracy": val.accuracy}
