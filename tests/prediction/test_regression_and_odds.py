@@ -13,6 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import sdlbfgs
+from sdlbfgs import load_predictor
 
 FILE = "dataset=file optimizer=sdlbfgs_auto wandb.mode=disabled evaluations=1"
 
