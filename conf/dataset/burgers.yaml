@@ -5,7 +5,7 @@ name: burgers  # u_t + u u_x = 0.05 u_xx, from u = -sin(pi x)
 points: 1000
 stream: false  # true: new points in every batch
 
-# Defaults for the run, and for each optimizer from the ladder of sweep=suite.
+# Defaults for the run, and for each optimizer from a coarse grid.
 suggested:
   budget: {sfo: 300000}
   pinn: {hidden: [20, 20, 20]}

@@ -8,7 +8,7 @@ solution: bump  # or waves
 wave_number: 0.0
 edge_weight: 1.0
 
-# Defaults for the run, and for each optimizer from the ladder of sweep=suite.
+# Defaults for the run, and for each optimizer from a coarse grid.
 suggested:
   budget: {sfo: 300000}
   sgd: {lr: 0.01}

@@ -6,7 +6,7 @@ path: null  # default: Python's own help texts
 window: 32  # characters in one example
 encoding: null
 
-# Defaults for the run, and for each optimizer from the ladder of sweep=suite.
+# Defaults for the run, and for each optimizer from a coarse grid.
 suggested:
   budget: {steps: 400, sfo: 60000, passes: 30}
   batch_size: 24

@@ -2,7 +2,7 @@ name: cnn
 l2: 0.0
 channels: [16, 32, 32]
 
-# Defaults for the run, and for each optimizer from the ladder of sweep=suite on MNIST.
+# Defaults for the run, and for each optimizer from a coarse grid on MNIST.
 suggested:
   budget: {steps: 800, sfo: 240000, passes: 30}
   batch_size: 64
