@@ -24,7 +24,7 @@ def problem(dtype=torch.float32):
 
 
 def by_hand(model, batches, cls=SdLBFGS, autocast=False):
-    optimizer = cls(model.parameters())
+    optimizer, start = cls(model.parameters()), parameters_to_vector(model.parameters())
 
     def closure(inputs, targets):
         optimizer.zero_grad()
@@ -36,7 +36,8 @@ def by_hand(model, batches, cls=SdLBFGS, autocast=False):
         optimizer.snapshot(lambda: closure(*map(torch.cat, zip(*batches, strict=True))))
     for batch in batches:
         optimizer.step(lambda batch=batch: closure(*batch))
-    return parameters_to_vector(model.parameters())
+    assert ((end := parameters_to_vector(model.parameters())) - start).norm() > 0.01  # or all runs would be equal
+    return end
 
 
 class Module(pl.LightningModule):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.saving import State
-from sdlbfgs.optim.core.shards import local, sharded_like, share_of
+from sdlbfgs.optim.core.shards import is_sharded, local, sharded_like, share_of
 
 Numbers = dict[str, Any]
 COUNT = "parameters"  # the key that marks the entry with the numbers, and says of how many tensors they speak
@@ -87,19 +87,23 @@ class Shown(Generic[EngineT]):
     def __init__(self, engine: EngineT, state: State) -> None:
         show(engine, state)
         self._engine: EngineT | None = engine
-        self._views = [
-            (tensor, key, weakref.ref(view := state[tensor][key], self._release), local(view).data_ptr())
-            for key in engine.vectors()
-            for tensor in engine.parameters.tensors
-        ]
+        self._tensors, self._keys = engine.parameters.tensors, list(engine.vectors())
+        self._has_shards = any(map(is_sharded, self._tensors))
+        views = self._views_in(state)
+        self._references = [weakref.ref(view, self._release) for view in views]
+        self._ids, self._addresses = list(map(id, views)), self._addresses_of(views)
 
     def engine(self, state: Mapping[Tensor, Numbers]) -> EngineT | None:
-        """None if the state has become another."""
-        for tensor, key, reference, address in self._views:
-            view = state.get(tensor, {}).get(key)
-            if view is None or view is not reference() or local(view).data_ptr() != address:
-                return None
-        return self._engine
+        """None if the state has become another. While there is an engine its views live, so their ids are theirs."""
+        views = self._views_in(state)
+        is_same = self._engine and list(map(id, views)) == self._ids and self._addresses_of(views) == self._addresses
+        return self._engine if is_same else None
+
+    def _views_in(self, state: Mapping[Tensor, Numbers]) -> list[Any]:
+        return [entry and entry.get(key) for entry in map(state.get, self._tensors) for key in self._keys]
+
+    def _addresses_of(self, views: list[Tensor]) -> list[int]:
+        return list(map(Tensor.data_ptr, map(local, views) if self._has_shards else views))
 
     def _release(self, _: object) -> None:
         self._engine = None

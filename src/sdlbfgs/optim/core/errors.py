@@ -29,9 +29,9 @@ def may_back_off(error: Exception) -> bool:
 
 def unread(loss: Any) -> torch.Tensor | float:
     """The loss as a number, or on a device as a tensor that is yet to be read. 0 if it is no single number."""
-    if not isinstance(loss := local(loss), torch.Tensor):
-        return float(loss) if isinstance(loss, Real) else 0.0
-    if loss.numel() != 1:
+    if not isinstance(loss, torch.Tensor):
+        return float(loss) if isinstance(loss, (float, Real)) else 0.0  # the abstract class alone is slow
+    if (loss := local(loss)).numel() != 1:
         return 0.0
     return loss.item().real if loss.is_cpu else loss.detach().real.reshape(())
 
