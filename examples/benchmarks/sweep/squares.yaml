@@ -1,4 +1,4 @@
-# The seconds are about those that SSBroyden takes for 3,000 calls on one core.
+# On one core, the seconds pay for 2,000 to 3,000 calls of SSBroyden.
 name: squares
 title: "LevenbergMarquardt beside SSBroyden, in the same seconds"
 common: seed=0,1,2 trainer.precision=64-true evaluations=40 wandb.mode=disabled
