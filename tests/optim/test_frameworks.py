@@ -36,7 +36,8 @@ def by_hand(model, batches, cls=SdLBFGS, autocast=False):
         optimizer.snapshot(lambda: closure(*map(torch.cat, zip(*batches, strict=True))))
     for batch in batches:
         optimizer.step(lambda batch=batch: closure(*batch))
-    assert ((end := parameters_to_vector(model.parameters())) - start).norm() > 0.01  # or all runs would be equal
+    end = parameters_to_vector(model.parameters())
+    assert (end - start).norm() > 0.01  # or all runs would be equal
     return end
 
 
