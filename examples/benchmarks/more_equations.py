@@ -5,7 +5,6 @@ import math
 import torch
 from pytorch_lightning import LightningModule
 from torch.quasirandom import SobolEngine
-from torch.utils.data import TensorDataset
 
 from sdlbfgs.models.pinn import tanh_network
 
@@ -13,9 +12,10 @@ SPEED, VISCOSITY = 2, 0.05
 
 
 def points(count):
-    """A training example has a point of the unit square, and a number that places one on its edge."""
-    new = torch.rand(5000, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    return TensorDataset(SobolEngine(3, scramble=True, seed=0).draw(count, dtype=torch.float64)), TensorDataset(new)
+    """A point of the unit square, and a number that places one on its edge. A target of 1 marks a test example."""
+    train = SobolEngine(3, scramble=True, seed=0).draw(count, dtype=torch.float64)
+    new = torch.rand(5000, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return (train, torch.zeros(count)), (new, torch.ones(5000))
 
 
 def slopes(values, where):
@@ -28,10 +28,11 @@ class Equation(LightningModule):
         self.network = tanh_network(widths)
 
     def training_step(self, batch):
-        (rows,) = batch
-        if rows.shape[1] == 2:
-            return (self.network(rows) - self.truth(rows)).square().mean() / self.truth(rows).square().mean()
-        return sum(r.square().mean() for r in self.residuals(rows[:, :2].clone().requires_grad_(), rows[::4, 2:]))
+        rows, is_test = batch
+        inside, along = rows[:, :2].clone().requires_grad_(), rows[: len(rows) // 4 + 1, 2:]
+        if is_test.all():
+            return (self.network(inside) - self.truth(inside)).square().mean() / self.truth(inside).square().mean()
+        return sum(residual.square().mean() for residual in self.residuals(inside, along))
 
 
 class Transport(Equation):

@@ -90,6 +90,12 @@ def test_codes_stay_text(load, codes):
     assert load(table(np.resize(codes, 60))).train.features.shape[1] == 4
 
 
+@pytest.mark.parametrize("row", [0, 2, 30])
+def test_a_column_of_two_units_is_left_out(load, row):
+    cells = [f"{value} {'km/kg' if k == row else 'kmpl'}" for k, value in enumerate(AMOUNTS)]
+    assert_holds(load(table(cells), standardize=False), X[:, :1])
+
+
 def test_classes_keep_their_unit(load):
     assert load(table(X[:, 1], labels=np.array(["36 months", "60 months"])[Y])).classes == ["36 months", "60 months"]
 

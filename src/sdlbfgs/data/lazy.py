@@ -5,12 +5,11 @@ draw, and does not depend on the process that reads it or on what was read befor
 unbroken one, and several ranks equal to one.
 """
 
-import pickle
 import random
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,7 +24,6 @@ from sdlbfgs.data.batches import FIXED_DRAW, Batch, Request
 from sdlbfgs.data.dataset import sample_rows
 from sdlbfgs.errors import UserError, reason_and_place
 
-MOST_KEPT = 64 << 20  # bytes of one part's examples
 CHECKSUM_OF = 16  # examples
 _WORKER_KEYS = ("num_workers", "worker_init_fn", "prefetch_factor", "multiprocessing_context", "timeout", "pin_memory")
 
@@ -147,41 +145,19 @@ def as_labels(targets: Any, count: int) -> np.ndarray | None:
     return np.array(targets) if is_text else None
 
 
-def _with_copy(kept: list[bytes] | None, result: Any) -> list[bytes] | None:
-    """None once they cannot all be kept."""
-    with suppress(Exception):  # of many kinds, for a batch that cannot be pickled
-        if kept is not None and sum(map(len, kept := [*kept, pickle.dumps(result)])) <= MOST_KEPT:
-            return kept
-    return None
-
-
 class LazyReader:
     def __init__(self, examples: LazyExamples, dtype: torch.dtype, device: torch.device) -> None:
         self._examples, self._dtype, self._device = examples, dtype, device
-        self._kept: dict[str, list[bytes] | None] = {}
 
     def __len__(self) -> int:
         return self._examples.size
 
     def read(self, requests: Iterable[Request]) -> Iterator[Batch]:
-        for collated, size, seed in self._collated(requests):
+        is_single = isinstance(requests, list) and len(requests) < 2  # and so not worth starting workers
+        for collated, size, seed in self._examples.collated(requests, in_workers=not is_single):
             collated = move_data_to_device(apply_to_collection(collated, Tensor, self._with_dtype), self._device)
             inputs, targets = inputs_and_targets(collated)
             yield Batch(self._features(inputs), self._targets(targets, size), size, seed, collated)
-
-    def _collated(self, requests: Iterable[Request]) -> Iterator[Any]:
-        """A full-batch method asks for the same rows and draw in each call, so a small set of them is read once."""
-        is_single = isinstance(requests, list) and len(requests) < 2  # and so not worth starting workers
-        is_fixed = isinstance(requests, list) and all(isinstance(r, slice) and d == FIXED_DRAW for r, d in requests)
-        if is_fixed and (kept := self._kept.get(repr(requests))):
-            yield from map(pickle.loads, kept)  # copies, since the user's code may change a batch in place
-            return
-        kept = [] if is_fixed and repr(requests) not in self._kept else None
-        for result in self._examples.collated(requests, in_workers=not is_single):
-            kept = _with_copy(kept, result)
-            yield result
-        if is_fixed:
-            self._kept[repr(requests)] = kept
 
     def _with_dtype(self, tensor: Tensor) -> Tensor:
         return tensor.to(self._dtype) if tensor.is_floating_point() else tensor

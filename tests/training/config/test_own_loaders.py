@@ -8,10 +8,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import default_collate
 
 import sdlbfgs
-from sdlbfgs.data import lazy
-from sdlbfgs.data.batches import FIXED_DRAW, Request
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.loop.build import build_problem, introduction
 
 COMMON = (
@@ -152,26 +149,3 @@ def test_code_that_cannot_train_is_refused_before_any_step(run, overrides, messa
 def test_the_built_in_models_refuse_dicts(run):
     with pytest.raises(sdlbfgs.UserError, match="Give your own model"):
         run(f"{DATA}loaders", COMMON)
-
-
-@pytest.mark.parametrize(("limit", "reads"), [(10**6, 8), (10, 24)])
-def test_a_small_fixed_draw_is_read_once_and_stays_as_it_was(monkeypatch, limit, reads):
-    class Counted(torch.utils.data.Dataset):
-        def __getitem__(self, row):
-            seen.append(row)
-            return torch.tensor([float(row)])
-
-        def __len__(self):
-            return 10
-
-    seen = []
-    monkeypatch.setattr(lazy, "MOST_KEPT", limit)
-    monkeypatch.setattr(own_loaders, "counted", Counted, raising=False)
-    config = composed("dataset=custom dataset._target_=own_loaders.counted")
-    examples = checked("dataset", config.dataset)(seed=0, dtype=np.dtype(np.float32), data_dir=None).train
-    reader, totals = lazy.LazyReader(examples, torch.float32, torch.device("cpu")), set()
-    seen.clear()
-    for _ in range(3):
-        (batch,) = reader.read([Request(slice(0, 8), FIXED_DRAW)])
-        totals.add(batch.inputs.add_(1).sum().item())
-    assert len(seen) == reads and len(totals) == 1

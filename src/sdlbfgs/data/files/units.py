@@ -23,7 +23,9 @@ _AMOUNT = re.compile(rf"[-(]?({_CURRENCY})? ?\(?[-+\u2212]?[$€£¥]?[\d.,'\s]*
 
 def find_units(cells: Cells) -> dict[int, Unit]:
     """Of the columns that are all numbers but for those. The first rows may be headers."""
-    units, text = {}, cells.text[min(HEADER_ROWS, len(cells.text) // 2) :]
+    head = cells.text[: min(HEADER_ROWS, len(cells.text) // 2)].tolist()
+    first = next((k for k, row in enumerate(head) if k and any(map(_AMOUNT.fullmatch, row))), len(head))
+    units, text = {}, cells.text[first:]
     for k in set(range(text.shape[1])) - cells.nominal:
         column = text[:, k]
         has_brackets = np.strings.endswith(column, ")").any()
