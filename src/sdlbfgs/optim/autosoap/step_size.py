@@ -93,6 +93,8 @@ class Control:
             self.size = min(self.size * math.exp(growth / slowing), GREATEST_SIZE)
         else:
             gain = max(GAIN / slowing, GAIN_PAST_CEILING if self.size > CEILING else 0)
+            if excess > 0 and not self.overshoots:  # or noisy gradients would leave a short run's steps too short
+                excess /= math.sqrt(self.steepest)
             self.size = min(self.size * math.exp(gain * clamped(excess, -1, 1)), max(self.size, CEILING))
 
     def observe_step(self, own_slope: float) -> None:
