@@ -17,6 +17,7 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.storage.job import Job
@@ -26,6 +27,7 @@ SMALL = (
     "dataset.features=40 dataset.density=0.2 dataset.train_size=601 dataset.test_size=300 batch_size=20 "
     "evaluations=4 wandb.mode=disabled"
 )
+FOR_ANY_LOSS = [name for name in BUILT_IN["optimizer"] if name != "levenberg_marquardt"]
 SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(

@@ -6,13 +6,12 @@ import math
 import numpy as np
 import pytest
 import torch
-from running import composed, weights
+from running import FOR_ANY_LOSS, composed, weights
 
 import sdlbfgs
 from sdlbfgs.data.equations import VISCOSITY, Burgers, Poisson
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.transformer import Transformer
-from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.loop.build import build_problem
 
 QUIET = "wandb.mode=disabled evaluations=1"
@@ -34,7 +33,7 @@ def problems(tmp_path, monkeypatch):
     }
 
 
-@pytest.mark.parametrize("optimizer", BUILT_IN["optimizer"])
+@pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 @pytest.mark.parametrize("name", ["cnn", "text", "poisson"])
 def test_every_optimizer_runs_with_an_exact_count(run, problems, monkeypatch, name, optimizer):
     sizes, add_gradient = [], Problem.add_gradient

@@ -4,11 +4,11 @@ import re
 import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from running import SMALL, succeeds, train_command, train_script, without_seconds
+from running import FOR_ANY_LOSS, SMALL, succeeds, train_command, train_script, without_seconds
 
 from sdlbfgs import UserError
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.config.components import BUILT_IN, checked
+from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.launch.planning import Planner
@@ -109,8 +109,9 @@ def test_the_suite_has_every_method_and_its_problems_can_be_chosen(planned):
     methods = {
         part: {c.optimizer["name"] for c in configs if c.sweep.part == part} for part in {c.sweep.part for c in configs}
     }
-    everything = set(BUILT_IN["optimizer"])
-    assert methods == {"Poisson's equation": everything, "MNIST, convolutional network": everything - {"sdbfgs"}}
+    everything = set(FOR_ANY_LOSS)
+    on_batches = everything - {"sdbfgs", "lbfgs", "ssbroyden"}
+    assert methods == {"Poisson's equation": everything, "MNIST, convolutional network": on_batches}
     with pytest.raises(UserError, match="Choose from synthetic, reuters"):
         planned("sweep=suite sweep.problem=poison")
 

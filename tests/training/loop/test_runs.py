@@ -6,7 +6,7 @@ import struct
 import numpy as np
 import pytest
 import torch
-from running import SMALL, composed, without_seconds
+from running import FOR_ANY_LOSS, SMALL, composed, without_seconds
 
 from sdlbfgs.data import synthetic
 from sdlbfgs.errors import UserError
@@ -18,7 +18,7 @@ from sdlbfgs.training.config.components import BUILT_IN, checked
 T, M = 601, 20
 
 
-@pytest.mark.parametrize("optimizer", BUILT_IN["optimizer"])
+@pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 def test_every_optimizer_trains_within_its_budget(run, optimizer):
     folder = run(f"optimizer={optimizer} budget.sfo=9001")
     rows, result = folder.read_rows(), folder.read_result()
@@ -45,7 +45,7 @@ def test_sfo_calls_are_exact(run, overrides, sfo):
     assert (result["step"], result["sfo"]) == (40, sfo)
 
 
-@pytest.mark.parametrize("optimizer", BUILT_IN["optimizer"])
+@pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 def test_every_optimizer_takes_a_budget_of_steps(run, optimizer):
     result = run(f"optimizer={optimizer} budget.steps=7").read_result()
     assert (result["status"], result["step"]) == ("finished", 7) and result["train_loss"] < 1
@@ -56,7 +56,7 @@ def test_the_first_budget_reached_ends_the_run(run):
     assert run("optimizer=sgd budget.steps=1000").read_result()["sfo"] == 1000 * M  # beyond the default budget
 
 
-@pytest.mark.parametrize("optimizer", BUILT_IN["optimizer"])
+@pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 def test_a_budget_that_cannot_pay_for_one_step_names_one_that_can(run, tmp_path, optimizer):
     with pytest.raises(UserError, match="cannot pay for one step") as refusal:
         run(f"optimizer={optimizer} budget.sfo=5")
@@ -182,8 +182,8 @@ def test_bf16_mixed_trains(run, optimizer):
 
 def test_the_kernels_are_compiled_before_the_clock_starts(run, monkeypatch):
     monkeypatch.setattr(products, "COMPILE_FROM", 0)
-    empty = products.CompiledProducts.empty
-    monkeypatch.setattr(products.CompiledProducts, "empty", lambda *given: events.append("compile") or empty(*given))
+    zeros = products.CompiledProducts.zeros
+    monkeypatch.setattr(products.CompiledProducts, "zeros", lambda *given: events.append("compile") or zeros(*given))
     step, events = Problem.training_step, []
     monkeypatch.setattr(Problem, "training_step", lambda self, batch: events.append("clock") or step(self, batch))
     run("optimizer=sdlbfgs budget.steps=2")
