@@ -181,10 +181,9 @@ def test_bf16_mixed_trains(run, optimizer):
 
 
 def test_the_kernels_are_compiled_before_the_clock_starts(run, monkeypatch):
-    monkeypatch.setattr(products, "COMPILE_FROM", 0)
     zeros = products.CompiledProducts.zeros
     monkeypatch.setattr(products.CompiledProducts, "zeros", lambda *given: events.append("compile") or zeros(*given))
     step, events = Problem.training_step, []
     monkeypatch.setattr(Problem, "training_step", lambda self, batch: events.append("clock") or step(self, batch))
-    run("optimizer=sdlbfgs budget.steps=2")
+    run(f"optimizer=sdlbfgs budget.steps=2 dataset.features={products.COMPILE_FROM // 20} dataset.density=0.01")
     assert events[:2] == ["compile", "clock"] and events.count("compile") == 1
