@@ -5,9 +5,9 @@ import sys
 from collections.abc import Iterable, Iterator
 from functools import cache
 from importlib.machinery import PathFinder
+from importlib.metadata import version
 from pathlib import Path
 
-from sdlbfgs import __version__
 from sdlbfgs.run_folder import flatten
 from sdlbfgs.training.config.schema import Config
 
@@ -27,7 +27,7 @@ def code_version(config: Config) -> str:
 def _own_version() -> str:
     """The report is left out, since it changes no result."""
     files = (file for file in sorted(_PACKAGE.rglob("*.py")) if file.relative_to(_PACKAGE).parts[0] != "report")
-    return f"sdlbfgs {__version__}+{_digest(files)}"
+    return f"sdlbfgs {version('sdlbfgs')}+{_digest(files)}"
 
 
 def _modules(dotted_name: str, path: list[str]) -> Iterator[tuple[str, Path]]:
