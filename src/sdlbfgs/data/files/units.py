@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdlbfgs.data.files.kinds import FEW_CODES
 from sdlbfgs.data.files.numbers import MISSING, is_number
 from sdlbfgs.data.readers.contents import Cells
 
 Unit = list[str]  # what stands before the number, and what after it
 SAMPLE_ROWS, HEADER_ROWS = 200, 4
-FEW_CODES = 20
 # Other letters before a number make a code, such as P001 or Q3.
 _CURRENCY = (
     r"(?:R[sMp]|[kK]r|Fr|Ksh|Tk|zł)\.?|[A-Z]{1,2}\$|[₹₽₩₺₦₱฿₪₫]"
