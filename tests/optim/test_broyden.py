@@ -229,6 +229,26 @@ def test_with_bounds_it_finds_scipys_answer_and_stays_inside(seed, history_size)
     assert (points >= -0.1).all() and (points <= upper).all() and "Stalled" not in fit.optimizer.reason
 
 
+def test_a_finite_box_gives_the_first_trial_its_length_and_the_search_a_straight_line():
+    def loss(x):
+        return 3 * x[0] + (2 * x[1]).cosh() + 4 * x[1]
+
+    fit = Fit(loss, [0, 0], bounds=([-1, -20], [29, 20]), max_iter=1)
+    fit.step()
+    # A quarter of the diagonal of 50, against the gradient (3, 4), is (-7.5, -10).
+    assert fit.points[1].tolist() == pytest.approx([-1, -10]) and fit.points[1][0] == -1
+    assert len(fit.points) > 2 and all(x[1] == pytest.approx(10 * x[0]) for x in fit.points)
+    assert fit.solve().tolist() == pytest.approx([-1, math.asinh(-2) / 2])
+
+
+@pytest.mark.parametrize("bounds", [(-1e10, 1e10), (-30, None)])
+def test_bounds_that_are_far_away_or_open_change_no_trial(bounds):
+    free, bounded = (Fit(rosenbrock, [-1.2, 1], max_iter=5, bounds=each) for each in (None, bounds))
+    free.step()
+    bounded.step()
+    torch.testing.assert_close(bounded.points, free.points)
+
+
 def test_thousands_of_bounds_become_active_at_once():
     image = torch.linspace(-3, 3, 20_000)
     fit = Fit(lambda x: (x - image).square().sum(), torch.full_like(image, 0.2), torch.float32, bounds=(0.1, 0.3))

@@ -12,6 +12,8 @@ from sdlbfgs.optim.full_batch.units import PLAIN, units_of
 from sdlbfgs.optim.search.box import Box
 
 FIRST_LENGTH = 0.1  # of the first trial, over the weights' norm; in plain units, the trial is at least 1 long
+BOX_SHARE = 0.25  # of a finite box's diagonal, which the very first trial spans
+LOOSE_BOX = 100  # if that is more than so many usual first trials, the bounds say nothing of the scale
 
 
 class SearchDirection:
@@ -46,6 +48,19 @@ class SearchDirection:
         self.matrix.restart(min(length / (norm(gradient) or 1), 1e300), with_axes=self._pinned is None)
         self.matrix.set_gradient(gradient)
         self._aim()
+
+    def aim_across_box(self, at: EvaluatedPoint) -> None:
+        """Takes the scale from bounds on all sides, and aims straight at the projected point, as L-BFGS-B does.
+
+        The direction is then no longer the matrix's, so `step` needs the change of the point.
+        """
+        if not self.box:
+            return
+        widths = (self.box.upper - self.box.lower).masked_fill_(self.vector == 0, 0)
+        length, reach = self._space.norm(self.vector), BOX_SHARE * self._space.norm(widths)
+        if length < reach < LOOSE_BOX * length:
+            self.vector.mul_(reach / length).clamp_(*(side - at.point.flat for side in self.box))
+            self.vector.mul_(1 + 4 * torch.finfo(widths.dtype).eps)  # or rounding may stop it short of a bound
 
     def move(self, to: EvaluatedPoint) -> None:
         """To a point, or a loss, that makes no pair with the last."""

@@ -79,6 +79,7 @@ class Solver:
         else:
             direction.restart(start, first_kind(start, self._space))
         if not paused:
+            direction.aim_across_box(start)
             first_length = clamped(lr, *FIRST_LENGTHS)
         elif had_stopped:
             first_length = 1.0
@@ -175,7 +176,8 @@ class Solver:
     def _end_iteration(self, search: WolfeSearch) -> None:
         self.iterations += 1
         if search.low.length:
-            is_straight = not self._low_is_bent and not self.parameters.rounds_steps
+            may_cross_box = self.direction.box and not self.direction.matrix.pairs
+            is_straight = not (self._low_is_bent or self.parameters.rounds_steps or may_cross_box)
             step = search.low.length if is_straight else self._low.point.flat - self.iterate.point.flat
             self.iterate = self._low
             is_convex = self.direction.step(step, self.iterate)
