@@ -17,6 +17,7 @@ from sdlbfgs.optim.core.ranks import Ranks
 from sdlbfgs.optim.core.refusals import check_count, check_not_negative
 from sdlbfgs.optim.core.shards import is_sharded, whole
 from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.core.watch import FIXED_LOSS_REMEDY
 from sdlbfgs.optim.curvature.subspace import check_memory
 from sdlbfgs.optim.full_batch.convergence import HELD, REASONS
 from sdlbfgs.optim.full_batch.migration import from_format_1
@@ -119,7 +120,7 @@ class SSBroyden(FlatOptimizer[Solver]):
         super()._reset()
         self._ranks = None
         self._met_tolerance: str | None = None
-        self._watch.remedy = "Check that the closure calls backward, and that the data hold no NaN."
+        self._watch.remedy = FIXED_LOSS_REMEDY
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> Solver:
         check_memory(parameters, options["history_size"])

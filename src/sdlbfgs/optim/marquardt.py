@@ -12,6 +12,7 @@ from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.refusals import check_count
 from sdlbfgs.optim.core.shards import is_sharded
 from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.core.watch import FIXED_LOSS_REMEDY
 from sdlbfgs.optim.full_batch.convergence import REASONS
 from sdlbfgs.optim.least_squares.solver import Solver
 
@@ -60,7 +61,7 @@ class LevenbergMarquardt(FlatOptimizer[Solver]):
 
     def _reset(self) -> None:
         super()._reset()
-        self._watch.remedy = "Check that the closure calls backward, and that the data hold no NaN."
+        self._watch.remedy = FIXED_LOSS_REMEDY
 
     def _check_added(self, group: dict[str, Any]) -> None:
         super()._check_added(group)

@@ -1,7 +1,6 @@
 """A first-order round: Adam in the Kronecker basis, as in SOAP, with a step size that falls to zero at its end."""
 
 import math
-from copy import deepcopy
 from dataclasses import asdict, dataclass, field
 from statistics import fmean
 from typing import Any
@@ -181,7 +180,7 @@ class FirstOrder:
         return {
             "round": asdict(self.state),
             "step_size": asdict(self._step_size),
-            "approach": self._approach and asdict(self._approach),
+            "approach": self._approach and self._approach.state_dict(),
             "may_hand_over": self.may_hand_over,
             "step": self._step.flat.clone(),
             "fallback": self._fallback.flat.clone(),
@@ -190,6 +189,6 @@ class FirstOrder:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.state = Anneal(**state["round"] | {"losses": list(state["round"]["losses"])})
         self._step_size, self.may_hand_over = StepSize(**state["step_size"]), state["may_hand_over"]
-        self._approach = state.get("approach") and StepSearch(**deepcopy(state["approach"]))
+        self._approach = state.get("approach") and StepSearch.from_state_dict(state["approach"])
         self._step.flat.copy_(state["step"])
         self._fallback.flat.copy_(state["fallback"])
