@@ -74,6 +74,8 @@ SPELLINGS = {
     "comma": lambda v: f"{v} m²".replace(".", ","),
     "currency": lambda v: f"Rs. {v:,}",
     "brackets": lambda v: f"(${-v:,})" if v < 0 else f"${v:,}",
+    "trailing minus": lambda v: f"{abs(v):,}{'-' * int(v < 0)}",
+    "trailing minus and currency": lambda v: f"{abs(v):,}{'-' * int(v < 0)} EUR",
 }
 
 
@@ -85,9 +87,9 @@ def test_a_number_keeps_its_value_in_any_spelling(load, name, head):
     assert_holds(load(text, standardize=False), np.column_stack([AMOUNTS, X[:, 0]]))
 
 
-@pytest.mark.parametrize("codes", [("3A", "4B", "5A"), ("3A", "4A", "5A"), ("Q1", "Q2", "Q3"), ("(1)", "(2)", "(3)")])
+@pytest.mark.parametrize("codes", ["3A 4B 5A", "3A 4A 5A", "Q1 Q2 Q3", "(1) (2) (3)", "1- 2 2-"])
 def test_codes_stay_text(load, codes):
-    assert load(table(np.resize(codes, 60))).train.features.shape[1] == 4
+    assert load(table(np.resize(codes.split(), 60))).train.features.shape[1] == 4
 
 
 @pytest.mark.parametrize("row", [0, 2, 30])
@@ -162,8 +164,9 @@ def test_a_prediction_reads_units_and_header_rows_as_training_did(run, tmp_path)
         assert predictor.predict(file) == ["0", "1"]
 
 
+@pytest.mark.parametrize("margin", [0, 2])
 @pytest.mark.parametrize("last", [7, "#DIV/0!"])
-def test_both_readers_of_workbooks_give_the_same_cells(tmp_path, monkeypatch, last):
+def test_both_readers_of_workbooks_give_the_same_cells(tmp_path, monkeypatch, last, margin):
     book = openpyxl.Workbook()
     book.active.append(["count", "share", "day", "moment", "hour", "flag", "word"])
     for k in range(1, 9):
@@ -171,9 +174,31 @@ def test_both_readers_of_workbooks_give_the_same_cells(tmp_path, monkeypatch, la
             [k, k / 3, date(2030, 1, k), datetime(2030, 1, k, 5, 30), time(k), k > 4, None if k % 2 else " a"]
         )
     book.active.append([last] * 7)
+    book.create_sheet("Empty", 0)
+    book.active = 1
+    book.active.move_range(book.active.dimensions, rows=margin, cols=margin)
     book.save(file := tmp_path / "t.xlsx")
     expected = workbook.read_workbook(file, rules=2)
     if last == 7:
         monkeypatch.delattr(openpyxl, "load_workbook")
     found = workbook.read_workbook(file, rules=3)
     assert (found.text.tolist(), found.lines.tolist()) == (expected.text.tolist(), expected.lines.tolist())
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "longest", "is_plain"),
+    [("B9", 1, 400, True), ("B9", "#REF!", 1, False), ("B9", 1, 600, False), ("Z900", 1, 1, False)],
+)
+def test_a_workbook_is_judged_alike_wherever_its_blocks_end(tmp_path, monkeypatch, place, value, longest, is_plain):
+    book = openpyxl.Workbook()
+    for k in range(20):
+        book.active.append([k, f"word {k}"])
+    book.active[place] = value
+    book.save(file := tmp_path / "t.xlsx")
+    with zipfile.ZipFile(file, "a") as archive:
+        texts = "".join(f"<si><t>{'a' * length}</t></si>" for length in (90, 90, 90, longest, 90))
+        archive.writestr("xl/sharedStrings2.xml", f"<sst>{texts}</sst>")
+    for size in range(200, 260):
+        monkeypatch.setattr(workbook, "BLOCK", size)
+        with zipfile.ZipFile(file) as archive:
+            assert workbook._is_plain(archive) == is_plain

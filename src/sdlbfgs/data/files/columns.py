@@ -137,8 +137,7 @@ class Columns:
             start += width
         if (position := positions[self.label]) is not None and (cells.text[:, position] != "").any():
             matrix.labels, matrix.nominal = cells.text[:, position].copy(), position in cells.nominal
-        if missing := int(np.isnan(features).sum()):
-            matrix.notes.append(f"{missing:,} missing numbers get their column's mean")
+        matrix.note_missing()
         return matrix
 
     def _codes(self, text: list[str], categories: list[str], title: str, matrix: Matrix) -> np.ndarray:

@@ -60,9 +60,7 @@ class Preprocessing:
         """From the training rows alone."""
         if not scipy.sparse.issparse(features):
             present = ~np.isnan(features)
-            self.fill = np.where(present, features, 0).sum(axis=0, dtype=np.float64) / np.maximum(
-                present.sum(axis=0), 1
-            )
+            self.fill = features.sum(axis=0, dtype=np.float64, where=present) / np.maximum(present.sum(axis=0), 1)
         if tfidf:
             from sklearn.feature_extraction.text import TfidfTransformer
 

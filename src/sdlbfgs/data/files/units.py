@@ -1,4 +1,4 @@
-"""Columns of numbers that carry a unit or a currency in letters, or that have their negatives in brackets."""
+"""Columns of numbers that carry a unit or a currency in letters, or whose negatives are in an accountant's form."""
 
 import re
 from collections import Counter
@@ -18,7 +18,8 @@ _CURRENCY = (
     r"|USD|EUR|GBP|JPY|CNY|RMB|INR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|RUB|TRY|AED|SGD|HKD|KRW|PKR|NGN"
 )
 _UNIT = r"(?:°|[^\W\d_])(?:[^\W\d_]|[/.°^]|\d(?!\d)){0,11}"
-_AMOUNT = re.compile(rf"[-(]?({_CURRENCY})? ?\(?[-+\u2212]?[$€£¥]?[\d.,'\s]*\d%? ?({_UNIT})?\)?")
+_AMOUNT = re.compile(rf"[-(]?({_CURRENCY})? ?\(?[-+\u2212]?[$€£¥]?[\d.,'\s]*\d-?%? ?({_UNIT})?\)?")
+_TRAILING_MINUS = re.compile(r"(.*\d)-")
 
 
 def find_units(cells: Cells) -> dict[int, Unit]:
@@ -28,15 +29,19 @@ def find_units(cells: Cells) -> dict[int, Unit]:
     units, text = {}, cells.text[first:]
     for k in set(range(text.shape[1])) - cells.nominal:
         column = text[:, k]
-        has_brackets = np.strings.endswith(column, ")").any()
+        has_odd_signs = np.strings.endswith(column, ")").any() or _has_trailing_minus(column)
         sample = [cell for cell in column[:: len(column) // SAMPLE_ROWS + 1].tolist() if cell not in MISSING]
         found = Counter((m[1] or "", m[2] or "") for m in map(_AMOUNT.fullmatch, sample) if m)
         if 2 * found.total() <= len(sample):
             continue
         unit = list(found.most_common(1)[0][0])
-        if (any(unit) or has_brackets) and _are_amounts(set(column.tolist()) - set(MISSING), unit):
+        if (any(unit) or has_odd_signs) and _are_amounts(set(column.tolist()) - set(MISSING), unit):
             units[k] = unit
     return units
+
+
+def _has_trailing_minus(column: np.ndarray) -> bool:
+    return any(map(_TRAILING_MINUS.fullmatch, column[np.strings.endswith(column, "-")].tolist()))
 
 
 def _are_amounts(distinct: set[str], unit: Unit) -> bool:
@@ -45,7 +50,9 @@ def _are_amounts(distinct: set[str], unit: Unit) -> bool:
         return False
     if unit[0] or len(numbers) > FEW_CODES or not all(number.lstrip("-").isdigit() for number in numbers):
         return True
-    # A few whole numbers may be codes, such as 3A and 4A, or (1) and (2).
+    # A few whole numbers may be codes, such as 3A and 4A, (1) and (2), or the grades 2 and 2-.
+    if any(map(_TRAILING_MINUS.fullmatch, distinct)):
+        return False
     return any(" " in cell for cell in distinct) if unit[1] else not all(cell.endswith(")") for cell in distinct)
 
 
@@ -68,4 +75,6 @@ def bare(cell: str, unit: Unit) -> str:
     number = (
         re.sub(rf"{re.escape(singular)}{'s?' * (len(after) > 3)}$", "", number).strip() if after else number.strip()
     )
+    if trailing := _TRAILING_MINUS.fullmatch(number):
+        number = f"-{trailing[1]}"
     return "-" * is_negative + re.sub(r"^-\s+", "-", number)

@@ -54,8 +54,7 @@ def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_la
         used |= {"trainIdx", "testIdx"}
     if needs_labels and (unused := [name for name in arrays if name not in used]):
         matrix.notes.append(f"left out the variables {shortened(unused)}")
-    if not scipy.sparse.issparse(matrix.features) and (missing := int(np.isnan(matrix.features).sum())):
-        matrix.notes.append(f"{missing:,} missing numbers get their column's mean")
+    matrix.note_missing()
     return matrix
 
 

@@ -62,5 +62,9 @@ class Matrix:
             train, test = ((kept.cumsum() - 1)[rows[kept[rows]]] for rows in self.split)
             self.split = train, test
 
+    def note_missing(self) -> None:
+        if isinstance(self.features, np.ndarray) and (missing := int(np.isnan(self.features).sum())):
+            self.notes.append(f"{missing:,} missing numbers get their column's mean")
+
     def place(self, row: int) -> str:
         return f"{self.file}, " + (f"row {row + 1:,}" if self.lines is None else f"line {self.lines[row]:,}")

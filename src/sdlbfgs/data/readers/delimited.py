@@ -9,7 +9,7 @@ from statistics import mode
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.dialect import Dialect, find_dialect, first_dialect
 from sdlbfgs.data.readers.grid import SAMPLE_LINES, has_number, read_table
-from sdlbfgs.data.readers.streams import open_text
+from sdlbfgs.data.readers.streams import blocks, open_text
 
 TITLES = 10  # lines
 _COMMENT = re.compile(r"\s*#(?!N/A|[0-9a-fA-F]*[,;\t|])")  # but not Excel's missing value, a colour or a column's name
@@ -22,12 +22,12 @@ def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
         if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0]):  # Excel's way to name the delimiter
             sample[0] = "\n"
         dialect = (find_dialect if rules > 1 else first_dialect)(sample, declared[1] if declared else None)
-        if rules > 2 and not declared:  # an early stray quote hides the right delimiter
-            other = find_dialect(unquoted := [line.replace('"', "") for line in sample], None)
-            is_better = len(other.regular_rows(unquoted)) > len(dialect.regular_rows(sample))
-            dialect = other if is_better and _has_stray_quotes(file, encoding, other) else dialect
-        lines = chain(sample, lines)
-        if has_stray_quotes := rules > 2 and _has_stray_quotes(file, encoding, dialect):
+        lines, has_stray_quotes = chain(sample, lines), False
+        if rules > 2 and any(b'"' in block for block in blocks(file)):
+            choices = [dialect] if declared else _likely_dialects(sample, dialect)
+            found = next((each for each in choices if _has_stray_quotes(file, encoding, each)), None)
+            dialect, has_stray_quotes = found or dialect, found is not None
+        if has_stray_quotes:
             lines = map(dialect.with_plain_quotes, lines)
             sample = list(map(dialect.with_plain_quotes, sample))
         rows = dialect.rows(lines, file, line)
@@ -45,6 +45,13 @@ def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
     cells.notes += ["single quotes"] * (dialect.quote == "'")
     cells.notes += ["each line is a row, so a stray quote is a plain character"] * has_stray_quotes
     return cells
+
+
+def _likely_dialects(sample: list[str], dialect: Dialect) -> list[Dialect]:
+    """The likeliest first. An early stray quote hides the right delimiter."""
+    other = find_dialect(unquoted := [line.replace('"', "") for line in sample], None)
+    is_better = other != dialect and len(other.regular_rows(unquoted)) > len(dialect.regular_rows(sample))
+    return [other, dialect] if is_better else [dialect]
 
 
 def _has_stray_quotes(file: Path, encoding: str, dialect: Dialect) -> bool:

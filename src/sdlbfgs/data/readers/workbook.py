@@ -10,6 +10,7 @@ import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, suppress
 from datetime import date, datetime
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import IO, Any
@@ -19,11 +20,12 @@ from openpyxl.utils import column_index_from_string
 
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.grid import BYTES_A_CELL, SAMPLE_LINES, Row, read_table
-from sdlbfgs.data.readers.streams import check_unpacked_size, open_unpacked
+from sdlbfgs.data.readers.streams import BLOCK, check_unpacked_size, open_unpacked
 from sdlbfgs.errors import UserError
 
 LAST_ROW = 1 << 20  # of Excel
 LONGEST_TEXT = 500  # bytes, that calamine may copy into every cell
+LONGEST_TAG = 500
 Sheet = tuple[str, Iterable[Sequence[Any]]]  # its title, and its rows of values
 
 
@@ -48,19 +50,33 @@ def read_workbook(file: Path, rules: int) -> Cells:
 def _is_plain(archive: zipfile.ZipFile) -> bool:
     """Whether each sheet's cells fill a good part of their rectangle, hold no error, and share no long text."""
     for name in archive.namelist():
-        if "sharedstrings" in name.lower():
-            if (
-                max(map(len, archive.read(name).partition(b"<sst")[2].partition(b">")[2].split(b"</si>")))
-                > LONGEST_TEXT
-            ):
-                return False
-        elif b"sheetData" in (xml := archive.read(name)):
-            columns, rows = (re.findall(part, xml) for part in (rb'<c r="([A-Z]+)\d', rb'<c r="[A-Z]+(\d+)"'))
-            width = max((column_index_from_string(letters.decode()) for letters in set(columns)), default=0)
-            is_sparse = width * max(map(int, set(rows)), default=0) > 4 * len(rows)
-            if is_sparse or b't="e"' in xml or len(rows) != len(re.findall(rb"[<:]c[\s>/]", xml)):
+        with archive.open(name) as xml:
+            if not (_has_short_texts if "sharedstrings" in name.lower() else _has_plain_cells)(xml):
                 return False
     return True
+
+
+def _has_short_texts(xml: IO[bytes]) -> bool:
+    block, rest = xml.read(BLOCK).partition(b"<sst")[2].partition(b">")[2], b""
+    while block:
+        *texts, rest = (rest + block).split(b"</si>")
+        if max(map(len, (*texts, rest))) > LONGEST_TEXT:
+            return False
+        block = xml.read(BLOCK)
+    return True
+
+
+def _has_plain_cells(xml: IO[bytes]) -> bool:
+    """True for a part that is no sheet."""
+    is_sheet, is_odd, count, width, height = False, False, 0, 0, 0
+    while block := xml.read(BLOCK):
+        block += b"".join(islice(iter(partial(xml.read, 1), b">"), LONGEST_TAG)) + b">"  # so that no tag is cut
+        columns, rows = (re.findall(part, block) for part in (rb'<c r="([A-Z]{1,3})\d', rb'<c r="[A-Z]{1,3}(\d+)"'))
+        width = max([width, *(column_index_from_string(letters.decode()) for letters in set(columns))])
+        height, count = max([height, *map(int, set(rows))]), count + len(rows)
+        is_sheet |= b"sheetData" in block
+        is_odd |= b't="e"' in block or len(rows) != len(re.findall(rb"[<:]c[\s>/]", block))
+    return not is_sheet or (not is_odd and width * height <= 4 * count)
 
 
 def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
@@ -72,7 +88,7 @@ def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
         return datetime(*value.timetuple()[:3]) if type(value) is date else value
 
     def rows(name: str) -> Iterator[list[Any]]:
-        for row in book.get_sheet_by_name(name).to_python(skip_empty_area=False):
+        for row in book.get_sheet_by_name(name).iter_rows():
             yield list(map(as_in_openpyxl, row))
 
     stream.seek(0)
