@@ -119,7 +119,8 @@ def main() -> None:
         "\nThe evidence is the median last objective over the seeds; for claim 5, the mean count.\n",
         *sections,
         "## Each method at its own best step\n",
-        "The best step of `sweep=best_steps` (seed 0), run with 3 seeds for 30 passes. Medians.\n",
+        "Each method runs for 30 passes at the best step that `sweep=best_steps` finds for seed 0. "
+        "The figures are medians of 3 seeds.\n",
         *best_step_section(grid, folder / "best", overrides),
     ]
     PAGE.write_text(PAGE.read_text("utf-8").partition(MARK)[0] + MARK + "\n" + "\n".join(lines), "utf-8")
