@@ -87,9 +87,16 @@ def test_a_number_keeps_its_value_in_any_spelling(load, name, head):
     assert_holds(load(text, standardize=False), np.column_stack([AMOUNTS, X[:, 0]]))
 
 
-@pytest.mark.parametrize("codes", ["3A 4B 5A", "3A 4A 5A", "Q1 Q2 Q3", "(1) (2) (3)", "1- 2 2-"])
+@pytest.mark.parametrize(
+    "codes", ["3A 4B 5A", "3A 4A 5A", "Q1 Q2 Q3", "(1) (2) (3)", "1- 2 2-", "1.6-litre 2.0-litre 2.5-litre"]
+)
 def test_codes_stay_text(load, codes):
     assert load(table(np.resize(codes.split(), 60))).train.features.shape[1] == 4
+
+
+@pytest.mark.parametrize("form", ["{}-month", "1{:02}-A", "19{:02}-", "1.{}-litre"])
+def test_a_hyphen_is_no_minus(load, form):
+    assert load(table(form.format(k % 25) for k in ROWS), standardize=False).train.features.shape[1] == 26
 
 
 @pytest.mark.parametrize("row", [0, 2, 30])

@@ -179,7 +179,7 @@ class Columns:
             "left out {}": [title for title, kind in kinds.items() if not kind],
             "left out {} as row numbers (or set dataset.keep)": list(map(self._title, counters)),
             "a missing number is {}": [f"{word[:40]!r} in {self._title(k)}" for k, word in self.missing.items()],
-            "numbers with a unit or in brackets in {}": list(map(self._title, sorted(self.units))),
+            "numbers with a unit, brackets or a trailing minus in {}": list(map(self._title, sorted(self.units))),
             "skipped {} as part of the header": [repr(",".join(row)[:40]) for row in self.subheaders],
         }
         return [

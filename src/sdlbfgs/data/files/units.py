@@ -18,8 +18,8 @@ _CURRENCY = (
     r"|USD|EUR|GBP|JPY|CNY|RMB|INR|CHF|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF|BRL|MXN|ZAR|RUB|TRY|AED|SGD|HKD|KRW|PKR|NGN"
 )
 _UNIT = r"(?:°|[^\W\d_])(?:[^\W\d_]|[/.°^]|\d(?!\d)){0,11}"
-_AMOUNT = re.compile(rf"[-(]?({_CURRENCY})? ?\(?[-+\u2212]?[$€£¥]?[\d.,'\s]*\d-?%? ?({_UNIT})?\)?")
-_TRAILING_MINUS = re.compile(r"(.*\d)-")
+_AMOUNT = re.compile(rf"[-(]?({_CURRENCY})? ?\(?[-+\u2212]?[$€£¥]?[\d.,'\s]*\d(?:%|-(?!\S))? ?({_UNIT})?\)?")
+_TRAILING_MINUS = re.compile(r"([.,]\d+)-(?!\S)")  # without decimals, it may be a grade or an open range of years
 
 
 def find_units(cells: Cells) -> dict[int, Unit]:
@@ -41,7 +41,7 @@ def find_units(cells: Cells) -> dict[int, Unit]:
 
 
 def _has_trailing_minus(column: np.ndarray) -> bool:
-    return any(map(_TRAILING_MINUS.fullmatch, column[np.strings.endswith(column, "-")].tolist()))
+    return any(map(_TRAILING_MINUS.search, column[np.strings.endswith(column, "-")].tolist()))
 
 
 def _are_amounts(distinct: set[str], unit: Unit) -> bool:
@@ -50,9 +50,7 @@ def _are_amounts(distinct: set[str], unit: Unit) -> bool:
         return False
     if unit[0] or len(numbers) > FEW_CODES or not all(number.lstrip("-").isdigit() for number in numbers):
         return True
-    # A few whole numbers may be codes, such as 3A and 4A, (1) and (2), or the grades 2 and 2-.
-    if any(map(_TRAILING_MINUS.fullmatch, distinct)):
-        return False
+    # A few whole numbers may be codes, such as 3A and 4A, or (1) and (2).
     return any(" " in cell for cell in distinct) if unit[1] else not all(cell.endswith(")") for cell in distinct)
 
 
@@ -70,11 +68,13 @@ def without_units(cells: Cells, units: dict[int, Unit]) -> Cells:
 def bare(cell: str, unit: Unit) -> str:
     before, after = unit
     is_negative = cell.endswith(")") and cell.count("(") == 1
-    number = (re.sub("[()]", "", cell) if is_negative else cell).replace(before, "", 1)
+    if is_negative:
+        cell = re.sub("[()]", "", cell)
+    elif is_negative := bool(_TRAILING_MINUS.search(cell)):
+        cell = _TRAILING_MINUS.sub(r"\1", cell)
+    number = cell.replace(before, "", 1)
     singular = after.removesuffix("s") if len(after) > 3 else after  # 1 year, and 2 years
     number = (
         re.sub(rf"{re.escape(singular)}{'s?' * (len(after) > 3)}$", "", number).strip() if after else number.strip()
     )
-    if trailing := _TRAILING_MINUS.fullmatch(number):
-        number = f"-{trailing[1]}"
     return "-" * is_negative + re.sub(r"^-\s+", "-", number)
