@@ -38,4 +38,4 @@ parts:
       - optimizer=sdbfgs
   - problems: [synthetic, reuters, poisson, burgers, mlp]  # three passes may not pay for one line search
     runs:
-      - optimizer=ssbroyden,lbfgs
+      - optimizer=ssbroyden,lbfgs optimizer.history_size=100
