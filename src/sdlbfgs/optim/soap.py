@@ -44,7 +44,7 @@ class AutoSOAP(VersionedOptimizer):
             Or the step size, in AdamW's units.
         total_steps: The length of the run, over which the step size then decays. None leaves that to a scheduler.
         weight_decay: Decoupled, as AdamW's: each step shrinks the weights by this times the step size.
-        betas: The memories of the momentum and of its squares, as AdamW's. By default the first rises from 0.85
+        betas: The decay rates of the momentum and of its squares, as in AdamW. By default the first rises from 0.85
             to 0.95 over 1,000 steps, and the second is 0.9.
         eps: Added to the denominator, as AdamW's. None follows the scale of the gradients.
         foreach: Has no effect. It is accepted so that a line written for AdamW can stay as it is.

@@ -6,7 +6,7 @@ overshoot has a negative one. If the steps up to there add up to D, then a run o
 
     step size = REACH * D * sqrt(signal / (T + SHORT_RUN)),
 
-where the signal is the media ratio of the short steps.
+where the signal is the median ratio of the short steps.
 """
 
 import math
@@ -42,7 +42,7 @@ class StepSearch:
     size: float = FIRST_SIZE
     searches_left: int = SEARCHES
     found: float = 0.0  # by the searches so far
-    signal: float = LEAST_SIGNAL  # the media ratio of the steps that are not in doubt
+    signal: float = LEAST_SIGNAL  # the median ratio of the steps that are not in doubt
     last_step: float = 0.0  # the size times the user's factor
     distance: float = 0.0  # D, of those steps since the last overshoot
     doubted: list[float] = field(default_factory=list)  # the lengths of the others
