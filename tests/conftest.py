@@ -1,3 +1,4 @@
+import gc
 import itertools
 import json
 import os
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import settings
-from running import SMALL, composed, train_in_process
+from running import SMALL, composed, leave_out_curves, train_in_process
 from saving import save
 
 from sdlbfgs.training.config.components import checked
@@ -20,6 +21,11 @@ torch.set_num_threads(1)
 # that tests start inherit this.
 os.environ.update({f"{scheme}_proxy": "http://127.0.0.1:1" for scheme in ("http", "https", "all")})
 os.environ.update(no_proxy="127.0.0.1,localhost", NO_PROXY="127.0.0.1,localhost")
+
+
+def pytest_collection_finish():
+    """Or each collection of garbage, and each search for a model's BatchNorm, walks through all the imports."""
+    gc.freeze()
 
 
 @pytest.fixture
@@ -52,7 +58,9 @@ def load(tmp_path):
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, request, monkeypatch):
     """Trains in this process on a small synthetic problem, in a new folder each time."""
+    if not request.node.get_closest_marker("with_curves"):
+        leave_out_curves(monkeypatch.setattr)
     numbers = itertools.count()
     return lambda overrides="", base=SMALL: train_in_process(f"{base} {overrides}", tmp_path / f"run{next(numbers)}")

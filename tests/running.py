@@ -16,6 +16,7 @@ from pkgutil import resolve_name
 import torch
 from hydra import compose, initialize_config_dir
 
+from sdlbfgs.report import figures
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
@@ -46,6 +47,11 @@ def train_in_process(overrides, path):
     folder = RunFolder(path)
     train(Job(composed(overrides), folder))
     return folder
+
+
+def leave_out_curves(set_attribute=setattr):
+    """Drawing them takes longer than most of these runs train."""
+    set_attribute(figures, "save_run_curves", lambda *_: None)
 
 
 def _call(entry, arguments, cwd, environment, streams, prepare):

@@ -21,7 +21,6 @@ TEXT = "the quick brown fox jumps over the lazy dog; " * 12
 @pytest.fixture
 def problems(tmp_path, monkeypatch):
     monkeypatch.setattr("sdlbfgs.data.equations.TEST_SIZE", 50)
-    monkeypatch.setattr("sdlbfgs.report.figures.save_run_curves", lambda *_: None)
     (tmp_path / "a.txt").write_text(TEXT)
     rng, labels = np.random.default_rng(0), np.arange(60) % 3
     np.savez(tmp_path / "a.npz", X=rng.normal(size=(60, 6, 5, 3)) + 2 * np.eye(3)[labels][:, None, None], y=labels)

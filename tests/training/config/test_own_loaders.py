@@ -61,8 +61,8 @@ def test_augmentation_is_new_in_each_pass_and_the_same_within_a_step(run):
 @pytest.mark.parametrize("optimizer", ["adam", "sdlbfgs_vr"])
 def test_workers_and_resuming_change_nothing(run, tmp_path, optimizer):
     base = f"{BASE} optimizer={optimizer} +model.mixes=true evaluations=1"
-    whole, cut = run("budget.passes=7", base), run("budget.passes=2.5 +dataset.workers=1", base)
-    succeeds(f"resume={cut.path} budget.passes=7", tmp_path)
+    whole, cut = run("budget.passes=5.5", base), run("budget.passes=2.5 +dataset.workers=1", base)
+    succeeds(f"resume={cut.path} budget.passes=5.5", tmp_path)
     torch.testing.assert_close(weights(cut), weights(whole), atol=0, rtol=0)
 
 

@@ -5,7 +5,7 @@ import shutil
 from statistics import median
 
 import pytest
-from running import ROOT, SMALL, assert_refused, succeeds, train_command
+from running import ROOT, SMALL, assert_refused, leave_out_curves, succeeds, train_command
 
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.launch.sweep import beyond_the_best
@@ -78,7 +78,8 @@ def test_the_ladder_is_climbed_only_past_a_best_at_its_edge(scores, more):
 
 def test_compare_tunes_each_baseline_on_the_users_own_problem(tmp_path):
     own = "dataset=custom dataset._target_=own_code.curve model=custom model._target_=own_code.smooth"
-    succeeds(f"-m sweep=compare {own} seed=0 budget.passes=8 evaluations=2 wandb.mode=disabled", tmp_path)
+    overrides = f"-m sweep=compare {own} seed=0 budget.passes=8 evaluations=2 wandb.mode=disabled"
+    succeeds(overrides, tmp_path, prepare=leave_out_curves)
     rows = summary(*tmp_path.glob("outputs/*/*"))
     tuned = {"sgd", "adam", "adamw", "muon", "svrg", "sdlbfgs", "sdlbfgs_vr"}
     assert rows.keys() == tuned | {"sdlbfgs_auto", "autosoap", "ssbroyden", "lbfgs"}

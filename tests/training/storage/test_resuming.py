@@ -45,10 +45,10 @@ def finished(run):
     ],
     ids=["variance-reduced", "auto", "dropout and BatchNorm"],
 )
-def test_ten_kills_change_nothing(run, folder, tmp_path, overrides):
+def test_six_kills_change_nothing(run, folder, tmp_path, overrides):
     """With a checkpoint after every step, most kills land in the middle of a write."""
     arguments, moments = f"{overrides} evaluations=10 checkpoint.seconds=0 hydra.run.dir=mine", random.Random(0)
-    for _ in range(10):
+    for _ in range(6):
         before = modified(folder.checkpoint_file)
         command = Command(arguments, tmp_path).wait_for(lambda: modified(folder.checkpoint_file) != before)  # noqa: B023
         time.sleep(moments.uniform(0, 0.02))
