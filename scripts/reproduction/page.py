@@ -16,9 +16,9 @@ PAGE = ROOT / "docs" / "reproduction.md"
 MARK = "<!-- scripts/reproduce writes the rest of this page. -->\n"
 
 
-def figure(runs: list[Run], name: str, x: str = "sfo", gradient: str = "test_sng") -> str:
+def figure(runs: list[Run], name: str, x: str = "sfo", beside_objective: str = "test_sng") -> str:
     comparison = compare(runs)[0]
-    (image,) = render(comparison, x, ["png"], ("train_loss", gradient))
+    (image,) = render(comparison, x, ["png"], ("train_loss", beside_objective))
     (PAGE.parent / "figures" / f"{name}.png").write_bytes(image)
     return f"![{comparison.title}](figures/{name}.png)\n"
 
@@ -69,7 +69,7 @@ def claim_sections(runs: list[Run]) -> tuple[list[str], list[str]]:
         sections += [*(f"| {' | '.join(finding)} |" for finding in findings), ""]
         if drawn:
             chosen = [run for run in drawn.runs if run.config["sweep.name"] == sweep and not run.config["sweep.part"]]
-            sections.append(figure(chosen, sweep, "step" if sweep == "fig5_8" else "sfo"))
+            sections.append(figure(chosen, sweep, *(("step", "test_accuracy") if sweep == "fig5_8" else ())))
     return summary, sections
 
 
