@@ -146,11 +146,11 @@ def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):
 
 
 def test_a_run_from_other_code_is_not_reused_in_silence(tmp_path):
-    (code := tmp_path / "mine.py").write_text("from torch.optim import SGD\n")
-    overrides = f"{SWEEP} optimizer=custom optimizer._target_=mine.SGD evaluations=1 hydra.sweep.dir=s"
+    (code := tmp_path / "edited.py").write_text("from torch.optim import SGD\n")
+    overrides = f"{SWEEP} optimizer=custom optimizer._target_=edited.SGD evaluations=1 hydra.sweep.dir=s"
     succeeds(overrides, tmp_path)
     (run,) = runs_in(tmp_path).values()
-    assert re.fullmatch(r"sdlbfgs [\d.]+\+\w{8}, mine \w{8}", run.read_result()["code_version"])
+    assert re.fullmatch(r"sdlbfgs [\d.]+\+\w{8}, edited \w{8}", run.read_result()["code_version"])
     done = train_command(f"{overrides} tune.metric=test_loss", tmp_path)
     assert "finished before\n" in done.stdout and "other code" not in done.stdout
     assert (
