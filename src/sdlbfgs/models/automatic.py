@@ -5,8 +5,8 @@ from typing import Any
 from pydantic import NonNegativeFloat, PositiveInt
 
 from sdlbfgs.models.base import Problem
-from sdlbfgs.models.mlp import Activation, Mlp
-from sdlbfgs.models.svm import SigmoidSvm
+from sdlbfgs.lightning.mlp import Activation, Mlp
+from sdlbfgs.lightning.svm import SigmoidSvm
 
 
 def svm_or_mlp(

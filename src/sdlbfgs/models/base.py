@@ -15,8 +15,8 @@ from torch import Tensor
 from sdlbfgs.data.batches import FIXED_DRAW, Batch, Reader, Request, ResidentExamples, StreamedExamples
 from sdlbfgs.data.dataset import Dataset, Examples, sample_rows
 from sdlbfgs.data.lazy import LazyExamples, LazyReader
-from sdlbfgs.models.meter import Meter
-from sdlbfgs.models.process_group import ProcessGroup
+from sdlbfgs.training.methods.meter import Meter
+from sdlbfgs.lightning.process_group import ProcessGroup
 
 CHUNK_SIZE = 2048  # examples in one forward pass of a full gradient
 Observer = Callable[[Batch, float, Any], None]  # of each batch, its loss and its outputs

@@ -5,7 +5,7 @@ import torch
 
 from sdlbfgs.data.batches import FIXED_DRAW, Batch, Request
 from sdlbfgs.models.base import CHUNK_SIZE
-from sdlbfgs.models.svm import SigmoidSvm
+from sdlbfgs.lightning.svm import SigmoidSvm
 
 MOST_ROWS = 2 * CHUNK_SIZE  # enough for one number
 ROWS_A_FEATURE = 10  # with fewer, the SVM fits its training rows too well for their scores to be a guide

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.report.spreadsheet import as_text
+from sdlbfgs.spreadsheet import as_text
 
 
 def main() -> None:

@@ -22,7 +22,7 @@ from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.readers.contents import Cells, Matrix
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import CHUNK_SIZE
-from sdlbfgs.models.svm import SigmoidSvm
+from sdlbfgs.lightning.svm import SigmoidSvm
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.config.targets import add_code_dirs

@@ -14,7 +14,7 @@ from sdlbfgs.report.comparison_figure import AXES, render
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, QUALITIES, measured
 from sdlbfgs.report.ranking import FIELDS, Ranking, rank_methods
 from sdlbfgs.report.runs import Comparison, compare, find_runs, ranking_metric
-from sdlbfgs.report.spreadsheet import to_csv
+from sdlbfgs.spreadsheet import to_csv
 from sdlbfgs.report.versions import code_parts, conflicts
 from sdlbfgs.run_folder import replacing
 

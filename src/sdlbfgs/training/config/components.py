@@ -47,8 +47,8 @@ BUILT_IN = {
         "burgers": "sdlbfgs.data.equations:load_burgers",
     },
     "model": {
-        "svm": "sdlbfgs.models.svm:SigmoidSvm",
-        "mlp": "sdlbfgs.models.mlp:Mlp",
+        "svm": "sdlbfgs.lightning.svm:SigmoidSvm",
+        "mlp": "sdlbfgs.lightning.mlp:Mlp",
         "auto": "sdlbfgs.models.automatic:svm_or_mlp",
         "cnn": "sdlbfgs.models.cnn:Cnn",
         "transformer": "sdlbfgs.models.transformer:Transformer",

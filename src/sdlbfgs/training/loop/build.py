@@ -14,7 +14,7 @@ from sdlbfgs.data.lazy import LazyExamples, seed_numpy_and_python
 from sdlbfgs.errors import UserError
 from sdlbfgs.memory import gigabytes, total_memory
 from sdlbfgs.models.base import Problem
-from sdlbfgs.models.meter import Meter
+from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import AUTO_L2
 from sdlbfgs.training.config.schema import Config

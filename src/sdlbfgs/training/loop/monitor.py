@@ -12,7 +12,7 @@ from pytorch_lightning import Callback
 from sdlbfgs.errors import UserError
 from sdlbfgs.models.base import Problem
 from sdlbfgs.models.calibration import fit_slope
-from sdlbfgs.models.svm import SigmoidSvm
+from sdlbfgs.lightning.svm import SigmoidSvm
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.run_folder import Row
 from sdlbfgs.training.loop.build import describe_data

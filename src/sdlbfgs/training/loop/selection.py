@@ -13,7 +13,7 @@ import torch
 
 from sdlbfgs.data.batches import ResidentExamples
 from sdlbfgs.data.dataset import Examples
-from sdlbfgs.models.mlp import Activation, Mlp
+from sdlbfgs.lightning.mlp import Activation, Mlp
 from sdlbfgs.optim.auto.minimize import minimize
 
 MOST_ROWS, FOLDS = 5000, 5

@@ -5,10 +5,10 @@ import torch
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.models import base, layers
-from sdlbfgs.models.layers import DenseLayer
-from sdlbfgs.models.meter import Meter
-from sdlbfgs.models.mlp import Mlp
-from sdlbfgs.models.svm import SigmoidSvm
+from sdlbfgs.lightning.layers import DenseLayer
+from sdlbfgs.training.methods.meter import Meter
+from sdlbfgs.lightning.mlp import Mlp
+from sdlbfgs.lightning.svm import SigmoidSvm
 
 
 def prepared(problem, sparse, classes):

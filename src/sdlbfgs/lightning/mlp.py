@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from sdlbfgs.data.batches import Batch, Inputs
 from sdlbfgs.models.base import Problem
-from sdlbfgs.models.layers import DenseLayer, SparseInputLayer
+from sdlbfgs.lightning.layers import DenseLayer, SparseInputLayer
 
 Activation = Literal["sigmoid", "tanh", "relu"]
 # Each activation, and its derivative in terms of its output.
