@@ -4,6 +4,8 @@ defaults:
   - model: svm
   - optimizer: sdlbfgs_vr  # brings its schedule
   - dataset: synthetic  # brings its model
+  - callbacks: null
+  - loggers: null
   - sweep: null
   - override hydra/help: sdlbfgs
   - override hydra/job_logging: none
@@ -42,19 +44,28 @@ data_dir: null
 code_dirs: []  # where a _target_ is looked for; --config-dir and the working folder are added
 threads: 1
 
-trainer:
+trainer:  # add any other argument of Lightning's Trainer as +trainer.KEY=value
   accelerator: cpu
   devices: 1
   num_nodes: 1
   precision: 32-true
+  gradient_clip_val: null
+  gradient_clip_algorithm: null  # norm, or value
+  accumulate_grad_batches: 1
+
+callbacks: {}  # any of Lightning's, as +callbacks.NAME._target_=...
+loggers: {}  # beside W&B
 
 wandb:
   mode: offline
   project: sdlbfgs
   entity: null
+  tags: []
+  notes: null
 
 tune:
   metric: train_loss  # by which sweeps tune, and the report ranks
+  mode: null  # min or max, for a metric that your module logs
 
 sweep:  # filled by a named sweep
   name: null

@@ -50,3 +50,7 @@ def tokens():
 
 def embedding():
     return nn.Sequential(nn.Embedding(6, 2), nn.Flatten(), nn.Linear(6, 2))
+
+
+def images():
+    return np.random.default_rng(0).normal(size=(40, 4, 4)), np.arange(40) % 3

@@ -1,6 +1,9 @@
 """Datasets, loaders and Lightning modules as users have them."""
 
+import os
 import random
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytorch_lightning as pl
@@ -8,7 +11,16 @@ import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import DataLoader, Dataset, IterableDataset, SubsetRandomSampler, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    Sampler,
+    SubsetRandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+    get_worker_info,
+)
 
 SEEN = []  # the inputs of each training call of `Module`
 
@@ -137,3 +149,52 @@ class Centre(nn.Module):
 
     def forward(self, x, y=None):
         return {"loss": (x - self.centre).square().mean()}
+
+
+class Listed(Sampler):
+    def __init__(self, rows):
+        self.rows = rows
+
+    def __iter__(self):
+        return iter(self.rows)
+
+    def __len__(self):
+        return len(self.rows)
+
+
+def split_by_own_samplers(in_batches):
+    points = Points(50, form="dict")
+    if in_batches:
+        parts = ([[*range(k, k + 5)] for k in starts] for starts in (range(10, 50, 5), (0, 5)))
+        return [DataLoader(points, batch_sampler=Listed(batches)) for batches in parts]
+    return [DataLoader(points, 5, sampler=Listed(rows)) for rows in (range(49, 9, -1), range(10))]
+
+
+def weighted():
+    """Every tenth example has nine times the weight of the others, and the last ten have none."""
+    weights = [0 if k >= 100 else 9 if k % 10 == 0 else 1 for k in range(110)]
+    return DataLoader(Points(110, form="dict"), 10, sampler=WeightedRandomSampler(weights, 50)), Points(9, form="dict")
+
+
+class InWorkers(Points):
+    """Refuses to be read in the main process, or one by one, and notes each worker in a folder."""
+
+    def __getitem__(self, index):
+        raise AssertionError
+
+    def __getitems__(self, indices):
+        (self.folder / str(os.getpid())).touch()  # which only `note_folder` has set
+        return [Points.__getitem__(self, index) for index in indices]
+
+
+def note_folder(folder, number):
+    get_worker_info().dataset.folder = Path(folder)
+
+
+def in_workers(folder, persistent):
+    keys = {"num_workers": 1, "worker_init_fn": partial(note_folder, folder), "persistent_workers": persistent}
+    return DataLoader(InWorkers(50, form="dict"), 10, **keys)
+
+
+def with_a_worker():
+    return DataLoader(Points(200), 10, num_workers=1)

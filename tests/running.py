@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import shlex
 import signal
+import struct
 import subprocess
 import sys
 import tempfile
@@ -148,3 +149,21 @@ def on_ranks(count, function, *arguments):
             _rank, (count, folder, function, arguments), count, start_method="forkserver"
         )
         return [torch.load(f"{folder}/{rank}.pt") for rank in range(count)]
+
+
+def wandb_records(folder):
+    import wandb
+    from wandb.proto.wandb_internal_pb2 import Record
+
+    wandb.teardown()  # as at a command's exit: until then, its service may not have written the file
+    (file,) = folder.path.glob("wandb/offline-run-*/*.wandb")
+    contents, position, pending = file.read_bytes(), 7, b""
+    while position + 7 <= len(contents):
+        if (left := 32768 - position % 32768) < 7:
+            position += left
+        _, length, kind = struct.unpack_from("<IHB", contents, position)
+        pending += contents[position + 7 : position + 7 + length]
+        position += 7 + length
+        if kind in (1, 4):  # a whole record, or its last piece
+            yield Record.FromString(pending)
+            pending = b""

@@ -7,9 +7,10 @@ import pytest
 from running import train_in_process
 
 import sdlbfgs
-from sdlbfgs import theory
+from sdlbfgs import lightning, theory
 
 PUBLIC = [getattr(sdlbfgs, name) for name in sdlbfgs.__all__]
+PUBLIC += [getattr(lightning, name) for name in lightning.__all__]
 PUBLIC += [item for name, item in vars(theory).items() if callable(item) and not name.startswith("_")]
 
 

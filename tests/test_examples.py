@@ -13,7 +13,14 @@ from sdlbfgs.run_folder import RunFolder
 
 
 @pytest.mark.parametrize(
-    ("name", "bound"), [("plain_loop", 0.2), ("minimize", 1e-4), ("physics_informed", 1e-6), ("ordinary_loop", 1e-3)]
+    ("name", "bound"),
+    [
+        ("plain_loop", 0.2),
+        ("minimize", 1e-4),
+        ("physics_informed", 1e-6),
+        ("ordinary_loop", 1e-3),
+        ("closure_module", 1e-2),
+    ],
 )
 def test_a_script_lowers_its_objective(capsys, name, bound):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
@@ -40,7 +47,7 @@ def test_an_ordinary_lightning_program_runs_from_its_two_targets(tmp_path):
     overrides = re.search(r"lightning_program (.*?)\"\"\"", (folder / "digits.py").read_text("utf-8"), re.DOTALL)[1]
     overrides = overrides.replace("\\", "") + " evaluations=1 wandb.mode=disabled hydra.run.dir=r"
     said = succeeds(f"--config-dir {folder} {overrides}", tmp_path)
-    assert "Not used: validation_step, configure_optimizers, self.log, the loader's batch size and order.\n" in said
+    assert "Not used: configure_optimizers, the loader's batch size and order.\n" in said
     result = RunFolder(tmp_path / "r").read_result()
     assert result["sfo"] == 12_000 and min(result["val_accuracy"], result["test_accuracy"]) > 0.85
 

@@ -40,7 +40,7 @@ def measured(name: str) -> dict[str, float]:
     def closure() -> torch.Tensor:
         began, before = time.process_time(), totals.copy()
         optimizer.zero_grad()
-        (loss := model.loss(model(text[:, :-1]), text[:, 1:])).backward()
+        (loss := model.loss((text[:, :-1], text[:, 1:]))).backward()
         totals.clear()
         totals.update(before, seconds=began - time.process_time())
         return loss

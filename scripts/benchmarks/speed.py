@@ -62,7 +62,7 @@ def both_ways(overrides: str) -> tuple[float, float, float, float, float]:
         ours = parameters_to_vector(torch.load(folder.checkpoint_file)["state_dict"].values())
     began = time.perf_counter()
     problem = build_problem(config)
-    loaded, start = time.perf_counter(), parameters_to_vector(problem.parameters()).detach()
+    loaded, start = time.perf_counter(), parameters_to_vector(problem.module.parameters()).detach()
     settings = config.batch_size, config.model["l2"], config.optimizer["lr"], config.optimizer["delta"]
     theirs = usual_way.train(problem.dataset.train, start, result["step"], *settings)
     ended = time.perf_counter()
@@ -92,12 +92,13 @@ def framework() -> None:
             train(Job(config, RunFolder(Path(path))))
 
     def plain() -> None:
-        model = build_problem(config)
-        inputs, targets = map(torch.from_numpy, model.dataset.train)
+        problem = build_problem(config)
+        model = problem.module
+        inputs, targets = map(torch.from_numpy, problem.dataset.train)
         optimizer = torch.optim.AdamW(model.parameters(), config.optimizer["lr"], fused=True)
         for rows in torch.randperm(len(inputs)).split(config.batch_size)[: config.budget.steps]:
             optimizer.zero_grad()
-            model.loss(model(inputs[rows]), targets[rows]).backward()
+            model.loss((inputs[rows], targets[rows])).backward()
             optimizer.step()
 
     def step_seconds(loop: Callable[[], None]) -> float:

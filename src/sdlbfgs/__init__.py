@@ -32,6 +32,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that --help, config errors and reports do not wait for torch.
+_MODULES = ("lightning", "theory")
 _HOMES = {
     "UserError": "errors",
     "load_predictor": "prediction.predictor",
@@ -50,12 +51,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name == "theory":
-        return import_module(f"{__name__}.theory")
+    if name in _MODULES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__", "theory"])
+    return sorted([*__all__, "__version__", *_MODULES])

@@ -17,8 +17,10 @@ from typing import IO, Any
 import yaml
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.spreadsheet import as_text, from_text
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+RUN = "sdlbfgs"  # the key of a checkpoint that has what is not Lightning's
 COUNTS = ("step", "sfo", "negative_curvature", "damped")
 COLUMNS = (
     "step",
@@ -34,13 +36,32 @@ COLUMNS = (
 REGRESSION_COLUMNS = ("test_rmse", "test_r2")  # in a regression on a file
 HELD_OUT_COLUMNS = ("test_loss", "val_loss", "val_accuracy", "test_error")
 OPTIONAL_COLUMNS = REGRESSION_COLUMNS + HELD_OUT_COLUMNS  # follow the others, in the runs that have them
+OWN_COLUMNS = COLUMNS + OPTIONAL_COLUMNS
+LOGGED = "logged/"  # goes before a name that the module logs, where that name is already ours
+_RESULT_KEYS = (
+    "format_version",
+    "status",
+    "dataset",
+    "message",
+    "code_version",
+    "evaluated_on",
+    "warning",
+    "traceback",
+)
 MAXIMIZED = ("test_accuracy", "val_accuracy", "test_r2")
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
-INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "tune", "wandb")
+INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "loggers", "tune", "wandb")
 
 # Keys that earlier formats lack, with their defaults. A run is the same with and without them.
-LATER_COMMON_KEYS = {"budget.seconds": None, "dataset.val_fraction": 0, "evaluation_size": None}
+LATER_COMMON_KEYS = {
+    "budget.seconds": None,
+    "dataset.val_fraction": 0,
+    "evaluation_size": None,
+    "trainer.gradient_clip_val": None,
+    "trainer.gradient_clip_algorithm": None,
+    "trainer.accumulate_grad_batches": 1,
+}
 LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
     ("optimizer", "sgd"): {"momentum": 0.0},
     ("dataset", "file"): {"task": "auto", "keep": []},
@@ -50,6 +71,8 @@ Row = dict[str, Any]
 
 
 class RunFolder:
+    """The paths of a run's files, with their readers and writers."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.config_file = path / "config.yaml"
@@ -82,9 +105,9 @@ class RunFolder:
 
     def write_rows(self, rows: list[Row]) -> None:
         text = io.StringIO()
-        # The last row has the most columns, in a run that an earlier release began.
-        writer = csv.DictWriter(text, _columns(rows[-1] if rows else {}), restval="nan", lineterminator="\n")
-        writer.writeheader()
+        columns = columns_of(rows)
+        writer = csv.DictWriter(text, columns, restval="nan", lineterminator="\n")
+        writer.writerow({name: as_text(name) for name in columns})
         writer.writerows(rows)
         _write_text(self.metrics_file, text.getvalue())
 
@@ -93,7 +116,7 @@ class RunFolder:
             whole = self.metrics_file.stat().st_size
             try:
                 with self.metrics_file.open("a", newline="") as stream:
-                    csv.DictWriter(stream, _columns(row), lineterminator="\n").writerow(row)
+                    csv.DictWriter(stream, columns_of([row]), lineterminator="\n").writerow(row)
             except OSError:
                 os.truncate(self.metrics_file, whole)  # a full disk leaves no half row
                 raise
@@ -103,7 +126,7 @@ class RunFolder:
             return []
         with _reading(self.metrics_file) as text:
             return [
-                {name: int(row[name]) if name in COUNTS else float(row[name]) for name in _columns(row)}
+                {from_text(name): int(row[name]) if name in COUNTS else float(row[name]) for name in columns_of([row])}
                 for row in csv.DictReader(io.StringIO(text))
             ]
 
@@ -116,7 +139,7 @@ class RunFolder:
         last_rows: list[Row] = []
         with suppress(UserError):
             last_rows = self.read_rows()[-1:]
-        self.write_result({"status": "failed", **next(iter(last_rows), {}), "message": message, **details})
+        self.write_result({"status": "failed", **for_result(next(iter(last_rows), {})), "message": message, **details})
 
     def read_result(self) -> dict[str, Any]:
         """A run with no result is still going, or was killed."""
@@ -128,8 +151,33 @@ class RunFolder:
             return {"status": result["status"], **result}
 
 
-def _columns(row: Row) -> tuple[str, ...]:
-    return (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in row))
+def columns_of(rows: list[Row]) -> tuple[str, ...]:
+    """Returns our columns, and after them what the module has logged."""
+    names = {name for row in rows for name in row}
+    return (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in names), *sorted(names.difference(OWN_COLUMNS)))
+
+
+def logged_name(name: str) -> str:
+    """Returns the column for a name that the module logs."""
+    return LOGGED + name if name in OWN_COLUMNS else name
+
+
+def result_key(column: str) -> str:
+    """Returns a column's key in `result.json`, which has some keys of its own."""
+    return LOGGED + column if column in _RESULT_KEYS else column
+
+
+def for_result(row: Row) -> dict[str, Any]:
+    return {result_key(column): value for column, value in row.items()}
+
+
+def is_maximized(metric: str, mode: str | None) -> bool:
+    """Tells whether more is better. `mode` is a config's `tune.mode`, which only a logged metric needs."""
+    return metric in MAXIMIZED if metric in OWN_COLUMNS else mode == "max"
+
+
+def is_of_test_set(metric: str) -> bool:
+    return metric.removeprefix(LOGGED).startswith(("test_", "test/"))
 
 
 def program_words() -> list[str]:

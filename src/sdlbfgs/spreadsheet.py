@@ -8,16 +8,21 @@ from typing import Any
 
 
 def as_text(text: str) -> str:
-    """A spreadsheet would run some texts as formulas, but not a number or a lone sign."""
+    """Marks a text that a spreadsheet would run as a formula. A number or a lone sign is none."""
     bare = text.lstrip()
     is_formula = bare.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+=@][\d.,]*(e[-+]?\d+)?", bare)
     return "'" * is_formula + text
 
 
+def from_text(text: str) -> str:
+    """Undoes `as_text`."""
+    return text[1:] if text.startswith("'") and as_text(text[1:]) == text else text
+
+
 def to_csv(rows: list[dict[str, Any]], fields: tuple[str, ...]) -> bytes:
     text = io.StringIO()
     writer = csv.DictWriter(text, fields)
-    writer.writeheader()
+    writer.writerow({name: as_text(name) for name in fields})
     writer.writerows({name: _cell(value) for name, value in row.items()} for row in rows)
     return text.getvalue().encode()
 

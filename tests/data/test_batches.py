@@ -15,13 +15,13 @@ def test_sparse_rows_act_as_their_dense_copy(density, rows, seed):
     matrix = scipy.sparse.random(20, 7, density, "csr", random_state=seed)
     examples = ResidentExamples(Examples(matrix, np.arange(20)), torch.float64, torch.device("cpu"))
     for indices in (torch.tensor(rows), slice(rows[0], 20)):
-        batch, dense = examples.take(indices), torch.tensor(matrix.toarray())[indices]
+        (inputs, targets), dense = examples.take(indices), torch.tensor(matrix.toarray())[indices]
         weights, slopes = torch.arange(21.0).double().view(7, 3), torch.arange(len(dense)).double()
-        torch.testing.assert_close(batch.inputs @ weights, dense @ weights)
-        torch.testing.assert_close(batch.inputs @ weights[0, :1].repeat(7).add(1), dense.sum(dim=1))
-        batch.inputs.add_weighted_rows(slopes, total := torch.ones(7).double())
+        torch.testing.assert_close(inputs @ weights, dense @ weights)
+        torch.testing.assert_close(inputs @ weights[0, :1].repeat(7).add(1), dense.sum(dim=1))
+        inputs.add_weighted_rows(slopes, total := torch.ones(7).double())
         torch.testing.assert_close(total, 1 + slopes @ dense)
-        assert batch.targets.tolist() == torch.arange(20)[indices].tolist()
+        assert targets.tolist() == torch.arange(20)[indices].tolist()
 
 
 def test_a_pass_has_no_example_twice_and_the_next_has_another_order():

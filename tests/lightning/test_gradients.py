@@ -2,45 +2,49 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
+from pytorch_lightning import Trainer
 
 from sdlbfgs.data.dataset import Dataset, Examples
-from sdlbfgs.models import base, layers
+from sdlbfgs.lightning import MLP, SigmoidSVM, layers
 from sdlbfgs.lightning.layers import DenseLayer
-from sdlbfgs.training.methods.meter import Meter
-from sdlbfgs.lightning.mlp import Mlp
-from sdlbfgs.lightning.svm import SigmoidSvm
+from sdlbfgs.lightning.objective import Count, Objective
+from sdlbfgs.training.loop import feed
 
 
-def prepared(problem, sparse, classes):
+def prepared(module, sparse, classes):
+    """Gives the module random weights and a feed of 23 examples, and returns those as dense tensors."""
     rows = scipy.sparse.random(23, 6, 0.4, "csr", random_state=0)
     examples = Examples(rows if sparse else rows.toarray(), np.arange(23) % classes)
     torch.manual_seed(0)
-    for weight in problem.double().parameters():
+    for weight in module.double().parameters():
         torch.nn.init.normal_(weight)
-    problem.attach(Dataset("test", examples, examples, list("abc")[:classes], None), Meter(None, None), None)
-    problem.prepare()
+    module.trainer = Trainer(accelerator="cpu", logger=False)
+    module.feed = feed.Feed(examples, Dataset("test", examples, examples, None, None), module, weighted=True)
     return torch.tensor(rows.toarray()), torch.tensor(examples.targets)
 
 
-def assert_objective(problem, mean_loss):
+def assert_objective(module, mean_loss):
     """Compares the closures with autograd on `mean_loss`, which the test wrote from the definition."""
+    count, weights = Count(), list(module.parameters())
+    objective = Objective(module, module.l2, count)
     batch = torch.tensor([3, 20, 7, 8])
-    for closure, rows in ((problem.full_closure, torch.arange(23)), (problem.batch_closure(batch), batch)):
-        expected = mean_loss(rows) + 0.01 * sum(weight.square().sum() for weight in problem.weights)
-        assert closure() == pytest.approx(expected.item(), rel=1e-12)
-        torch.testing.assert_close([w.grad for w in problem.weights], torch.autograd.grad(expected, problem.weights))
-    assert problem.meter.sfo == 23 + 4
+    for indices, rows in ((None, torch.arange(23)), (batch, batch)):
+        expected = mean_loss(rows) + 0.01 * sum(weight.square().sum() for weight in weights)
+        assert objective.closure(module.feed.pieces_of(indices, 0))() == pytest.approx(expected.item(), rel=1e-12)
+        torch.testing.assert_close([weight.grad for weight in weights], torch.autograd.grad(expected, weights))
+        assert module.loss(module.feed.batch_of(rows)).item() == pytest.approx(mean_loss(rows).item(), rel=1e-12)
+    assert count.sfo == 23 + 4
 
 
 @pytest.fixture(autouse=True)
 def _unequal_chunks(monkeypatch):
-    monkeypatch.setattr(base, "CHUNK_SIZE", 10)
+    monkeypatch.setattr(feed, "CHUNK_SIZE", 10)
 
 
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_the_svm_has_the_papers_objective(sparse, bias):
-    svm = SigmoidSvm(6, 2, l2=0.01, bias=bias)
+    svm = SigmoidSVM(6, l2=0.01, bias=bias)
     rows, labels = prepared(svm, sparse, classes=2)
     margins = lambda i: (2 * labels[i] - 1) * (rows[i] @ svm.weight + (svm.bias if bias else 0))  # noqa: E731
     assert_objective(svm, lambda i: (1 - torch.tanh(margins(i))).mean())
@@ -50,7 +54,7 @@ def test_the_svm_has_the_papers_objective(sparse, bias):
 @pytest.mark.parametrize("activation", ["sigmoid", "tanh", "relu"])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_the_network_has_the_cross_entropy_objective(sparse, activation, hidden):
-    mlp = Mlp(6, 3, sparse, l2=0.01, hidden=hidden, activation=activation)
+    mlp = MLP(6, 3, hidden, activation, l2=0.01, sparse=sparse)
     rows, labels = prepared(mlp, sparse, classes=3)
 
     def mean_loss(indices):
@@ -64,7 +68,7 @@ def test_the_network_has_the_cross_entropy_objective(sparse, activation, hidden)
 
 
 def test_the_network_without_classes_has_the_squared_error():
-    mlp = Mlp(6, None, False, l2=0.01, hidden=[5], activation="tanh")
+    mlp = MLP(6, None, l2=0.01, hidden=[5], activation="tanh")
     rows, targets = prepared(mlp, False, classes=3)
     first, last = mlp.layers
     outputs = lambda i: torch.tanh(rows[i] @ first.weight.T + first.bias) @ last.weight[0] + last.bias  # noqa: E731

@@ -10,7 +10,7 @@ from running import FOR_ANY_LOSS, composed, weights
 
 import sdlbfgs
 from sdlbfgs.data.equations import VISCOSITY, Burgers, Poisson
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.objective import Objective
 from sdlbfgs.models.transformer import Transformer
 from sdlbfgs.training.loop.build import build_problem
 
@@ -35,13 +35,13 @@ def problems(tmp_path, monkeypatch):
 @pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 @pytest.mark.parametrize("name", ["cnn", "text", "poisson"])
 def test_every_optimizer_runs_with_an_exact_count(run, problems, monkeypatch, name, optimizer):
-    sizes, add_gradient = [], Problem.add_gradient
+    sizes, add_gradient = [], Objective._add_gradient
 
-    def counted(self, batch, weight):
-        sizes.append(len(batch.inputs) * self.training)
-        return add_gradient(self, batch, weight)
+    def counted(self, piece):
+        sizes.append(len(piece.batch[0]) * self.module.training)
+        return add_gradient(self, piece)
 
-    monkeypatch.setattr(Problem, "add_gradient", counted)
+    monkeypatch.setattr(Objective, "_add_gradient", counted)
     folder = run(f"optimizer={optimizer} batch_size=16 budget.sfo=260", problems[name])
     first, last = folder.read_rows()
     assert folder.read_result()["status"] == "finished" and 130 < last["sfo"] == sum(sizes) <= 260

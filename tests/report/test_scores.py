@@ -15,10 +15,10 @@ from sdlbfgs.report.ranking import rank_methods
 from sdlbfgs.report.ranking_figure import gap_curves
 from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.scores import area, profiles_of, ratios_to_least, score_rows
-from sdlbfgs.spreadsheet import as_text
 from sdlbfgs.report.versions import code_parts, conflicts
 from sdlbfgs.report.wandb_report import describe
 from sdlbfgs.run_folder import COLUMNS, RunFolder
+from sdlbfgs.spreadsheet import as_text
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from sdlbfgs.data.dataset import Examples
+from sdlbfgs.data.sampler import FIXED_DRAW, Request
 
-FIXED_DRAW = -1
 
-
-class SparseRows(NamedTuple):
+@dataclass(slots=True)
+class SparseRows:
     """A few rows of a sparse matrix. Each stored value has its row and its column."""
 
     values: Tensor
@@ -23,6 +23,14 @@ class SparseRows(NamedTuple):
     columns: Tensor
     offsets: Tensor  # where each row starts, and the last one ends
     width: int
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "SparseRows":
+        """Returns the rows on this device. Lightning moves whatever has this method."""
+        if self.values.device == device:
+            return self
+        tensors = (self.values, self.rows, self.columns, self.offsets)
+        values, rows, columns, offsets = (tensor.to(device, non_blocking=non_blocking) for tensor in tensors)
+        return SparseRows(values, rows, columns, offsets, self.width)
 
     def __matmul__(self, weights: Tensor) -> Tensor:
         # A detached matrix spares embedding_bag the work that only its backward pass needs.
@@ -49,34 +57,21 @@ class SparseRows(NamedTuple):
 Inputs = Tensor | SparseRows
 
 
-@dataclass(slots=True)
-class Batch:
-    inputs: Any
-    targets: Any  # None if the examples have none
-    size: int
-    seed: int = 0  # for what a model draws at random, outside torch
-    collated: Any = None  # as the user's loader made it
-
-
-class Request(NamedTuple):
-    indices: Tensor | slice  # a slice has a start, a stop within the examples, and no step
-    draw: int  # examples that are random, as by augmentation, are the same within one draw
-
-    @property
-    def seed(self) -> int:
-        return hash((self.draw, self.indices.start if isinstance(self.indices, slice) else int(self.indices[0])))
-
-
 class Reader(Protocol):
-    """Examples, as batches with the model's dtype and device."""
+    """Reads examples as batches in the model's dtype."""
 
     def __len__(self) -> int: ...
 
-    def read(self, requests: Iterable[Request]) -> Iterator[Batch]:
-        """One batch for each request. It may work ahead."""
+    def read(self, requests: Iterable[Request]) -> Iterator[Any]:
+        """Yields one batch for each request, as a `DataLoader` would. It may work ahead."""
+
+    def as_pair(self, batch: Any, size: int) -> tuple[Any, Any]:
+        """Returns a batch's inputs and its targets, with any classes numbered from 0."""
 
 
 class ResidentExamples:
+    """Holds arrays of examples on the device, and slices batches from them."""
+
     def __init__(self, examples: Examples, dtype: torch.dtype, device: torch.device) -> None:
         self._dtype, self._device = dtype, device
         self._targets = self._tensor(examples.targets)
@@ -88,17 +83,18 @@ class ResidentExamples:
     def __len__(self) -> int:
         return len(self._targets)
 
-    def take(self, indices: Tensor | slice) -> Batch:
+    def take(self, indices: Tensor | slice) -> tuple[Inputs, Tensor]:
+        """Returns the features and the targets of these examples."""
         targets = self._select(self._targets, indices)
         if self._sparse is not None:
-            return Batch(self._sparse_rows(self._sparse, indices), targets, len(targets))
-        return Batch(self._select(self._values, indices), targets, len(targets))
+            return self._sparse_rows(self._sparse, indices), targets
+        return self._select(self._values, indices), targets
 
-    def read(self, requests: Iterable[Request]) -> Iterator[Batch]:
-        for request in requests:
-            batch = self._of_draw(request.draw).take(request.indices)
-            batch.seed = request.seed
-            yield batch
+    def read(self, requests: Iterable[Request]) -> Iterator[tuple[Inputs, Tensor]]:
+        return (self._of_draw(request.draw).take(request.indices) for request in requests)
+
+    def as_pair(self, batch: Any, size: int) -> tuple[Any, Any]:
+        return batch
 
     def _of_draw(self, draw: int) -> "ResidentExamples":
         return self
@@ -127,7 +123,8 @@ class ResidentExamples:
         return tensor[indices] if isinstance(indices, slice) else tensor.index_select(0, indices.to(self._device))
 
     def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).to(self._device, self._dtype if array.dtype.kind == "f" else torch.int64)
+        dtype = self._dtype if array.dtype.kind == "f" else torch.int64
+        return torch.from_numpy(array).to(dtype).to(self._device)  # in this order, since MPS has no float64
 
 
 class StreamedExamples(ResidentExamples):

@@ -21,19 +21,28 @@ _FORMS = (
 )
 
 
-def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype, lazy: bool = True) -> Dataset:
-    """Real targets are numbers to fit. Whole numbers and text are classes."""
-    parts, unused = loaders_of(value) if is_data_module(value) else (_parts(value), [])
-    if lazy and not all(map(_is_pair, parts.values())):
-        dataset = lazy_dataset({name: _as_torch(part) for name, part in parts.items()}, title, seed)
+def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype, stored: dict[str, Any] | None = None) -> Dataset:
+    """Makes a dataset of what the user's code gave. Real targets are numbers to fit, and others are classes.
+
+    `stored` describes the data of a run that now goes on. If an earlier release began it, it is read as it was then.
+    """
+    several = loaders_of(value) if is_data_module(value) else {name: [part] for name, part in _parts(value).items()}
+    parts = {name: loaders[0] for name, loaders in several.items()}
+    is_lazy = not stored or stored.get("lazy", False)
+    if is_lazy and not all(map(_is_pair, parts.values())):
+        keeps_samplers = not stored or stored.get("first_format", 3) >= 4
+        dataset = lazy_dataset({name: _as_torch(part) for name, part in parts.items()}, title, seed, keeps_samplers)
+        dataset.data_module = value if is_data_module(value) and not isinstance(value, torch.nn.Module) else None
+        dataset.own_loaders = {name: each for name, each in several.items() if isinstance(each[0], DataLoader)}
     else:
         dataset = _in_memory({name: _examples(part, title, dtype) for name, part in parts.items()}, title)
+    for name in (name for name, loaders in several.items() if len(loaders) > 1):
+        dataset.add_note(f"{title} has several {name} loaders. The column {name}_loss is of the first.")
     if "test" not in parts and dataset.val:
-        dataset.test, note = dataset.val, f"{title} has no test set, so the test columns repeat the validation set's."
-        dataset.description = "\n".join(filter(None, (dataset.description, note)))
+        dataset.test = dataset.val
+        dataset.add_note(f"{title} has no test set, so the test columns repeat the validation set's.")
     elif "test" not in parts:
         dataset.train, dataset.test = dataset.split_train(TEST_FRACTION, seed)
-    dataset.unused += unused
     return dataset
 
 

@@ -3,17 +3,15 @@
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from sdlbfgs.data.files.preprocessing import Preprocessing
+from sdlbfgs.data.lazy import LazyExamples
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
-
-if TYPE_CHECKING:
-    from sdlbfgs.data.lazy import LazyExamples
 
 
 class Examples(NamedTuple):
@@ -49,6 +47,8 @@ class Dataset:
     evaluation_size: int | None = None  # the most examples of each part that an evaluation reads
     chunk_size: int | None = None  # the most examples in one forward pass of a full gradient
     unused: list[str] = field(default_factory=list)  # what the user's code has, and a run does not use
+    own_loaders: dict[str, Any] = field(default_factory=dict)  # the user's DataLoaders, in a list for each part
+    data_module: Any = None  # the user's `LightningDataModule`
 
     @property
     def size(self) -> int:
@@ -58,6 +58,17 @@ class Dataset:
     @property
     def parts(self) -> dict[str, "Examples | LazyExamples"]:
         return {"train": self.train, "test": self.test} | ({"val": self.val} if self.val else {})
+
+    def add_note(self, sentence: str) -> None:
+        """Adds a line to the description, unless it has that line."""
+        lines = self.description.splitlines() if self.description else []
+        self.description = "\n".join(dict.fromkeys([*lines, sentence]))
+
+    def close(self) -> None:
+        """Ends the workers that were kept for the next read."""
+        for part in self.parts.values():
+            if isinstance(part, LazyExamples):
+                part.source.close()
 
     def with_validation(self, fraction: float, seed: int) -> "Dataset":
         if fraction and self.val:
@@ -74,8 +85,3 @@ class Dataset:
         if not len(aside):
             raise UserError(f"{self.title} has too few examples to set some aside. Add some.")
         return self.train.at(kept), self.train.at(aside)
-
-
-def sample_rows(size: int, most: int) -> np.ndarray:
-    """The same in every run, so that runs can be compared."""
-    return np.sort(np.random.default_rng(0).choice(size, min(size, most), replace=False))

@@ -2,34 +2,38 @@
 
 import getpass
 import tempfile
-from collections.abc import Sequence, Sized
+from collections.abc import Mapping, Sized
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from filelock import FileLock
 from torch import Tensor
-from torch.utils.data import DataLoader, IterableDataset, SubsetRandomSampler
+from torch.utils.data import DataLoader, IterableDataset
 
-from sdlbfgs.data.batches import FIXED_DRAW, Request
-from sdlbfgs.data.dataset import Dataset, sample_rows
+from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.lazy import LazyExamples, as_labels, inputs_and_targets
+from sdlbfgs.data.sampler import FIXED_DRAW, Request
+from sdlbfgs.data.split import sample_rows
+from sdlbfgs.data.user_samplers import Selection, selection_before_format_4, selection_of
+from sdlbfgs.data.workers import Collator, Source, underlying
 from sdlbfgs.errors import UserError
 
 EVALUATION_SIZE = 5000
 MOST_SCANNED, MOST_SCANNED_BYTES = 200_000, 2**30  # past either, the classes are learnt from a sample
 CHUNK_BYTES, LEAST_CHUNK = 2**25, 32
 _SCAN_BATCH = 256
+_LIBRARIES = ("torch.", "sdlbfgs.")
 _LOADERS = ("train_dataloader", "val_dataloader", "test_dataloader")
 
 
 def own_methods(value: Any) -> list[str]:
-    """Those of Lightning's methods that the user's class replaces. Lightning is installed under two names."""
+    """Returns the names of Lightning's methods that the user's class replaces, under either of Lightning's names."""
     theirs = [kind for kind in type(value).__mro__ if kind.__module__.startswith(("pytorch_lightning.", "lightning."))]
-    own = [kind for kind in type(value).__mro__ if kind not in theirs and not kind.__module__.startswith("torch.")]
+    own = [kind for kind in type(value).__mro__ if kind not in theirs and not kind.__module__.startswith(_LIBRARIES)]
     names = [name for kind in own for name, member in vars(kind).items() if callable(member) and name[0] != "_"]
     return [name for name in dict.fromkeys(names) if any(name in vars(kind) for kind in theirs)]
 
@@ -38,32 +42,66 @@ def is_data_module(value: Any) -> bool:
     return hasattr(value, "train_dataloader")
 
 
-def loaders_of(module: Any) -> tuple[dict[str, Any], list[str]]:
-    """The parts of a `LightningDataModule`, and its methods that are not used."""
-    methods = own_methods(module)
-    if _LOADERS[0] not in methods and _LOADERS[0] not in vars(module):
+def loaders_of(module: Any) -> dict[str, list[DataLoader]]:
+    """Sets up a `LightningDataModule`, and returns the loaders of each part that it has."""
+    methods = [*own_methods(module), *vars(module)]
+    if _LOADERS[0] not in methods:
         raise UserError(f"{type(module).__name__} has no train_dataloader. Give it one.")
     with FileLock(Path(tempfile.gettempdir()) / f"sdlbfgs-{getpass.getuser()}.lock"):  # ranks download in turn
         module.prepare_data()
     module.setup("fit")
     parts = {}
-    for name in (name for name in _LOADERS if name in methods or name in vars(module)):
+    for name in (name for name in _LOADERS if name in methods):
         if name == "test_dataloader":
             module.setup("test")
-        loader = getattr(module, name)()
-        loader = loader[0] if isinstance(loader, list | tuple) and len(loader) == 1 else loader
-        if isinstance(loader, DataLoader):
-            parts[name.partition("_")[0]] = loader
-        elif loader or name == _LOADERS[0]:
-            raise UserError(f"{name} gave a {type(loader).__name__}. It must give one DataLoader.")
-    is_model = isinstance(module, torch.nn.Module)  # whose methods the model names
-    return parts, [] if is_model else [name for name in methods if name not in (*_LOADERS, "prepare_data", "setup")]
+        if loaders := _checked_loaders(name, getattr(module, name)()):
+            parts[name.partition("_")[0]] = loaders
+    return parts
 
 
-def lazy_dataset(given: dict[str, Any], title: str, seed: int) -> Dataset:
-    """`given` has the part "train", and perhaps "val" and "test". Without the last, `test` is `train` for now."""
+def _checked_loaders(method: str, given: Any) -> list[DataLoader]:
+    loaders = list(given.values() if isinstance(given, Mapping) else given) if _is_several(given) else [given]
+    if method == _LOADERS[0] and (len(loaders) != 1 or not isinstance(loaders[0], DataLoader)):
+        raise UserError(f"{method} gave a {type(given).__name__}. It must give one DataLoader.")
+    if given is None:
+        return []
+    if not all(isinstance(loader, DataLoader) for loader in loaders):
+        raise UserError(f"{method} gave a {type(given).__name__}. It must give a DataLoader, or a list of them.")
+    return loaders
+
+
+def _is_several(given: Any) -> bool:
+    return isinstance(given, list | tuple | Mapping)
+
+
+def lazy_dataset(given: dict[str, Any], title: str, seed: int, keeps_samplers: bool = True) -> Dataset:
+    """Makes a dataset of the part "train", and perhaps "val" and "test". Without the last, `test` is `train`."""
     streams = {"train": 0, "val": 1, "test": 2}
-    parts = {name: _examples(part, title, hash((seed, streams[name]))) for name, part in given.items()}
+    parts, selections = {}, {}
+    for name, part in given.items():
+        _check_readable(part, title)
+        source = _source(part, given["train"], hash((seed, streams[name])), in_bulk=keeps_samplers)
+        selections[name] = _selection(part, len(source.collator.dataset), keeps_samplers)
+        parts[name] = LazyExamples(source, selections[name].rows, selections[name].weights)
+        if not parts[name].size:
+            raise UserError(f"A part of {title} has no examples. Add some.")
+    if isinstance(_dataset_of(given["train"]), IterableDataset):
+        notes = [f"{title} is iterable, so it was read into memory once, with any augmentation in it."]
+    elif not parts["train"].is_repeatable():
+        notes = [
+            f"Warning: {title} draws from a generator of its own, so this run cannot be repeated or resumed exactly. "
+            "Draw from the global generators of torch, NumPy or Python."
+        ]
+    else:
+        notes = []
+    dataset = _described(parts, given["train"], title)
+    for note in (*notes, *(selection.note for selection in selections.values() if selection.note)):
+        dataset.add_note(note)
+    return dataset
+
+
+def _described(parts: dict[str, LazyExamples], train: Any, title: str) -> Dataset:
+    """Reads a few examples, to learn their shape, their classes and how many fit into one forward pass."""
     count = min(2, parts["train"].size)
     inputs, targets = inputs_and_targets(parts["train"].first(count))
     preprocessing, classes = Preprocessing([]), None
@@ -74,45 +112,50 @@ def lazy_dataset(given: dict[str, Any], title: str, seed: int) -> Dataset:
     if as_labels(targets, count) is not None:
         parts, classes = _with_classes(parts, bytes_each)
     dataset = Dataset(title, parts["train"], parts.get("test", parts["train"]), classes, preprocessing)
-    dataset.val, loader = parts.get("val"), parts["train"].loader
+    dataset.val = parts.get("val")
     has_small_outputs = classes or (isinstance(targets, Tensor) and targets.is_floating_point())
     dataset.chunk_size = max(CHUNK_BYTES // bytes_each if has_small_outputs else 0, LEAST_CHUNK)
-    if loader or not has_small_outputs or not parts["train"].is_tensors:  # plain tensors count as arrays do
+    is_loader = isinstance(train, DataLoader)
+    if is_loader or not has_small_outputs or not parts["train"].is_tensors:  # plain tensors count as arrays do
         dataset.evaluation_size = EVALUATION_SIZE
-    if loader:
-        dataset.chunk_size = max(loader.batch_size or 0, LEAST_CHUNK)  # the user knows that a batch fits
+    if is_loader:
+        dataset.chunk_size = max(train.batch_size or 0, LEAST_CHUNK)  # the user knows that a batch fits
         dataset.unused.append("the loader's batch size and order")
-    if isinstance(loader.dataset if loader else given["train"], IterableDataset):
-        dataset.description = f"{title} is iterable, so it was read into memory once, with any augmentation in it."
-    elif not parts["train"].is_repeatable():
-        dataset.description = (
-            f"Warning: {title} draws from a generator of its own, so this run cannot be repeated or resumed exactly. "
-            "Draw from the global generators of torch, NumPy or Python."
-        )
     return dataset
 
 
-def _examples(part: Any, title: str, seed: int) -> LazyExamples:
-    loader = part if isinstance(part, DataLoader) else None
-    source = loader.dataset if loader is not None else part
-    if not isinstance(source, Sized):
+def _dataset_of(part: Any) -> Any:
+    return part.dataset if isinstance(part, DataLoader) else part
+
+
+def _check_readable(part: Any, title: str) -> None:
+    dataset = _dataset_of(part)
+    if not isinstance(dataset, Sized):
         raise UserError(
-            f"{type(source).__name__} has no length, and a run needs one to count its passes and draw its batches. "
+            f"{type(dataset).__name__} has no length, and a run needs one to count its passes and draw its batches. "
             "Give it a __len__."
         )
-    if loader is not None and loader.batch_sampler is None:
+    if isinstance(part, DataLoader) and part.batch_sampler is None:
         raise UserError(f"The loader of {title} has batch_size=None. Let each item be one example, and give a size.")
-    rows = np.arange(len(source))
-    if isinstance(source, IterableDataset):
-        source = [item for _, item in zip(rows, source, strict=False)]
-        rows = rows[: len(source)]
-    elif loader is not None:  # a sampler of some rows is a common way to split a dataset
-        sampler = getattr(loader.batch_sampler, "sampler", None)
-        chosen = sampler.indices if isinstance(sampler, SubsetRandomSampler) else sampler
-        rows = np.array(chosen, dtype=np.int64) if isinstance(chosen, Sequence | np.ndarray | Tensor) else rows
-    if not len(rows):
-        raise UserError(f"A part of {title} has no examples. Add some.")
-    return LazyExamples(source, rows, seed, loader)
+
+
+def _selection(part: Any, size: int, keeps_samplers: bool) -> Selection:
+    if not isinstance(part, DataLoader) or isinstance(part.dataset, IterableDataset):
+        return Selection(np.arange(size))
+    return selection_of(part, size) if keeps_samplers else selection_before_format_4(part, size)
+
+
+def _source(part: Any, train: Any, seed: int, in_bulk: bool) -> Source:
+    dataset = _dataset_of(part)
+    loader = part if isinstance(part, DataLoader) else None
+    collate = None if loader is None else loader.collate_fn
+    if isinstance(dataset, IterableDataset):
+        assert isinstance(dataset, Sized)
+        return Source(Collator(list(islice(dataset, len(dataset))), collate, seed, in_bulk), None)
+    shares_examples = underlying(dataset) is underlying(_dataset_of(train))
+    if shares_examples and isinstance(train, DataLoader) and train.num_workers:
+        loader = train  # a read in this process might open a file that the training workers would then share
+    return Source(Collator(dataset, collate, seed, in_bulk), loader)
 
 
 def _with_classes(parts: dict[str, LazyExamples], bytes_each: int) -> tuple[dict[str, LazyExamples], list[str]]:
@@ -132,10 +175,11 @@ def _with_classes(parts: dict[str, LazyExamples], bytes_each: int) -> tuple[dict
 
 
 def _labels(part: LazyExamples) -> np.ndarray:
-    spans = (slice(start, start + _SCAN_BATCH) for start in range(0, part.size, _SCAN_BATCH))
+    starts = range(0, part.size, _SCAN_BATCH)
+    requests = [Request(slice(start, min(start + _SCAN_BATCH, part.size)), FIXED_DRAW) for start in starts]
     found = []
-    for collated, size, _ in part.collated(Request(span, FIXED_DRAW) for span in spans):
-        if (labels := as_labels(inputs_and_targets(collated)[1], size)) is None:
+    for request, batch in zip(requests, part.collated(requests), strict=True):
+        if (labels := as_labels(inputs_and_targets(batch)[1], request.size)) is None:
             raise UserError("Some examples have one class as their target, and others do not. Make them alike.")
         found.append(labels.copy())  # a view would keep a worker's shared memory open
     return np.concatenate(found)

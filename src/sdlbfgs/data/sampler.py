@@ -1,17 +1,39 @@
-"""Batches of indices: without replacement, shuffled anew each pass, and resumable from one number."""
+"""Which examples a batch has: drawn without replacement, shuffled anew each pass, and resumable from one number."""
+
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+FIXED_DRAW = -1  # the one augmentation that evaluations and full-batch methods see
+
+
+class Request(NamedTuple):
+    """The examples of one batch that is to be read, and the weight of its mean loss in the objective."""
+
+    indices: Tensor | slice  # a slice has a start, a stop within the examples, and no step
+    draw: int  # examples that are random, as by augmentation, are the same within one draw
+    weight: float = 1.0
+
+    @property
+    def size(self) -> int:
+        return self.indices.stop - self.indices.start if isinstance(self.indices, slice) else len(self.indices)
+
+    @property
+    def seed(self) -> int:
+        """The seed for what a model draws at random on this batch, outside torch."""
+        return hash((self.draw, self.indices.start if isinstance(self.indices, slice) else int(self.indices[0])))
+
 
 class BatchSampler:
-    """Every batch is full. The examples that a pass leaves over, fewer than a batch, wait for the next shuffle."""
+    """Gives full batches of indices. The examples that a pass leaves over wait for the next shuffle."""
 
     def __init__(self, size: int, batch_size: int, seed: tuple[int, ...]) -> None:
         self.batch_size = min(batch_size, size)
         self.batches_per_pass = size // self.batch_size
-        self._size, self._seed = size, seed
+        self._size = size
+        self._seed = seed
         self._shuffled_pass = -1
         self._order = torch.empty(0)
 

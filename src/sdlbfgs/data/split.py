@@ -15,3 +15,8 @@ def split_rows(strata: np.ndarray, test_fraction: float, seed: int) -> tuple[np.
         is_test[by_class[start : start + max(taken, 0)]] = True
         start += count
     return np.flatnonzero(~is_test), np.flatnonzero(is_test)
+
+
+def sample_rows(size: int, most: int) -> np.ndarray:
+    """Returns a sample of at most `most` rows. It is the same in every run, so that runs can be compared."""
+    return np.sort(np.random.default_rng(0).choice(size, min(size, most), replace=False))

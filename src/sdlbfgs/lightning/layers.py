@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from sdlbfgs.data.batches import SparseRows
+from sdlbfgs.data.batches import Inputs, SparseRows
+from sdlbfgs.lightning.supervised import gradient_of
 
 # On AMD processors with AVX-512, oneDNN multiplies float32 matrices twice as fast as torch's default, MKL.
 _HAS_ONEDNN = (
@@ -15,6 +16,8 @@ _ONEDNN_FROM = 2_000_000  # multiplications; below it, the call costs more than 
 
 
 class DenseLayer(nn.Module):
+    """A linear layer with Glorot weights."""
+
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(nn.init.xavier_uniform_(torch.empty(outputs, inputs)))
@@ -26,37 +29,39 @@ class DenseLayer(nn.Module):
         return nn.functional.linear(inputs, self.weight, self.bias)
 
     def add_gradient(self, inputs: Tensor, slopes: Tensor) -> None:
-        """`slopes` is the loss's gradient with respect to this layer's outputs."""
-        weight_gradient, bias_gradient = self.weight.grad, self.bias.grad
-        assert weight_gradient is not None and bias_gradient is not None
+        """Adds this layer's gradient, given the loss's `slopes` with respect to its outputs."""
+        weight_gradient = gradient_of(self.weight)
         if self._suits_onednn(inputs):
             weight_gradient.add_(torch.ops.mkldnn._linear_pointwise(slopes.t(), inputs.t(), None, "none", [], ""))
         else:
             weight_gradient.addmm_(slopes.t(), inputs)
-        bias_gradient.add_(slopes.sum(dim=0))
+        gradient_of(self.bias).add_(slopes.sum(dim=0))
 
     def _suits_onednn(self, inputs: Tensor) -> bool:
         return (
             len(inputs) * self.weight.numel() >= _ONEDNN_FROM
             and _HAS_ONEDNN
             and inputs.is_cpu
+            and inputs.layout == torch.strided
             and inputs.dtype == torch.float32
             and not torch.is_grad_enabled()
         )
 
 
 class SparseInputLayer(nn.Module):
-    """Its weight is (inputs, outputs), so that a sparse row reads only the weights of its own columns."""
+    """A layer for sparse rows. Its weight is (inputs, outputs), so that a row reads only its own columns' weights."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         self.weight = nn.Parameter(nn.init.xavier_uniform_(torch.empty(inputs, outputs)))
         self.bias = nn.Parameter(torch.zeros(outputs))
 
-    def forward(self, inputs: SparseRows) -> Tensor:
+    def forward(self, inputs: Inputs) -> Tensor:
         return inputs @ self.weight + self.bias
 
-    def add_gradient(self, inputs: SparseRows, slopes: Tensor) -> None:
-        assert self.weight.grad is not None and self.bias.grad is not None
-        inputs.add_weighted_rows(slopes, self.weight.grad)
-        self.bias.grad.add_(slopes.sum(dim=0))
+    def add_gradient(self, inputs: Inputs, slopes: Tensor) -> None:
+        if isinstance(inputs, SparseRows):
+            inputs.add_weighted_rows(slopes, gradient_of(self.weight))
+        else:
+            gradient_of(self.weight).addmm_(inputs.T, slopes)
+        gradient_of(self.bias).add_(slopes.sum(dim=0))

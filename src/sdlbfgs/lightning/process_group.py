@@ -10,11 +10,13 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class ProcessGroup:
+    """This process's place among the ranks, and the few collective calls that they need."""
+
     rank: int = 0
     size: int = 1
 
     def spans(self, count: int, longest: int) -> list[slice]:
-        """This process's share of `count` examples, which may be empty.
+        """Returns this process's share of `count` examples, which may be empty.
 
         The pieces are of nearly equal lengths, since BatchNorm cannot take a last piece of one example.
         """
@@ -27,6 +29,12 @@ class ProcessGroup:
         if self.size > 1:
             torch.distributed.all_reduce(tensor)
         return tensor
+
+    def on_any(self, flags: list[bool], device: torch.device) -> list[bool]:
+        """Tells of each flag whether it is set on any rank."""
+        if self.size == 1:
+            return flags
+        return [bool(count) for count in self.add_up(torch.tensor(flags, dtype=torch.int32, device=device)).tolist()]
 
     def take_first(self, tensor: Tensor) -> None:
         if self.size > 1:

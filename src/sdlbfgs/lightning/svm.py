@@ -1,19 +1,36 @@
-"""The paper's nonconvex support vector machine: the loss is 1 - tanh(v <x, u>), with labels v of -1 and +1."""
+"""The paper's nonconvex support vector machine."""
 
 import torch
-from pydantic import NonNegativeFloat
 from torch import Tensor, nn
 
-from sdlbfgs.data.batches import Batch, Inputs, SparseRows
-from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
+from sdlbfgs.data.batches import Inputs, SparseRows
+from sdlbfgs.lightning.module import MakeOptimizer
+from sdlbfgs.lightning.supervised import Pair, SupervisedModule, gradient_of, is_as_written
+from sdlbfgs.optim.optimizers import SdLBFGSVR
 
 
-class SigmoidSvm(Problem):
-    def __init__(self, num_features: int, num_classes: int | None, l2: NonNegativeFloat, bias: bool) -> None:
-        super().__init__(l2)
-        if num_classes != 2:
-            raise UserError(f"model=svm needs two classes, and this data has {num_classes or 'none'}. Use model=mlp.")
+class SigmoidSVM(SupervisedModule):
+    """The SVM of the paper's section 5, whose loss is `1 - tanh(v <x, u>)` for features u and a label v of -1 or 1.
+
+    A batch is `(features, classes)`, with the classes 0 and 1. The weights x start at zero.
+
+    Args:
+        num_features: The length of an example.
+        l2: The weight of the parameters' squared norm in the objective.
+        bias: Whether the score has a constant term.
+        optimizer: Makes the optimizer from the parameters.
+
+    Example:
+        >>> svm = SigmoidSVM(3)
+        >>> svm.loss((torch.eye(3), torch.tensor([0, 1, 1]))).item()
+        1.0
+    """
+
+    def __init__(
+        self, num_features: int, l2: float = 1e-4, bias: bool = False, optimizer: MakeOptimizer = SdLBFGSVR
+    ) -> None:
+        super().__init__(optimizer, l2)
+        self.save_hyperparameters(ignore="optimizer")
         self.weight = nn.Parameter(torch.zeros(num_features))
         self.bias = nn.Parameter(torch.zeros(())) if bias else None
 
@@ -21,23 +38,27 @@ class SigmoidSvm(Problem):
         scores = inputs @ self.weight
         return scores if self.bias is None else scores + self.bias
 
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def criterion(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return (1 - torch.tanh(outputs * (2 * targets - 1))).mean()
 
     def classify(self, outputs: Tensor) -> Tensor:
         return (outputs > 0).long()
 
-    def add_gradient(self, batch: Batch, weight: float) -> tuple[Tensor, Tensor]:
-        scores = self.forward(batch.inputs).to(self.weight.dtype)
-        signs = 2 * batch.targets - 1
+    def _has_closed_form(self, batch: Pair) -> bool:
+        return is_as_written(self, SigmoidSVM, batch)
+
+    def _add_closed_form(self, batch: Pair, weight: float) -> tuple[Tensor, Tensor]:
+        """Adds `weight` times the loss's gradient to each `.grad`. Returns the loss and the outputs."""
+        inputs, classes = batch
+        scores = self.forward(inputs)
+        signs = (2 * classes - 1).to(scores.dtype)
         # 1 - tanh(z) = 2 sigmoid(-2z), which keeps its digits where tanh rounds to 1.
         halves = torch.sigmoid(-2 * signs * scores)
         slopes = (halves - 1).mul_(halves).mul_(signs).mul_(4 * weight / len(signs))
-        assert self.weight.grad is not None
-        if isinstance(batch.inputs, SparseRows):
-            batch.inputs.add_weighted_rows(slopes, self.weight.grad)
+        if isinstance(inputs, SparseRows):
+            inputs.add_weighted_rows(slopes, gradient_of(self.weight))
         else:
-            self.weight.grad.addmv_(batch.inputs.T, slopes)
-        if self.bias is not None and self.bias.grad is not None:
-            self.bias.grad += slopes.sum()
+            gradient_of(self.weight).addmv_(inputs.T, slopes)
+        if self.bias is not None:
+            gradient_of(self.bias).add_(slopes.sum())
         return 2 * halves.mean(), scores

@@ -1,1 +1,1 @@
-"""The Lightning modules."""
+"""The models that a config can name, beside those of `sdlbfgs.lightning`."""

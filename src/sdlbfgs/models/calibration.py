@@ -1,53 +1,57 @@
 """From the SVM's scores to probabilities, after Platt (1999). It has no offset, so the likelier class is the label."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
-from sdlbfgs.data.batches import FIXED_DRAW, Batch, Request
-from sdlbfgs.models.base import CHUNK_SIZE
-from sdlbfgs.lightning.svm import SigmoidSvm
+from sdlbfgs.lightning.supervised import Pair
+from sdlbfgs.lightning.svm import SigmoidSVM
 
-MOST_ROWS = 2 * CHUNK_SIZE  # enough for one number
+MOST_ROWS = 4096  # enough for one number
 ROWS_A_FEATURE = 10  # with fewer, the SVM fits its training rows too well for their scores to be a guide
-FOLDS, REFIT_STEPS = 5, 30
+FOLDS = 5
+REFIT_STEPS = 30
+Read = Callable[[torch.Tensor], Pair]  # gives the examples of these rows
 
 
 @torch.no_grad()
-def fit_slope(svm: SigmoidSvm) -> float:
-    """The log odds of class 1 for each unit of score: from the validation rows, or else from the training rows."""
-    examples = svm.evaluated.get("val") or svm.train_examples
-    rows = torch.arange(0, len(examples), len(examples) // MOST_ROWS + 1)
-    if "val" not in svm.evaluated and FOLDS <= svm.dataset.size < ROWS_A_FEATURE * len(svm.weight):
-        margins = _cross_validated(svm, rows)
+def fit_slope(svm: SigmoidSVM, read: Read, size: int, is_held_out: bool) -> float:
+    """Returns the log odds of class 1 for each unit of score, from `size` validation or training examples."""
+    rows = torch.arange(0, size, size // MOST_ROWS + 1)
+    if not is_held_out and FOLDS <= size < ROWS_A_FEATURE * len(svm.weight):
+        margins = _cross_validated(svm, read, rows)
     else:
-        margins = torch.cat([_margins(svm, batch) for batch in examples.read([Request(rows, FIXED_DRAW)])])
+        margins = _margins(svm, read(rows))
     return _slope(margins.cpu().double().numpy())
 
 
-def _margins(svm: SigmoidSvm, batch: Batch) -> torch.Tensor:
-    return svm(batch.inputs) * (2 * batch.targets - 1)
+def _margins(svm: SigmoidSVM, batch: Pair) -> torch.Tensor:
+    inputs, classes = batch
+    return svm(inputs) * (2 * classes - 1)
 
 
-def _cross_validated(svm: SigmoidSvm, rows: torch.Tensor) -> torch.Tensor:
-    """Each row's margin under a twin that was fitted without it, scaled to the SVM's own margins."""
+def _cross_validated(svm: SigmoidSVM, read: Read, rows: torch.Tensor) -> torch.Tensor:
+    """Returns each row's margin under a twin that was fitted without it, scaled to the SVM's own margins."""
     margins = []
     for fold in range(FOLDS):
         is_aside = torch.arange(len(rows)) % FOLDS == fold
-        kept, aside = svm.train_examples.read([Request(rows[mask], FIXED_DRAW) for mask in (~is_aside, is_aside)])
+        kept = read(rows[~is_aside])
+        aside = read(rows[is_aside])
         twin = _refitted(svm, kept)
         scale = _margins(svm, kept).abs().mean() / _margins(twin, kept).abs().mean()
         margins.append(scale.nan_to_num(0) * _margins(twin, aside))
     return torch.cat(margins)
 
 
-def _refitted(svm: SigmoidSvm, batch: Batch) -> SigmoidSvm:
-    twin = SigmoidSvm(len(svm.weight), 2, svm.l2, svm.bias is not None).to(svm.weight.device, svm.weight.dtype)
+def _refitted(svm: SigmoidSVM, batch: Pair) -> SigmoidSVM:
+    twin = SigmoidSVM(len(svm.weight), svm.l2, svm.bias is not None).to(svm.weight.device, svm.weight.dtype)
 
     def closure() -> torch.Tensor:
         for weight in twin.parameters():
             weight.grad = 2 * svm.l2 * weight.detach()
         with torch.no_grad():
-            return twin.add_gradient(batch, 1.0)[0] + svm.l2 * sum(w.square().sum() for w in twin.parameters())
+            return twin._add_closed_form(batch, 1.0)[0] + svm.l2 * sum(w.square().sum() for w in twin.parameters())
 
     torch.optim.LBFGS(twin.parameters(), max_iter=REFIT_STEPS, history_size=5, line_search_fn="strong_wolfe").step(
         closure

@@ -8,12 +8,14 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.supervised import SupervisedModule
 
 MOST_COLOURS = 4
 
 
-class Cnn(Problem):
+class Cnn(SupervisedModule):
+    """A convolutional network for images, with a linear head."""
+
     chunk_size = 256  # more would leave the processor's cache
 
     def __init__(
@@ -24,7 +26,7 @@ class Cnn(Problem):
         l2: NonNegativeFloat,
         channels: Annotated[list[PositiveInt], Field(min_length=1)],
     ) -> None:
-        super().__init__(l2)
+        super().__init__(l2=l2)
         self._shape = _image_shape(shape)
         if sparse or not self._shape:
             raise UserError(
@@ -44,7 +46,7 @@ class Cnn(Problem):
         images = rows.reshape(-1, *self._shape)
         return self.layers(images.permute(0, 3, 1, 2) if self._colours_last else images)
 
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def criterion(self, outputs: Tensor, targets: Tensor) -> Tensor:
         if targets.is_floating_point():
             return nn.functional.mse_loss(outputs.flatten().to(targets.dtype), targets)
         return nn.functional.cross_entropy(outputs, targets)

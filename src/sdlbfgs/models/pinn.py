@@ -6,26 +6,27 @@ from typing import Any
 from pydantic import NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
-from sdlbfgs.data.batches import Batch
 from sdlbfgs.data.equations import EQUATIONS
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.supervised import Pair, SupervisedModule
 
 
-class Pinn(Problem):
+class Pinn(SupervisedModule):
+    """A network that is trained to solve an equation, on batches of points."""
+
     def __init__(self, module: nn.Module, equation: dict[str, Any], l2: float) -> None:
-        super().__init__(l2)
+        super().__init__(l2=l2)
         keys = dict(equation)
         self.module, self._equation = module, EQUATIONS[keys.pop("name")](**keys)
 
     def forward(self, points: Tensor) -> Tensor:
         return self._equation.ansatz(lambda points: self.module(points).reshape(len(points)), points)
 
-    def loss_on(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        return self._equation.loss(self.forward, batch.inputs)
+    def _supervise(self, batch: Pair) -> tuple[Tensor, Tensor]:
+        return self._equation.loss(self.forward, batch[0])
 
 
 def tanh_network(widths: list[int]) -> nn.Module:
-    """With Glorot weights."""
+    """Returns a network of these widths, with Glorot weights and tanh between its layers."""
     layers: list[nn.Module] = []
     for inputs, outputs in pairwise(widths):
         layers += [layer := nn.Linear(inputs, outputs), nn.Tanh()]

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, scaled_dot_product_attention
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.supervised import SupervisedModule
 
 
 class Layer(nn.Module):
@@ -25,7 +25,9 @@ class Layer(nn.Module):
         return x + self.mlp(x)
 
 
-class Transformer(Problem):
+class Transformer(SupervisedModule):
+    """A decoder that gives the logits of the next symbol at each place of a window."""
+
     chunk_size = 64  # more would leave the processor's cache
 
     def __init__(
@@ -37,7 +39,7 @@ class Transformer(Problem):
         layers: PositiveInt,
         heads: PositiveInt,
     ) -> None:
-        super().__init__(l2)
+        super().__init__(l2=l2)
         if width % heads:
             raise UserError(f"model.width={width} is not a multiple of model.heads={heads}. Change one of them.")
         self.symbols, self.places = nn.Embedding(num_classes, width), nn.Embedding(num_features, width)
@@ -47,5 +49,5 @@ class Transformer(Problem):
     def forward(self, text: Tensor) -> Tensor:
         return self.head(self.body(self.symbols(text) + self.places.weight[: text.shape[1]]))
 
-    def loss(self, outputs: Tensor, targets: Tensor) -> Tensor:
+    def criterion(self, outputs: Tensor, targets: Tensor) -> Tensor:
         return cross_entropy(outputs.flatten(0, 1), targets.flatten())

@@ -20,14 +20,20 @@ from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.files.regression import r_squared
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.readers.contents import Cells, Matrix
-from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import CHUNK_SIZE
-from sdlbfgs.lightning.svm import SigmoidSvm
+from sdlbfgs.errors import UserError, reason_and_place
+from sdlbfgs.lightning.process_group import ProcessGroup
+from sdlbfgs.lightning.supervised import SupervisedModule
+from sdlbfgs.lightning.svm import SigmoidSVM
+from sdlbfgs.models.custom import CustomModel
+from sdlbfgs.models.pinn import Pinn
+from sdlbfgs.run_folder import RUN
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.config.targets import add_code_dirs
 from sdlbfgs.training.loop.build import as_rows
+from sdlbfgs.training.loop.feed import CHUNK_SIZE
 from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
+from sdlbfgs.training.storage.wrapper import with_wrapper
 
 
 @dataclass
@@ -49,20 +55,31 @@ class Predictor:
     def __init__(self, run: Path) -> None:
         folder, file = locate(run)
         checkpoint = load_checkpoint(file)
-        checkpoint["config"]["optimizer"] = {}  # its code is not needed, and so need not be trusted
-        config, data = parse_config(trusted_config(folder, checkpoint) | {"optimizer": {}}), checkpoint["data"]
+        unneeded: dict[str, Any] = {
+            "optimizer": {},
+            "callbacks": {},
+            "loggers": {},
+        }  # so their code need not be trusted
+        checkpoint[RUN]["config"] |= unneeded
+        config = parse_config(trusted_config(folder, checkpoint) | unneeded)
+        data = checkpoint[RUN]["data"]
         add_code_dirs(config)
         self.classes: list[str] | None = data["classes"]
         self._preprocessing = Preprocessing.from_state_dict(data["preprocessing"])
         self._dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
-        self._odds_slope: float | None = checkpoint.get("odds_slope")
+        self._odds_slope: float | None = checkpoint[RUN]["odds_slope"]
         self._takes_rows = "_target_" not in config.model
         self._takes_features = bool(self._preprocessing.shape) and config.dataset.get("name") != "text"
         with torch.random.fork_rng(devices=[]):
-            self.model = checked("model", config.model)(**data["model_arguments"]).eval()
+            model = checked("model", config.model)(**data["model_arguments"])
+            is_ours = self._takes_rows or type(model) in (CustomModel, Pinn)
+            self.model: SupervisedModule = (model if is_ours else CustomModel(_set_up(model), None, 0.0)).eval()
+        weights = checkpoint["state_dict"]
         self.model.to(torch.float64 if config.trainer.double else torch.float32)
         try:
-            self.model.load_state_dict(checkpoint["state_dict"])
+            self.model.load_state_dict(
+                weights if self._takes_rows else with_wrapper(weights, checkpoint[RUN]["wrapper"])
+            )
         except RuntimeError as error:
             raise UserError(f"{file} does not fit the model's present code or config. Restore them.") from error
         if not all(weight.isfinite().all() for weight in self.model.parameters()):
@@ -119,7 +136,7 @@ class Predictor:
 
     def _probabilities(self, outputs: torch.Tensor, answer: _Answer) -> np.ndarray:
         logits = outputs.double().reshape(len(outputs), -1)
-        if isinstance(self.model, SigmoidSvm):
+        if isinstance(self.model, SigmoidSVM):
             if self._odds_slope is None:
                 answer.warnings.append(
                     "this run is older than calibration, so its probabilities are rough. Train again"
@@ -148,8 +165,22 @@ class Predictor:
         features = as_rows(features, self._dtype) if self._takes_rows else features
         dtype = torch.float64 if self._dtype == np.float64 else torch.float32
         examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
-        spans = self.model.ranks.spans(len(examples), self.model.chunk_size or CHUNK_SIZE)
-        return torch.cat([self.model(examples.take(span).inputs) for span in spans])
+        spans = ProcessGroup().spans(len(examples), self.model.chunk_size or CHUNK_SIZE)
+        return torch.cat([self.model(examples.take(span)[0]) for span in spans])
+
+
+def _set_up(module: Any) -> torch.nn.Module:
+    """Lets the user's Lightning module build the layers that it does not build at once."""
+    try:
+        module.setup("fit")
+        module.configure_model()
+    except Exception as error:
+        if next(module.parameters(), None) is None:
+            raise UserError(
+                f"{type(module).__name__} cannot build its layers without a trainer ({reason_and_place(error)}). "
+                "Build them in __init__, or load the checkpoint's state_dict in your own code."
+            ) from error
+    return module
 
 
 def _errors(matrix: Matrix, predictions: np.ndarray) -> dict[str, float]:

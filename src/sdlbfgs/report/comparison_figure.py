@@ -13,12 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sdlbfgs.report.figures import STYLE, Line, draw
-from sdlbfgs.report.metrics import GRADIENT_NORMS, QUALITIES, measured, sign
+from sdlbfgs.report.metrics import GRADIENT_NORMS, QUALITIES, logged_columns, measured
 from sdlbfgs.report.runs import Comparison, Curve, ranking_metric
 
 AXES = ("sfo", "step", "seconds")
 METRICS = QUALITIES + GRADIENT_NORMS
 MAX_CURVES = 30
+MAX_LOGGED_PANELS = 8
 
 
 def median_line(curve: Curve, x: str, y: str) -> Line:
@@ -39,8 +40,12 @@ def median_line(curve: Curve, x: str, y: str) -> Line:
 
 
 def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list[str]:
-    """Those that some run has, so that no panel is empty."""
-    return measured(metrics, [row for run in comparison.runs for row in run.rows]) or [metrics[0]]
+    """Returns those that some run has, so that no panel is empty. Beside all of ours stand the first logged ones."""
+    rows = [row for run in comparison.runs for row in run.rows]
+    logged = measured(logged_columns(rows), rows) if metrics == METRICS else []
+    ranked = ranking_metric(comparison.runs)
+    logged.sort(key=lambda name: (name != ranked, name.endswith("_step")))
+    return (measured(metrics, rows) or [metrics[0]]) + logged[:MAX_LOGGED_PANELS]
 
 
 def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequence[str] = METRICS) -> list[bytes]:
@@ -85,7 +90,7 @@ def render_panels(
 
 def _best(curves: list[Curve], metric: str) -> list[Curve]:
     def last(number: int) -> float:
-        values = [sign(metric) * run.final(metric) for run in curves[number].runs]
+        values = [run.sign(metric) * run.final(metric) for run in curves[number].runs]
         return float(np.median(np.nan_to_num(values, nan=1e300)))
 
     return [curves[number] for number in sorted(sorted(range(len(curves)), key=last)[:MAX_CURVES])]

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
-from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, measured
+from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, label_of, measured
 from sdlbfgs.run_folder import Row, replacing
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
@@ -50,7 +50,7 @@ class Line:
 
 def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
     """Draws the metric named `y` against the one named `x`."""
-    draw_lines(axes, lines, x, LABELS[y])
+    draw_lines(axes, lines, x, label_of(y))
     if y in ACCURACIES:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     elif y == "test_r2":

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from sdlbfgs.run_folder import MAXIMIZED, Row
+from sdlbfgs.run_folder import OWN_COLUMNS, Row, columns_of
 
 LABELS = {
     "sfo": "SFO calls",
@@ -27,9 +27,13 @@ QUALITIES = ("train_loss", "val_loss", "test_loss", *ACCURACIES, "test_r2", "tes
 GRADIENT_NORMS = ("train_sng", "test_sng")
 
 
-def sign(metric: str) -> int:
-    """Times this, less is better."""
-    return -1 if metric in MAXIMIZED else 1
+def label_of(column: str) -> str:
+    """Returns the words for one of our columns. What a module has logged keeps its name."""
+    return LABELS.get(column, column)
+
+
+def logged_columns(rows: list[Row]) -> list[str]:
+    return [name for name in columns_of(rows) if name not in OWN_COLUMNS]
 
 
 def measured(names: Iterable[str], rows: list[Row]) -> list[str]:

@@ -14,9 +14,9 @@ from sdlbfgs.report.comparison_figure import AXES, render
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, QUALITIES, measured
 from sdlbfgs.report.ranking import FIELDS, Ranking, rank_methods
 from sdlbfgs.report.runs import Comparison, compare, find_runs, ranking_metric
-from sdlbfgs.spreadsheet import to_csv
 from sdlbfgs.report.versions import code_parts, conflicts
-from sdlbfgs.run_folder import replacing
+from sdlbfgs.run_folder import OWN_COLUMNS, is_of_test_set, replacing
+from sdlbfgs.spreadsheet import to_csv
 
 _FORMATS = ("png", "pdf")
 _HEADINGS = LABELS | {"train_loss": "Objective", "train_sng": "Train SNG", "test_sng": "Test SNG"}
@@ -37,13 +37,13 @@ def build_report(root: Path) -> Path:
     score_rows = scores.score_rows(profiles)
     environment = Environment(loader=PackageLoader("sdlbfgs.report", "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = lambda value, spec: "" if math.isnan(value) else format(value, spec)
-    environment.globals.update(headings=_HEADINGS, digits=_DIGITS, max_ratio=scores.MAX_RATIO)
+    environment.globals.update(heading=_heading, digits=_digits, max_ratio=scores.MAX_RATIO)
     page = environment.get_template("page.html").render(
         name=root.resolve().name,
         statuses=Counter(run.status for run in runs),
         code=list(filter(None, code)),
         conflicts=conflicts(code),
-        test_metrics=sorted({ranking.metric for ranking in problems if ranking.metric.startswith("test_")}),
+        test_metrics=sorted({ranking.metric for ranking in problems if is_of_test_set(ranking.metric)}),
         scores=score_rows,
         profile=_saved(profile_figure.render(profiles, _FORMATS), folder, "profile") if len(problems) > 1 else None,
         rankings=rankings,
@@ -51,9 +51,23 @@ def build_report(root: Path) -> Path:
     )
     _write(folder / "scores.csv", to_csv(score_rows, scores.FIELDS))
     _write(folder / "summary.csv", to_csv([row for ranking in rankings for row in ranking["rows"]], FIELDS))
-    _write(folder / "runs.csv", to_csv([row for section in sections for row in section["rows"]], table.FIELDS))
+    _write(
+        folder / "runs.csv",
+        to_csv(
+            [row for section in sections for row in section["rows"]],
+            (*table.FIELDS, *map(table.field_of, table.logged_in(runs))),
+        ),
+    )
     _write(folder / "index.html", page.encode())
     return folder / "index.html"
+
+
+def _heading(column: str) -> str:
+    return _HEADINGS.get(column, column)
+
+
+def _digits(column: str) -> str:
+    return _DIGITS.get(column, ".5g")
 
 
 def _ranking(ranking: Ranking, number: int, folder: Path) -> dict[str, Any]:
@@ -67,7 +81,9 @@ def _ranking(ranking: Ranking, number: int, folder: Path) -> dict[str, Any]:
 
 def _section(comparison: Comparison, number: int, folder: Path) -> dict[str, Any]:
     rows, metric = table.ranked(comparison), ranking_metric(comparison.runs)
-    columns = measured(dict.fromkeys((metric, *QUALITIES, *GRADIENT_NORMS)), rows)
+    first = metric if metric in OWN_COLUMNS else table.field_of(metric)
+    logged = map(table.field_of, table.logged_in(comparison.runs))
+    columns = measured(dict.fromkeys((first, *QUALITIES, *GRADIENT_NORMS, *logged)), rows)
     figures = _figures(comparison, number, folder)
     return {"title": comparison.title, "metric": metric, "rows": rows, "columns": columns, "figures": figures}
 

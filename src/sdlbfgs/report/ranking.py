@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from sdlbfgs.report.metrics import sign
 from sdlbfgs.report.problems import problems_of
 from sdlbfgs.report.runs import Curve, Run, curves_of, differing_keys, grouped, ranking_metric, words
 from sdlbfgs.run_folder import HELD_OUT_COLUMNS, OPTIONAL_COLUMNS, REGRESSION_COLUMNS
@@ -62,13 +61,19 @@ class Ranking:
     methods: list[Contender]  # the best first
     evaluated_on: list[str]  # what the runs say of their sample, if they used one
 
+    @property
+    def sign(self) -> int:
+        """The factor that makes less of the metric better."""
+        runs = [run for method in self.methods for run in method.best.runs]
+        return next((run for run in runs if run.config.get("tune.metric") == self.metric), runs[0]).sign(self.metric)
+
     def target(self) -> float:
         """The value at which the middle method ends, rounded to the easier side. So at least half of them reach it."""
         ends = [end for method in self.methods if math.isfinite(end := median_end(method.best, self.metric))]
         if not ends or not (middle := median_high(ends)):
             return 0.0 if ends else math.nan
         unit = 10.0 ** (math.floor(math.log10(abs(middle))) + 1 - TARGET_DIGITS)
-        return sign(self.metric) * max(middle, float(f"{math.ceil(middle / unit) * unit:.{TARGET_DIGITS}g}"))
+        return self.sign * max(middle, float(f"{math.ceil(middle / unit) * unit:.{TARGET_DIGITS}g}"))
 
     def rows(self) -> list[dict[str, Any]]:
         target = self.target()
@@ -76,7 +81,7 @@ class Ranking:
 
     def _row(self, rank: int, method: Contender, target: float) -> dict[str, Any]:
         runs, finished = method.best.runs, [run for run in method.best.runs if run.status == "finished"]
-        ends = sorted(sign(self.metric) * run.end(self.metric) for run in runs)
+        ends = sorted(self.sign * run.end(self.metric) for run in runs)
         numbers = {
             "value": median(ends),
             "train_loss": median_end(method.best, "train_loss"),
@@ -102,7 +107,7 @@ class Ranking:
 
     def _spent(self, run: Run, cost: str, target: float) -> float:
         """Until the first evaluation that is as good as the target."""
-        reached = np.flatnonzero(sign(self.metric) * run.column(self.metric) <= sign(self.metric) * target)
+        reached = np.flatnonzero(self.sign * run.column(self.metric) <= self.sign * target)
         return run.rows[reached[0]][cost] if len(reached) and run.status == "finished" else math.inf
 
 

@@ -10,7 +10,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter
 
 from sdlbfgs.report.comparison_figure import median_line, render_panels
 from sdlbfgs.report.figures import Line, draw_lines, short_number
-from sdlbfgs.report.metrics import LABELS, sign
+from sdlbfgs.report.metrics import label_of
 from sdlbfgs.report.ranking import COSTS, Ranking, median_end
 from sdlbfgs.report.runs import Curve, Run
 
@@ -21,11 +21,11 @@ def gap_curves(ranking: Ranking) -> list[Curve]:
     methods = [method for method in ranking.methods if math.isfinite(median_end(method.best, metric))]
     lowest: dict[int, float] = {}
     for run in (run for method in methods for run in method.best.runs):
-        values = sign(metric) * run.column(metric)
+        values = ranking.sign * run.column(metric)
         lowest[run.seed] = values[np.isfinite(values)].min(initial=lowest.get(run.seed, math.inf))
 
     def above(run: Run) -> Run:
-        gaps = sign(metric) * run.column(metric) - lowest[run.seed]
+        gaps = ranking.sign * run.column(metric) - lowest[run.seed]
         return replace(run, rows=[row | {metric: gap} for row, gap in zip(run.rows, gaps, strict=True)])
 
     return [Curve(f"{each.name} {each.setting()}".strip(), list(map(above, each.best.runs))) for each in methods]
@@ -34,8 +34,8 @@ def gap_curves(ranking: Ranking) -> list[Curve]:
 def render(ranking: Ranking, formats: Sequence[str]) -> list[bytes]:
     curves = gap_curves(ranking)
     labels = [median_line(curve, "sfo", ranking.metric).label for curve in curves]
-    name = "Objective" if ranking.metric == "train_loss" else LABELS[ranking.metric]
-    y_label = f"{name} {'above the lowest' if sign(ranking.metric) > 0 else 'below the highest'} reached"
+    name = "Objective" if ranking.metric == "train_loss" else label_of(ranking.metric)
+    y_label = f"{name} {'above the lowest' if ranking.sign > 0 else 'below the highest'} reached"
 
     def draw(axes: Axes, x: str) -> None:
         lines = [median_line(curve, x, ranking.metric) for curve in curves]

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.report.metrics import measured, sign
-from sdlbfgs.run_folder import INCIDENTAL, Row, RunFolder, fingerprint, flatten
+from sdlbfgs.report.metrics import measured
+from sdlbfgs.run_folder import INCIDENTAL, Row, RunFolder, fingerprint, flatten, is_maximized
 
 Item = TypeVar("Item")
 _NOT_IN_LABELS = (*INCIDENTAL, "seed", "sweep", "name")
@@ -41,9 +41,13 @@ class Run:
     def code_version(self) -> str:
         return str(self.result.get("code_version") or "")
 
+    def sign(self, metric: str) -> int:
+        """Returns the factor that makes less better."""
+        return -1 if is_maximized(metric, self.config.get("tune.mode")) else 1
+
     def end(self, metric: str) -> float:
         """The last value, signed so that less is better. A run that did not finish, or lacks it, is the worst."""
-        value = sign(metric) * self.final(metric)
+        value = self.sign(metric) * self.final(metric)
         return value if self.status == "finished" and not math.isnan(value) else math.inf
 
     def final(self, metric: str) -> float:

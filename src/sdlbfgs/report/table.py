@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from sdlbfgs.report.runs import Comparison, ranking_metric
-from sdlbfgs.run_folder import COLUMNS, OPTIONAL_COLUMNS
+from sdlbfgs.report.metrics import logged_columns
+from sdlbfgs.report.runs import Comparison, Run, ranking_metric
+from sdlbfgs.run_folder import COLUMNS, LOGGED, OPTIONAL_COLUMNS
 
 FIELDS = (
     *("comparison", "rank", "curve", "seed", "status", *COLUMNS, "folder", "message"),
@@ -11,9 +12,20 @@ FIELDS = (
 )
 
 
+def logged_in(runs: list[Run]) -> list[str]:
+    """Returns the columns that the runs' modules have logged."""
+    return logged_columns([row for run in runs for row in run.rows[-1:]])
+
+
+def field_of(logged: str) -> str:
+    """Returns the field for a logged column, which gives way to one of the table's own."""
+    return LOGGED + logged if logged in FIELDS else logged
+
+
 def ranked(comparison: Comparison) -> list[dict[str, Any]]:
     """Finished runs by their last value of the metric, and then the others, which get no rank."""
     metric = ranking_metric(comparison.runs)
+    logged = logged_in(comparison.runs)
     runs = [(run, curve) for curve in comparison.curves for run in curve.runs]
     runs.sort(key=lambda pair: (pair[0].status != "finished", pair[0].end(metric)))
     return [
@@ -24,6 +36,7 @@ def ranked(comparison: Comparison) -> list[dict[str, Any]]:
             "seed": run.config.get("seed", ""),
             "status": run.status,
             **{name: run.final(name) for name in COLUMNS + OPTIONAL_COLUMNS},
+            **{field_of(name): run.final(name) for name in logged},
             "folder": run.name,
             "message": run.result.get("message", ""),
             "code_version": run.code_version,

@@ -6,11 +6,11 @@ from typing import Any
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.report.comparison_figure import AXES, metrics_of
-from sdlbfgs.report.metrics import LABELS
+from sdlbfgs.report.metrics import LABELS, label_of
 from sdlbfgs.report.ranking import rank_methods
 from sdlbfgs.report.runs import Curve, compare, find_runs
 from sdlbfgs.report.scores import profiles_of, score_rows
-from sdlbfgs.run_folder import MAXIMIZED, fingerprint
+from sdlbfgs.run_folder import MAXIMIZED, OWN_COLUMNS, fingerprint
 
 
 def describe(root: Path, entity: str | None, project: str | None) -> Any:
@@ -36,8 +36,8 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
         return reports.Runset(name=curve.label, filters=filters, groupby=["config.optimizer_name"])
 
     def panel(x: str, y: str) -> Any:
-        title = f"{LABELS[y]} against {LABELS[x]}"
-        log_y = y not in MAXIMIZED
+        title = f"{label_of(y)} against {LABELS[x]}"
+        log_y = y in OWN_COLUMNS and y not in MAXIMIZED
         return reports.LinePlot(
             title=title, x=x, y=[y], log_y=log_y, groupby_aggfunc="median", groupby_rangefunc="minmax"
         )

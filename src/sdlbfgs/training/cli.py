@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder import OWN_COLUMNS, RunFolder
 from sdlbfgs.training.config.composing import CONFIG_DIR, config_dirs, for_hydra, given_values, resolved
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import parse_config
@@ -49,7 +49,7 @@ def main() -> None:
 def _job(cfg: DictConfig) -> Outcome | None:
     settings = HydraConfig.get()
     folder = RunFolder(Path(settings.runtime.output_dir))
-    if any("_target_" in cfg[section] for section in ("model", "dataset", "optimizer")):
+    if cfg.callbacks or cfg.loggers or any("_target_" in cfg[section] for section in ("model", "dataset", "optimizer")):
         cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs(settings), ".")]
     if settings.mode == RunMode.MULTIRUN:
         return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve())
@@ -66,7 +66,7 @@ def _job(cfg: DictConfig) -> Outcome | None:
         with suppress(OSError):
             folder.path.rmdir()  # Hydra made it, and it is still empty if the config was refused
     if is_first_process():
-        print(_summary(result, job.folder), flush=True)
+        print(_summary(result, job.folder, job.config.tune.metric), flush=True)
         if "warning" in result:
             print(f"Warning: {result['warning']}", file=sys.stderr)
     if result["status"] != "finished":
@@ -91,12 +91,14 @@ def _resumed(cfg: DictConfig, new_folder: RunFolder) -> Job:
     return Job(old.config, folder, checkpoint=old.checkpoint, continues=continues)
 
 
-def _summary(result: dict[str, Any], folder: RunFolder) -> str:
+def _summary(result: dict[str, Any], folder: RunFolder, metric: str) -> str:
     figures = [
         f"  {label:<23}{result[name]:{spec}}\n"
         for name, (label, spec) in _HELD_OUT.items()
         if not math.isnan(result.get(name, math.nan))
     ]
+    if metric not in OWN_COLUMNS and metric in result:
+        figures.append(f"  {metric:<22} {result[metric]:.6g}\n")
     return (
         f"{result['status'].capitalize()} after {result['step']:,} steps, {result['sfo']:,} SFO calls and "
         f"{result['seconds']:.1f} s of training. {result['message']}\n"

@@ -3,13 +3,12 @@ import own_loaders
 import pytest
 import torch
 from own_loaders import SEEN, Module, Points
-from running import assert_same_run, composed, succeeds, weights
+from running import assert_same_run, succeeds, weights
 from torch.nn.functional import cross_entropy
 from torch.utils.data import default_collate
 
 import sdlbfgs
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.loop.build import build_problem, introduction
 
 COMMON = (
     "dataset=custom optimizer=adam schedule=constant batch_size=10 budget.passes=2 evaluations=2 wandb.mode=disabled"
@@ -20,12 +19,8 @@ BASE = f"{COMMON} trainer.precision=64-true {DATA}loaders {MODEL}own_loaders.Mod
 
 def trained(folder):
     module = Module().double()
-    module.load_state_dict({name.removeprefix("module."): value for name, value in weights(folder).items()})
+    module.load_state_dict(weights(folder))
     return module
-
-
-def said(overrides):
-    return "\n".join(introduction(build_problem(composed(f"{BASE} {overrides}"))))
 
 
 @pytest.mark.parametrize("returns", ["loss", "dict"])
@@ -101,7 +96,7 @@ def test_a_language_model_learns_from_sequences_of_targets(run, ragged):
 def test_a_model_gives_the_loss_of_examples_without_targets(run, form):
     overrides = f"{DATA}Points +dataset.size=60 +dataset.form={form} {MODEL}own_loaders.Centre optimizer=lbfgs"
     folder = run(f"{overrides} budget.passes=20", COMMON)
-    np.testing.assert_allclose(weights(folder)["module.centre"], [1, 1, 1, 0], atol=0.4)
+    np.testing.assert_allclose(weights(folder)["centre"], [1, 1, 1, 0], atol=0.4)
     assert folder.read_result()["train_sng"] < 1e-8 and folder.read_result()["test_accuracy"] is None
 
 
@@ -114,21 +109,21 @@ def test_samplers_of_some_rows_keep_their_split(run):
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        ("", "Not used: configure_optimizers, self.log, the loader's batch size and order."),
+        ("", "Not used: configure_optimizers, the loader's batch size and order."),
         ("dataset.val_fraction=0.5", "dataset.val_fraction (there is a validation set)"),
         (f"{DATA}Data", "repeat the validation set's.\n61 examples are to train on, and 20 to validate."),
         (f"{DATA}Counted", "read into memory once"),
         (f"{DATA}OwnGenerator +dataset.size=9", "cannot be repeated or resumed exactly"),
     ],
 )
-def test_a_run_says_what_it_does_with_the_users_code(overrides, words):
-    assert words in said(overrides)
+def test_a_run_says_what_it_does_with_the_users_code(run, capsys, overrides, words):
+    run(f"{overrides} budget.steps=1", BASE)
+    assert words in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [
-        ("+model.returns=nothing", "training_step returned nothing. Return the loss"),
         ("+model.returns=float", "a number with no gradient"),
         ("model._target_=own_loaders.Manual", "steps its own optimizers"),
         (f"{DATA}Endless", "Endless has no length.*__len__"),
@@ -144,6 +139,11 @@ def test_code_that_cannot_train_is_refused_before_any_step(run, overrides, messa
     with pytest.raises(sdlbfgs.UserError, match=message):
         run(overrides, BASE)
     assert not SEEN
+
+
+def test_a_module_that_never_returns_a_loss_is_refused(run):
+    with pytest.raises(sdlbfgs.UserError, match="gave no loss in 10 steps in a row"):
+        run("+model.returns=nothing", BASE)
 
 
 def test_the_built_in_models_refuse_dicts(run):

@@ -4,7 +4,9 @@ import torch
 from running import SMALL, composed, succeeds, weights
 
 import sdlbfgs
+from sdlbfgs.lightning.objective import Objective
 from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.loop.clock import Clock
 
 
 def test_the_validation_set_is_taken_from_the_training_examples(run):
@@ -44,16 +46,14 @@ def test_flipping_the_test_labels_changes_only_the_test_columns(run, tmp_path, f
 @pytest.mark.parametrize("optimizer", ["adamw", "autosoap", "sdlbfgs_auto", "sdlbfgs_vr", "lbfgs"])
 def test_a_budget_in_seconds_ends_the_run(run, monkeypatch, optimizer):
     """The clock is one of the test's own, on which an example's gradient takes a millisecond."""
-    from sdlbfgs.models import base
+    now, note = [0.0], Objective._note
 
-    clock, objective = [0.0], base.Problem.objective
+    def timed(self, piece, loss):
+        now[0] += piece.size / 1000
+        return note(self, piece, loss)
 
-    def timed(self, batches, count, *rest):
-        clock[0] += count / 1000
-        return objective(self, batches, count, *rest)
-
-    monkeypatch.setattr(base.Problem, "objective", timed)
-    monkeypatch.setattr(base, "time", type("Time", (), {"perf_counter": staticmethod(lambda: clock[0])}))
+    monkeypatch.setattr(Objective, "_note", timed)
+    monkeypatch.setattr(Clock, "now", lambda _: now[0])
     by_time, by_count = (run(f"optimizer={optimizer} budget.{limit}") for limit in ("seconds=6.0001", "sfo=6000"))
     result = by_time.read_result()
     assert result["status"] == "finished" and result["seconds"] == pytest.approx(result["sfo"] / 1000)

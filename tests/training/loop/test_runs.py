@@ -1,19 +1,18 @@
 import json
 import math
 import re
-import struct
 
 import numpy as np
 import pytest
 import torch
-from running import FOR_ANY_LOSS, SMALL, composed, without_seconds
+from running import FOR_ANY_LOSS, SMALL, composed, wandb_records, without_seconds
 
 from sdlbfgs.data import synthetic
 from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.curvature import products
 from sdlbfgs.run_folder import COLUMNS
 from sdlbfgs.training.config.components import BUILT_IN, checked
+from sdlbfgs.training.loop.clock import Clock
 
 T, M = 601, 20
 
@@ -136,24 +135,6 @@ def test_every_config_passes_its_schema(kind, name):
     assert callable(checked(kind, section))
 
 
-def wandb_records(folder):
-    import wandb
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    wandb.teardown()  # as at a command's exit: until then, its service may not have written the file
-    (file,) = folder.path.glob("wandb/offline-run-*/*.wandb")
-    contents, position, pending = file.read_bytes(), 7, b""
-    while position + 7 <= len(contents):
-        if (left := 32768 - position % 32768) < 7:
-            position += left
-        _, length, kind = struct.unpack_from("<IHB", contents, position)
-        pending += contents[position + 7 : position + 7 + length]
-        position += 7 + length
-        if kind in (1, 4):  # a whole record, or its last piece
-            yield Record.FromString(pending)
-            pending = b""
-
-
 def test_wandb_gets_every_row_against_sfo(run):
     folder = run("budget.passes=2 wandb.mode=offline", base=SMALL)
     records = list(wandb_records(folder))
@@ -185,7 +166,7 @@ def test_bf16_mixed_trains(run, optimizer):
 def test_the_kernels_are_compiled_before_the_clock_starts(run, monkeypatch):
     zeros = products.CompiledProducts.zeros
     monkeypatch.setattr(products.CompiledProducts, "zeros", lambda *given: events.append("compile") or zeros(*given))
-    step, events = Problem.training_step, []
-    monkeypatch.setattr(Problem, "training_step", lambda self, batch: events.append("clock") or step(self, batch))
+    now, events = Clock.now, []
+    monkeypatch.setattr(Clock, "now", lambda self: events.append("clock") or now(self))
     run(f"optimizer=sdlbfgs budget.steps=2 dataset.features={products.COMPILE_FROM // 20} dataset.density=0.01")
     assert events[:2] == ["compile", "clock"] and events.count("compile") == 1

@@ -16,11 +16,12 @@ NETWORK = "dataset=poisson dataset.points=40 model.hidden=[6,6] batch_size=10 ev
 def test_a_baseline_is_torchs_with_a_warm_up_and_a_decay(run, name, tolerance):
     """Muon's own bfloat16 sets its tolerance."""
     overrides = f"optimizer={name} optimizer.lr=0.01 schedule.warm_up=0.25 budget.steps=8"
-    model = build_problem(composed(f"{NETWORK} {overrides}"))
+    problem = build_problem(composed(f"{NETWORK} {overrides}"))
+    model = problem.module
     hidden = [model.module[2].weight] if name == "muon" else []
     optimizers = [torch.optim.AdamW([p for p in model.parameters() if not any(p is each for each in hidden)])]
     optimizers += [torch.optim.Muon(hidden, weight_decay=0.01, adjust_lr_fn="match_rms_adamw")] if hidden else []
-    rows, sampler = torch.from_numpy(model.dataset.train.features).float(), BatchSampler(40, 10, (0, 1))
+    rows, sampler = torch.from_numpy(problem.dataset.train.features).float(), BatchSampler(40, 10, (0, 1))
     for k, factor in enumerate([1 / 2, 1, 1, 5 / 6, 4 / 6, 3 / 6, 2 / 6, 1 / 6]):
         model.zero_grad()
         model._equation.loss(model, rows[sampler.batch(k)[1]])[0].backward()

@@ -2,15 +2,15 @@ import pytest
 import torch
 from running import SMALL, succeeds, weights
 
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.objective import Objective
 
 OWN = "model=custom model._target_=own_code.stateful dataset=custom dataset._target_=own_code.blobs wandb.mode=disabled"
 
 
 def test_it_ends_at_the_minimum_that_lbfgs_finds_and_counts_each_call(run, monkeypatch):
-    common, calls, full_closure = "trainer.precision=64-true budget.passes=500", [], Problem.full_closure
+    common, calls, call = "trainer.precision=64-true budget.passes=500", [], Objective._call
     expected = run(f"optimizer=lbfgs {common}").read_result()
-    monkeypatch.setattr(Problem, "full_closure", lambda self: calls.append(1) or full_closure(self))
+    monkeypatch.setattr(Objective, "_call", lambda *given: calls.append(1) or call(*given))
     result = run(f"optimizer=ssbroyden {common}").read_result()
     assert result["train_loss"] == pytest.approx(expected["train_loss"], rel=1e-10)
     assert result["sfo"] == 601 * len(calls) and result["message"].startswith("Converged")

@@ -2,7 +2,7 @@ import pytest
 import torch
 from running import SMALL, assert_refused, succeeds, train_command, weights
 
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.objective import Objective
 
 POISSON = (
     "dataset=poisson dataset.points=50 model.hidden=[6,6] trainer.precision=64-true evaluations=2 wandb.mode=disabled"
@@ -11,8 +11,8 @@ METHOD = "optimizer=levenberg_marquardt"
 
 
 def test_a_call_costs_a_pass_and_each_row_of_a_jacobian_one_more_call(run, monkeypatch):
-    calls, full_closure = [], Problem.full_closure
-    monkeypatch.setattr(Problem, "full_closure", lambda self: calls.append(1) or full_closure(self))
+    calls, call = [], Objective._call
+    monkeypatch.setattr(Objective, "_call", lambda *given: calls.append(1) or call(*given))
     assert run(f"{METHOD} budget.steps=6", base=POISSON).read_result()["sfo"] == 50 * len(calls) + 6 * 100
     assert 900 < run(f"{METHOD} budget.sfo=1100", base=POISSON).read_result()["sfo"] <= 1100
 

@@ -49,6 +49,11 @@ class Controller:
     def stop_reason(self) -> str:
         return self._verdict or SPENT
 
+    @property
+    def first_batch_size(self) -> int:
+        """The size of a batch in the first-order steps."""
+        return self._first_order.batch_size
+
     def pair_counts(self) -> tuple[int, int]:
         """How many pairs had s'y < 0, and how many were damped."""
         engine, solver = self._quasi_newton.engine, self._full_batch.solver

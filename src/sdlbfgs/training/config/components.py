@@ -47,9 +47,9 @@ BUILT_IN = {
         "burgers": "sdlbfgs.data.equations:load_burgers",
     },
     "model": {
-        "svm": "sdlbfgs.lightning.svm:SigmoidSvm",
-        "mlp": "sdlbfgs.lightning.mlp:Mlp",
-        "auto": "sdlbfgs.models.automatic:svm_or_mlp",
+        "svm": "sdlbfgs.models.linear_and_mlp:svm",
+        "mlp": "sdlbfgs.models.linear_and_mlp:mlp",
+        "auto": "sdlbfgs.models.linear_and_mlp:svm_or_mlp",
         "cnn": "sdlbfgs.models.cnn:Cnn",
         "transformer": "sdlbfgs.models.transformer:Transformer",
         "pinn": "sdlbfgs.models.pinn:pinn",
@@ -60,7 +60,7 @@ OWN = {"dataset": own_dataset, "model": own_model, "optimizer": own_optimizer}
 SUPPLIED = {
     "optimizer": ("setting",),
     "schedule": (),
-    "dataset": ("data_dir", "seed", "dtype", "stored"),
+    "dataset": ("data_dir", "seed", "dtype", "stored", "attach"),
     "model": ("num_features", "num_classes", "sparse", "shape", "equation", "chosen"),
 }
 

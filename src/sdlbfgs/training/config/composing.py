@@ -10,13 +10,15 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.run_folder import flatten, hydra_quoted
+from sdlbfgs.training.config.schema import mode_of
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
 AUTO_L2 = 1e-4  # of conf/model/auto.yaml. In a regression it gives way to one that is chosen.
 GROUP_KEYS = ("optimizer.", "schedule.", "dataset.", "model.")
+_ADDED_OR_SET = r"^\+(?=dataset\.val_fraction=|trainer\.)"  # a + is right for these whether or not the config has them
 _FREE_TEXT = (
-    *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir"),
+    *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir", "wandb.notes"),
     *("dataset.path", "dataset.test_path", "dataset.label", "dataset.positive", "dataset.ignore", "dataset.keep"),
 )
 
@@ -39,11 +41,22 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     if isinstance(target := values["optimizer"].get("_target_"), str):
         values["optimizer"]["name"] = str(values["optimizer"].get("name") or target.rpartition(".")[2])
     make_paths_absolute(values)
+    _fill_in_modes(values)
     sweep = values["sweep"]
     part = None if sweep["part"] is None else sweep["parts"][sweep["part"]].get("title")
     part = sweep["problems"][sweep["problem"]]["title"] if sweep["problem"] in sweep["problems"] else part
     values["sweep"] = {"name": sweep["name"], "title": sweep["title"], "part": part}
     return values
+
+
+def _fill_in_modes(values: dict[str, Any]) -> None:
+    """Gives a callback whose `mode` is null the direction of the metric that it watches."""
+    tune = values["tune"]
+    for name, section in values["callbacks"].items():
+        if isinstance(section, dict) and section.get("monitor") and section.get("mode", "") is None:
+            is_tuned = section["monitor"] == tune["metric"]
+            given, key = (tune["mode"], "tune.mode") if is_tuned else (None, f"callbacks.{name}.mode")
+            section["mode"] = mode_of(section["monitor"], given, key)
 
 
 def config_dirs(hydra: Any) -> list[str]:
@@ -64,7 +77,7 @@ def make_paths_absolute(values: dict[str, Any]) -> None:
 def for_hydra(arguments: list[str]) -> list[str]:
     """A resumed run has its own groups, so Hydra must not hold their keys against the default groups."""
     resumes = any(argument.startswith("resume=") for argument in arguments)
-    arguments = [re.sub(r"^\+(?=dataset\.val_fraction=)", "++", each) for each in arguments]  # it was the user's to add
+    arguments = [re.sub(_ADDED_OR_SET, "++", each) for each in arguments]
     words = ["++" * (resumes and word.startswith(GROUP_KEYS)) + word for word in map(_quoted_if_needed, arguments)]
     # The same goes for a sweep over optimizers, and Hydra leaves a key to the jobs only if it is swept too.
     if {"-m", "--multirun"} & set(words) and any(re.match(r"optimizer=.*,|sweep=", word) for word in words):
@@ -75,7 +88,8 @@ def for_hydra(arguments: list[str]) -> list[str]:
 def given_values(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
     """The values of the keys on the command line, under dotted names. A group stands for its `name`."""
     flat = flatten(resolved(cfg))
-    keys = (override.partition("=")[0].lstrip("+~") for override in overrides)
+    keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    keys += [name for name in flat if name.startswith(("callbacks.", "loggers.")) and name.partition(".")[0] in keys]
     return {name: flat[name] for key in keys for name in (key, f"{key}.name") if name in flat}
 
 

@@ -11,6 +11,7 @@ from hydra.errors import MissingConfigException, OverrideParseException
 
 from sdlbfgs.run_folder import flatten, hydra_word
 from sdlbfgs.training.config.composing import CONFIG_DIR, unknown_key
+from sdlbfgs.training.config.schema import RIVAL_ARGUMENTS, refusal_of_rival
 
 _OTHER_NAMES = {
     **dict.fromkeys(("epochs", "max_epochs", "n_epochs", "num_epochs"), "budget.passes"),
@@ -59,6 +60,10 @@ def _on_unknown_key(key: str, given: dict[str, str]) -> str:
         return f"{key} is not a key of {group}=custom. To pass it on to your class, write +{key}."
     if key in owners:
         return f"{key} is not a key of the chosen {group}. Add {group}={' or '.join(owners[key])}, or remove it."
+    if group == "trainer" and last in RIVAL_ARGUMENTS:
+        return refusal_of_rival(last)
+    if group in ("trainer", "callbacks", "loggers") and not difflib.get_close_matches(key, owners, n=1, cutoff=0.9):
+        return f"{key} is not a key of this config. To pass it on to Lightning, write +{key}."
     alike = [known for known in owners if known.rpartition(".")[2] == last and ".suggested." not in known]
     near = difflib.get_close_matches(key, owners, n=1, cutoff=0.8)
     meant = [_OTHER_NAMES[last]] if last in _OTHER_NAMES else alike or near

@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import (
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
     NonNegativeFloat,
@@ -17,10 +16,25 @@ from pydantic import (
 )
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import COLUMNS, OPTIONAL_COLUMNS
+from sdlbfgs.run_folder import MAXIMIZED, OWN_COLUMNS
 
 DEFAULT_PASSES = 30
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())
+# The arguments of `Trainer` that a run sets for itself, and what to do instead.
+RIVAL_ARGUMENTS = {
+    **dict.fromkeys(("max_epochs", "min_epochs"), "Set budget.passes."),
+    **dict.fromkeys(("max_steps", "min_steps", "limit_train_batches", "fast_dev_run"), "Set budget.steps."),
+    "max_time": "Set budget.seconds.",
+    **dict.fromkeys(("val_check_interval", "check_val_every_n_epoch"), "Set evaluations."),
+    **dict.fromkeys(("strategy", "use_distributed_sampler"), "Set trainer.devices and trainer.num_nodes."),
+    **dict.fromkeys(("logger", "enable_autolog_hparams"), "Set wandb.mode, or add +loggers.NAME._target_."),
+    **dict.fromkeys(("overfit_batches", "reload_dataloaders_every_n_epochs"), "Give the examples by dataset."),
+    "enable_checkpointing": "Set checkpoint.seconds, or add callbacks=best_checkpoint.",
+    "callbacks": "Add +callbacks.NAME._target_.",
+    "default_root_dir": "Set hydra.run.dir.",
+    "plugins": "Set trainer.precision.",
+    "barebones": "Set evaluations=1 and wandb.mode=disabled.",
+}
 
 
 class Section(BaseModel):
@@ -60,6 +74,8 @@ class Wandb(Section):
     mode: Literal["offline", "online", "disabled"]
     project: str
     entity: str | None
+    tags: list[Annotated[str, Field(min_length=1, max_length=64)]] = []
+    notes: str | None = None
 
     @model_validator(mode="after")
     def _check_project(self) -> "Wandb":
@@ -72,10 +88,24 @@ class Wandb(Section):
 
 
 class Trainer(Section):
+    """The arguments of Lightning's `Trainer`. Any that the user adds are passed on."""
+
+    model_config = STRICT | ConfigDict(extra="allow")
+
     accelerator: Literal["cpu", "gpu", "cuda", "mps", "auto"]
     devices: Annotated[int, Field(gt=0, le=256)]
     num_nodes: PositiveInt
-    precision: Literal["32-true", "64-true", "bf16-mixed", 32, 64]
+    precision: Literal["32-true", "64-true", "bf16-mixed", "16-mixed", 32, 64]
+    gradient_clip_val: NonNegativeFloat | None = None
+    gradient_clip_algorithm: Literal["norm", "value"] | None = None
+    accumulate_grad_batches: PositiveInt = 1
+
+    @model_validator(mode="after")
+    def _refuse_rivals(self) -> "Trainer":
+        for key in self.model_extra or ():
+            if key in RIVAL_ARGUMENTS:
+                raise UserError(refusal_of_rival(key))
+        return self
 
     @property
     def double(self) -> bool:
@@ -87,7 +117,13 @@ class Checkpointing(Section):
 
 
 class Tune(Section):
-    metric: Annotated[str, BeforeValidator(lambda name: parse_metric(name))] = "train_loss"
+    metric: str = "train_loss"
+    mode: Literal["min", "max"] | None = None
+
+    @model_validator(mode="after")
+    def _check_mode(self) -> "Tune":
+        mode_of(self.metric, self.mode)
+        return self
 
 
 class Config(Section):
@@ -108,8 +144,10 @@ class Config(Section):
     code_dirs: list[str]
     threads: Annotated[int, Field(gt=0, le=1024)]
     trainer: Trainer
+    callbacks: dict[str, dict[str, Any] | None] = {}
+    loggers: dict[str, dict[str, Any] | None] = {}
     wandb: Wandb
-    tune: Tune = Tune()
+    tune: Tune = Field(default_factory=Tune)
     sweep: SweepTitles
 
 
@@ -120,14 +158,28 @@ def parse_config(values: Mapping[str, Any]) -> Config:
         raise UserError(explain(error)) from error
 
 
-def parse_metric(name: Any) -> str:
-    if name not in (columns := COLUMNS + OPTIONAL_COLUMNS):
-        raise UserError(f"tune.metric={name} is not a column of metrics.csv. Choose from {', '.join(columns)}.")
-    return name
+def refusal_of_rival(argument: str) -> str:
+    return f"trainer.{argument} would fight the framework, which sets that itself. {RIVAL_ARGUMENTS[argument]}"
+
+
+def mode_of(metric: Any, given: Any, key: str = "tune.mode") -> str:
+    """Returns "min" or "max". Our columns have their own direction, and a logged metric needs the one in `key`."""
+    if metric in OWN_COLUMNS:
+        own = "max" if metric in MAXIMIZED else "min"
+        if given not in (None, own):
+            raise UserError(f"{key}={given} contradicts {metric}, whose direction is {own}. Leave it out.")
+        return own
+    if given not in ("min", "max"):
+        subject = f"tune.metric={metric}" if key == "tune.mode" else metric
+        raise UserError(
+            f"{subject} is not a column of metrics.csv. Choose from {', '.join(OWN_COLUMNS)}. "
+            f"If your module logs it, add {key}=min or {key}=max."
+        )
+    return given
 
 
 def explain(error: ValidationError, prefix: str = "") -> str:
-    """The first fault, in one line."""
+    """Returns the first fault, in one line."""
     fault = error.errors()[0]
     # A location also names list positions and the members of a union.
     key = prefix + ".".join(part for part in fault["loc"] if isinstance(part, str) and part.isidentifier())

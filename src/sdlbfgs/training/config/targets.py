@@ -14,17 +14,25 @@ from torch import nn
 from torch.optim import Optimizer
 
 from sdlbfgs.data.custom import as_dataset
+from sdlbfgs.data.loaders import is_data_module, own_methods
 from sdlbfgs.errors import UserError, reason, reason_and_place
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.models.custom import CustomModel
-from sdlbfgs.models.lightning_module import TrainingStepModel, has_training_step
 from sdlbfgs.models.pinn import Pinn
 from sdlbfgs.training.config.schema import Config
+from sdlbfgs.training.methods.custom import CustomMethod
+
+_FROM_THE_DATA = ("num_features", "num_classes", "sparse")
+_OF_THE_OBJECTIVE = ("name", "loss", "l2")  # keys of `model` that its target does not get
 
 
 def add_code_dirs(config: Config) -> None:
-    """Last on the path, so that nothing in them hides an installed package."""
-    if any("_target_" in section for section in (config.model, config.dataset, config.optimizer)):
+    """Puts the user's folders last on the path, so that nothing in them hides an installed package."""
+    if (
+        config.callbacks
+        or config.loggers
+        or any("_target_" in s for s in (config.model, config.dataset, config.optimizer))
+    ):
         sys.path += [path for path in (*config.code_dirs, str(Path.cwd())) if path not in sys.path]
 
 
@@ -36,9 +44,9 @@ def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
         parts = _call("dataset", target, options, {key: supplied[key] for key in ("data_dir", "seed")})
         title, stored = str(section.get("name") or options["_target_"]), supplied.get("stored")
         try:
-            return as_dataset(
-                parts, title, supplied["seed"], supplied["dtype"], not stored or stored.get("lazy", False)
-            )
+            if is_data_module(parts) and not isinstance(parts, nn.Module) and "attach" in supplied:
+                supplied["attach"](parts)
+            return as_dataset(parts, title, supplied["seed"], supplied["dtype"], stored)
         except UserError:
             raise
         except Exception as error:
@@ -54,26 +62,51 @@ def takes_val_fraction(section: dict[str, Any]) -> bool:
 
 
 def own_model(section: dict[str, Any]) -> Callable[..., Any]:
-    options = {key: value for key, value in section.items() if key not in ("name", "loss", "l2")}
+    options = {key: value for key, value in section.items() if key not in _OF_THE_OBJECTIVE}
     target, loss = _find("model", options["_target_"]), _loss(section.get("loss"))
     try:
         l2 = TypeAdapter(NonNegativeFloat).validate_python(section.get("l2", 0))
     except ValidationError as error:
         raise UserError(f"model.l2={section['l2']} is not valid: it should be a number, 0 or more.") from error
 
-    def make(**supplied: Any) -> Problem:
-        module = _call(
-            "model", target, options, {key: supplied[key] for key in ("num_features", "num_classes", "sparse")}
-        )
+    def make(**supplied: Any) -> nn.Module:
+        module = _call("model", target, options, {key: supplied[key] for key in _FROM_THE_DATA})
         if not isinstance(module, nn.Module):
             raise UserError(f"model._target_ gave a {type(module).__name__}. It must give a torch.nn.Module.")
         if supplied.get("equation"):
             return Pinn(module, supplied["equation"], l2)
-        if loss is None and supplied.get("by_training_step") and has_training_step(module):
-            return TrainingStepModel(module, l2)
+        if loss is None and supplied.get("by_training_step") and _trains_itself(module):
+            return module
         return CustomModel(module, loss, l2)
 
     return make
+
+
+def model_keywords(section: dict[str, Any], supplied: dict[str, Any]) -> dict[str, Any]:
+    """Returns the plain arguments that the model's target gets, for `load_from_checkpoint` to build it with."""
+    names = _parameters(_find("model", section["_target_"]))
+    given = {key: value for key, value in section.items() if key not in _OF_THE_OBJECTIVE and not key.startswith("_")}
+    plain = {key: value for key, value in given.items() if "_target_" not in repr(value)}
+    return {key: supplied[key] for key in _FROM_THE_DATA if key in names and key not in given} | plain
+
+
+def instance_of(key: str, section: dict[str, Any], supplied: dict[str, Any]) -> Any:
+    """Returns what a section's `_target_` gives."""
+    return _call(key, _find(key, section.get("_target_")), section, supplied)
+
+
+def _trains_itself(module: nn.Module) -> bool:
+    """Tells whether it is a Lightning module that says what its loss is."""
+    if isinstance(module, ClosureModule):
+        return True
+    if "training_step" not in own_methods(module):
+        return False
+    if not module.automatic_optimization:
+        raise UserError(
+            f"{type(module).__name__} steps its own optimizers, and here the framework takes the steps. Remove "
+            "automatic_optimization=False, and return the loss from training_step."
+        )
+    return True
 
 
 def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
@@ -91,12 +124,12 @@ def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
     def make(setting: Any) -> Any:
         try:
             build = hydra.utils.instantiate(options | {"_partial_": True}, _convert_="all")
-            optimizer = build(list(setting.problem.weights))
+            optimizer = build(list(setting.parameters))
         except Exception as error:
             raise UserError(f"optimizer._target_={name} failed ({reason(error)}). Check its keys.") from error
         if not isinstance(optimizer, Optimizer):
             raise not_an_optimizer
-        return setting.around(optimizer, full_batch)
+        return CustomMethod(setting, optimizer, full_batch)
 
     return make
 

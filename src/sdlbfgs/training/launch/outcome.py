@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import MAXIMIZED, RunFolder, fingerprint
+from sdlbfgs.run_folder import RunFolder, fingerprint, is_maximized, result_key
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import Config, Tune, parse_config
 from sdlbfgs.training.launch.ranks import run_job
@@ -29,9 +29,9 @@ class Outcome(float):
     has_other_code = False  # whether it was reused from code that has changed since
 
     @classmethod
-    def of(cls, result: dict[str, Any], metric: str) -> "Outcome":
-        value = result.get(metric) if result["status"] == "finished" else None
-        worst = -math.inf if metric in MAXIMIZED else math.inf
+    def of(cls, result: dict[str, Any], tune: dict[str, Any]) -> "Outcome":
+        value = result.get(result_key(tune["metric"])) if result["status"] == "finished" else None
+        worst = -math.inf if is_maximized(tune["metric"], tune["mode"]) else math.inf
         outcome = cls(value if value is not None and math.isfinite(value) else worst)
         outcome.status, outcome.message = result["status"], result.get("message", "")
         return outcome
@@ -39,13 +39,14 @@ class Outcome(float):
 
 def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> Outcome:
     """Whatever goes wrong is recorded, so that the other jobs go on."""
-    name, metric = os.path.relpath(folder.path, sweep_dir), values["tune"]["metric"]
+    name = os.path.relpath(folder.path, sweep_dir)
+    tune = values["tune"]
     try:
         config = parse_config(values)
         values = config.model_dump(mode="json")
         if folder.holds_a_run() and fingerprint(folder.read_config()) != fingerprint(values):
             print(f"{name}: {(message := 'holds a run with another config. Choose another hydra.sweep.dir.')}")
-            return Outcome.of({"status": "failed", "message": message}, metric)
+            return Outcome.of({"status": "failed", "message": message}, tune)
         if (result := folder.read_result())["status"] in ENDED:
             return _reused(result, config, folder, name)
         group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
@@ -65,14 +66,14 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) ->
     print(f"{name}: {result['status']}, {shown}", flush=True)
     if result["status"] == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
-    return Outcome.of(result, metric)
+    return Outcome.of(result, tune)
 
 
 def _reused(result: dict[str, Any], config: Config, folder: RunFolder, name: str) -> Outcome:
     saved = folder.read_config()
-    if saved.get("tune", Tune().model_dump()) != config.tune.model_dump():  # by which the report ranks
+    if Tune().model_dump() | saved.get("tune", {}) != config.tune.model_dump():  # by which the report ranks
         folder.write_config(saved | {"tune": config.tune.model_dump()})
-    outcome, version = Outcome.of(result, config.tune.metric), result.get("code_version", "an earlier release")
+    outcome, version = Outcome.of(result, config.tune.model_dump()), result.get("code_version", "an earlier release")
     outcome.has_other_code = version != code_version(config)
     print(f"{name}: {result['status']} before{f', with other code: {version}' * outcome.has_other_code}", flush=True)
     return outcome

@@ -13,7 +13,7 @@ from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import fingerprint
 from sdlbfgs.training.config.composing import GROUP_KEYS, resolved, unknown_key
-from sdlbfgs.training.config.schema import parse_metric
+from sdlbfgs.training.config.schema import mode_of
 
 
 class PlannedJob(NamedTuple):
@@ -40,7 +40,7 @@ class Planner:
 
     def job(self, overrides: list[str]) -> PlannedJob:
         cfg, overrides = self._compose(overrides)
-        parse_metric(cfg.tune.metric)
+        mode_of(cfg.tune.metric, cfg.tune.mode)
         values, part = resolved(cfg), cfg.sweep.part
         asked = {} if part is None else cfg.sweep.parts[part]
         numbers = [key for key in ("lr", "delta") if isinstance(values["optimizer"].get(key), int | float)]

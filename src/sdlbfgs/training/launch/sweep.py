@@ -12,7 +12,7 @@ from hydra.plugins.launcher import Launcher
 from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import MAXIMIZED, fingerprint
+from sdlbfgs.run_folder import fingerprint, is_maximized, is_of_test_set
 from sdlbfgs.training.launch.outcome import ENDED, Outcome
 from sdlbfgs.training.launch.planning import PlannedJob, Planner, key_of
 from sdlbfgs.training.storage.job import is_first_process
@@ -94,7 +94,7 @@ def run_sweep(master: DictConfig, loader: ConfigLoader, launcher: Launcher, argu
 
 
 def warn_of_test_metrics(metrics: Iterable[str]) -> None:
-    if metric := next((metric for metric in metrics if metric.startswith("test_")), None):
+    if metric := next((metric for metric in metrics if is_of_test_set(metric)), None):
         print(
             f"Warning: tune.metric={metric} chooses by the test set, whose figures then flatter the choice. "
             "Use dataset.val_fraction=0.1 tune.metric=val_loss.",
@@ -118,7 +118,8 @@ def _at(sweep: Sweep, job: PlannedJob, setting: Setting) -> PlannedJob:
 
 def _scores(sweep: Sweep, tried: list[PlannedJob]) -> dict[Setting, float]:
     """The lower, the better."""
-    sign = -1 if tried[0].values["tune"]["metric"] in MAXIMIZED else 1
+    tune = tried[0].values["tune"]
+    sign = -1 if is_maximized(tune["metric"], tune["mode"]) else 1
     settings = dict.fromkeys(map(_setting, tried))
     return {each: sign * sweep.score([job for job in tried if _setting(job) == each]) for each in settings}
 

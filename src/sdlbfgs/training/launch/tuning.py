@@ -10,9 +10,9 @@ from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import OmegaConf
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import MAXIMIZED, program_words
+from sdlbfgs.run_folder import program_words
 from sdlbfgs.training.config.composing import config_dirs
-from sdlbfgs.training.config.schema import parse_metric
+from sdlbfgs.training.config.schema import mode_of
 from sdlbfgs.training.launch.planning import key_of
 from sdlbfgs.training.launch.sweep import Sweep, warn_of_test_metrics
 
@@ -22,10 +22,11 @@ def tune(sweeper: Any, arguments: list[str]) -> None:
     master, everything = sweeper.config, [*sweeper._parse_sweeper_params_config(), *arguments]
     if "sweep" in map(key_of, everything):
         raise UserError("A named sweep lists its own runs. Leave out either sweep= or hydra/sweeper=optuna.")
-    metric = parse_metric(master.tune.metric)
+    metric = master.tune.metric
+    mode = mode_of(metric, master.tune.mode)
     if len(directions := sweeper._get_directions()) > 1:
         raise UserError("A trial gives one number, tune.metric. Set hydra.sweeper.direction to one direction.")
-    sweeper.direction = "maximize" if metric in MAXIMIZED else directions[0]
+    sweeper.direction = "maximize" if mode == "max" else directions[0]
     sweep = Sweep(master, sweeper.hydra_context.config_loader, sweeper.launcher, everything)
     sweeper.launcher = trials = _Trials(sweep, everything, metric, sweeper.direction == "maximize")
     warn_of_test_metrics([metric])

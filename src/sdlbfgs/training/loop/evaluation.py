@@ -6,21 +6,25 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torchmetrics.functional.classification import multiclass_stat_scores
 
-from sdlbfgs.data.batches import Batch
 from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.data.files.regression import r_squared
-from sdlbfgs.models.base import Problem
+from sdlbfgs.errors import UserError, reason_and_place
+from sdlbfgs.lightning.objective import Piece
+from sdlbfgs.lightning.process_group import ProcessGroup
+from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.run_folder import Row
+from sdlbfgs.training.loop.course import Course
+from sdlbfgs.training.loop.own_modules import ClassLosses
 
 
 @dataclass
 class _Sums:
-    """Over some examples. Where they have no classes, or no numbers to fit, those sums are NaN."""
+    """Sums over some examples. Where they have no classes, or no numbers to fit, those sums give NaN."""
 
+    count: float = 0.0
     loss: float = 0.0
     correct: float = 0.0
     labels: float = 0.0
@@ -28,76 +32,102 @@ class _Sums:
     target: float = 0.0
     squared_target: float = 0.0
 
-    def add(self, problem: Problem, batch: Batch, loss: float, outputs: Any) -> None:
-        self.loss += loss * batch.size
-        if pair := problem.predicted_and_true(batch, outputs):
-            predicted, true = (each[pair[1] >= 0] for each in pair)  # padding has the label -100
+    def add(self, module: Any, piece: Piece, loss: float, outputs: Any) -> None:
+        self.count += piece.size
+        self.loss += loss * piece.size
+        is_watched = isinstance(outputs, ClassLosses)
+        if pair := outputs.predicted_and_true() if is_watched else module._predicted_and_true(piece.batch, outputs):
+            predicted, true = (each.cpu()[pair[1].cpu() >= 0] for each in pair)  # padding has a negative label
             self.labels += len(true)
             self.correct += int(multiclass_stat_scores(predicted, true.long(), 2, "micro", validate_args=False)[0])
-        targets = batch.targets
-        if (
-            isinstance(outputs, Tensor)
-            and isinstance(targets, Tensor)
-            and outputs.numel() == batch.size == targets.numel()
-        ):
-            targets = targets.flatten().double()
-            self.squared_error += (outputs.flatten() - targets).square().sum().item()
-            self.target += targets.sum().item()
-            self.squared_target += targets.square().sum().item()
+        targets: Any = None if is_watched else piece.batch[1]
+        if all(isinstance(each, Tensor) and each.numel() == piece.size for each in (outputs, targets)):
+            self._add_errors(outputs, targets)
         else:
             self.squared_error = math.nan
 
-    def over_ranks(self, problem: Problem) -> "_Sums":
-        return _Sums(*map(sum, zip(*problem.ranks.gather(astuple(self)), strict=True)))
+    def _add_errors(self, outputs: Tensor, targets: Tensor) -> None:
+        targets = targets.flatten().cpu().double()  # on the CPU, since MPS has no float64
+        self.squared_error += (outputs.detach().flatten().cpu() - targets).square().sum().item()
+        self.target += targets.sum().item()
+        self.squared_target += targets.square().sum().item()
+
+    def over_ranks(self, ranks: ProcessGroup) -> "_Sums":
+        return _Sums(*map(sum, zip(*ranks.gather(astuple(self)), strict=True)))
+
+    @property
+    def mean_loss(self) -> float:
+        return self.loss / self.count if self.count else math.nan
 
     @property
     def accuracy(self) -> float:
         return self.correct / self.labels if self.labels else math.nan
 
 
-def evaluate(problem: Problem, pair_counts: tuple[int, int]) -> Row:
-    for buffer in problem.buffers():  # each rank has its own running statistics, and the first rank's are saved
-        problem.ranks.take_first(buffer)
-    with problem.evaluating():
-        examples = problem.evaluated["train"]
-        train_loss, train_sng = problem.objective(problem.chunks(examples), len(examples)), _sng(problem)
-        test, count = _Sums(), len(examples := problem.evaluated["test"])
-        problem.objective(problem.chunks(examples), count, partial(test.add, problem))
-        test, test_sng = test.over_ranks(problem), _sng(problem)
-        val = _validate(problem) if "val" in problem.evaluated else None
+def check_model(course: Course) -> None:
+    """Tries the user's model on two examples, so that one which does not suit the data is refused before any work."""
+    module, dataset = course.module, course.problem.dataset
+    if "_target_" not in course.config.model:
+        return
+    (piece,) = course.train.pieces([course.train.first(2)])
+    try:
+        with course.evaluator.evaluating():
+            if isinstance(module, CustomModel):
+                module.check_outputs(piece.batch, len(dataset.classes or ()))
+            course.evaluator.observe_losses([piece], lambda *_: None)
+    except UserError:
+        raise
+    except Exception as error:
+        shape = dataset.preprocessing.shape
+        raise UserError(
+            f"The model and its loss fail on {f'inputs of shape {shape}' if shape else 'the first examples'} "
+            f"({reason_and_place(error)}). Change the model's config to suit the data."
+        ) from error
+
+
+def evaluate(course: Course) -> Row:
+    """Returns our columns for the module's present weights."""
+    module, objective, parts = course.module, course.evaluator, course.evaluated
+    for buffer in module.buffers():  # each rank has its own running statistics, and the first rank's are saved
+        objective.ranks.take_first(buffer)
+    test, val = _Sums(), _Sums()
+    with objective.evaluating():
+        train_loss = objective.compute(parts["train"].everything())
+        train_sng = _squared_norm(objective.weights)
+        objective.compute(parts["test"].everything(), partial(test.add, module))
+        test_sng = _squared_norm(objective.weights)
+        if "val" in parts:
+            objective.observe_losses(parts["val"].everything(), partial(val.add, module))
+    module.zero_grad()
+    course.has_loss = train_loss is not None
+    test = test.over_ranks(objective.ranks)
+    negative_curvature, damped = course.main.pair_counts()
     row = {
-        "step": problem.meter.step,
-        "sfo": problem.meter.sfo,
-        "seconds": problem.meter.seconds,
-        "train_loss": train_loss,
+        "step": course.meter.step,
+        "sfo": course.meter.sfo,
+        "seconds": course.meter.seconds,
+        "train_loss": math.nan if train_loss is None else train_loss,
         "train_sng": train_sng,
         "test_sng": test_sng,
         "test_accuracy": test.accuracy,
-        "negative_curvature": pair_counts[0],
-        "damped": pair_counts[1],
+        "negative_curvature": negative_curvature,
+        "damped": damped,
     }
-    if scale := problem.dataset.preprocessing.target_scale:
-        row["test_rmse"] = scale.spread * math.sqrt(test.squared_error / count)
-        row["test_r2"] = r_squared(test.squared_error, test.target, test.squared_target, count)
-    row["test_loss"] = test.loss / count
-    if val:
-        row |= {"val_loss": val.loss / len(problem.evaluated["val"]), "val_accuracy": val.accuracy}
-    if problem.dataset.equation:
+    dataset = course.problem.dataset
+    if scale := dataset.preprocessing.target_scale:
+        row["test_rmse"] = scale.spread * math.sqrt(test.squared_error / test.count)
+        row["test_r2"] = r_squared(test.squared_error, test.target, test.squared_target, int(test.count))
+    row["test_loss"] = test.mean_loss
+    if "val" in parts:
+        val = val.over_ranks(objective.ranks)
+        row |= {"val_loss": val.mean_loss, "val_accuracy": val.accuracy}
+    if dataset.equation:
         row["test_error"] = math.sqrt(test.squared_error / test.squared_target)
     return row
 
 
-def sample_note(dataset: Dataset) -> str | None:
-    names = {"train": "training", "val": "validation", "test": "test"}
-    most = dataset.evaluation_size or math.inf
-    parts = [
-        f"{most:,} of the {part.size:,} {names[k]} examples" for k, part in dataset.parts.items() if part.size > most
-    ]
-    return f"The metrics are of a fixed sample: {', '.join(parts)} (or set evaluation_size)." if parts else None
-
-
 def uselessness(dataset: Dataset, row: Row) -> str | None:
-    """A warning, if a constant answer from the training rows does as well on the test rows."""
+    """Returns a warning if a constant answer from the training rows does as well on the test rows."""
     train, test = dataset.train.targets, dataset.test.targets
     if train is None or test is None:
         return None
@@ -112,14 +142,6 @@ def uselessness(dataset: Dataset, row: Row) -> str | None:
     return f"The model does no better than {constant}. Check the data, or try a larger budget or another optimizer."
 
 
-def _validate(problem: Problem) -> _Sums:
-    sums = _Sums()
-    for batch in problem.chunks(problem.evaluated["val"]):
-        with torch.enable_grad():  # a loss may hold derivatives
-            loss, outputs = problem.loss_on(batch)
-        sums.add(problem, batch, loss.item(), outputs)
-    return sums.over_ranks(problem)
-
-
-def _sng(problem: Problem) -> float:
-    return problem.flat_gradient.cpu().double().square().sum().item()
+def _squared_norm(weights: list[Tensor]) -> float:
+    gradients = [weight.grad for weight in weights if weight.grad is not None]
+    return sum(gradient.cpu().double().square().sum().item() for gradient in gradients) if gradients else math.nan

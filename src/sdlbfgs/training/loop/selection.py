@@ -13,7 +13,7 @@ import torch
 
 from sdlbfgs.data.batches import ResidentExamples
 from sdlbfgs.data.dataset import Examples
-from sdlbfgs.lightning.mlp import Activation, Mlp
+from sdlbfgs.lightning.mlp import MLP, Activation
 from sdlbfgs.optim.auto.minimize import minimize
 
 MOST_ROWS, FOLDS = 5000, 5
@@ -78,14 +78,16 @@ def _networks(
         examples = ResidentExamples(kept, dtype, device)
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(seed)
-            model = Mlp(features.shape[1], None, scipy.sparse.issparse(features), penalty / size, hidden, activation)
+            model = MLP(
+                features.shape[1], None, hidden, activation, penalty / size, sparse=scipy.sparse.issparse(features)
+            )
 
         def loss(rows: torch.Tensor) -> torch.Tensor:
-            return model.loss_on(examples.take(rows))[0] + model.l2 * sum(w.square().sum() for w in model.parameters())
+            return model.loss(examples.take(rows)) + model.l2 * sum(w.square().sum() for w in model.parameters())
 
         minimize(loss, model.parameters(), size, seed=seed)
         new = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, device)
-        return model(new.take(slice(0, len(new))).inputs).detach().numpy().ravel()
+        return model(new.take(slice(0, len(new)))[0]).detach().numpy().ravel()
 
     least = np.inf
     for penalty in NETWORK_PENALTIES:

@@ -13,13 +13,13 @@ SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
 def find_requeue_signal() -> int | None:
-    """The signal on which submitit requeues this process, if submitit runs it."""
+    """Returns the signal on which submitit requeues this process, if submitit runs it."""
     handlers = ((number, signal.getsignal(number)) for number in signal.Signals)
     return next((n for n, each in handlers if getattr(each, "__name__", "") == "checkpoint_and_try_requeue"), None)
 
 
 class StopRequest:
-    """A second Ctrl-C stops at once, and leaves the last checkpoint as it was."""
+    """Notes the signals that arrive. A second Ctrl-C stops at once, and leaves the last checkpoint as it was."""
 
     def __init__(self, requeue_signal: int | None = None) -> None:
         self.made = self.wants_checkpoint = self._wants_requeue = False
@@ -27,7 +27,9 @@ class StopRequest:
         self._outer: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequest":
-        self.listen()
+        if threading.current_thread() is threading.main_thread():
+            for number in filter(None, (*SIGNALS, self._requeue_signal)):
+                self._outer[number] = signal.signal(number, self._receive) or signal.SIG_DFL
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -35,11 +37,6 @@ class StopRequest:
             signal.signal(number, handler)
         if self._requeue_signal and self._wants_requeue and callable(self._outer[self._requeue_signal]):
             self._outer[self._requeue_signal](self._requeue_signal, None)
-
-    def listen(self) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for number in filter(None, (*SIGNALS, self._requeue_signal)):
-                self._outer.setdefault(number, signal.signal(number, self._receive) or signal.SIG_DFL)
 
     def _receive(self, number: int, _: object) -> None:
         if self.made and number == signal.SIGINT:

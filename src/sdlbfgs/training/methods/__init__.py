@@ -1,1 +1,1 @@
-"""From an `optimizer` config to a plan."""
+"""From an `optimizer` config to a method."""

@@ -1,62 +1,93 @@
-"""The controller of `minimize`, as a plan."""
+"""The controller of `minimize`, as a method. It draws its own batches, and asks this adapter for their closures."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from sdlbfgs.data.batches import FIXED_DRAW
+from sdlbfgs.data.sampler import FIXED_DRAW
 from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.objective import Closure
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.core.errors import NonFiniteError
-from sdlbfgs.optim.core.oracle import Closure
-from sdlbfgs.training.methods.plans import Plan
+from sdlbfgs.training.methods.base import Ended, Method, Setting
+from sdlbfgs.training.methods.full_batch import required
 
 
-class AutomaticPlan(Plan):
+class AutomaticMethod(Method):
+    """Lets the controller spend the budget. Lightning gets an optimizer that only holds the weights, for its hooks."""
+
     recovers = True
+    has_own_batches = True
+    searches = True
 
-    def __init__(self, problem: Problem, seed: int) -> None:
-        super().__init__(problem)
-        self.size, self.may_back_off = problem.dataset.size, problem.ranks.size == 1
-        self._controller = Controller(problem.weights, self, seed)
+    def __init__(self, setting: Setting) -> None:
+        setting.require_finite_sum()
+        weights = setting.objective.weights
+        self.size = setting.size
+        self.may_back_off = setting.objective.ranks.size == 1
+        self._controller = Controller(weights, self, setting.seed)
+        first_order = replace(setting, batch_size=self._controller.first_batch_size, accumulates=1)
+        super().__init__(first_order, torch.optim.Optimizer(weights, {"lr": 1.0}), calls=2)
 
     def closure(self, indices: Tensor | None) -> Closure:
-        if indices is None:
-            return self.problem.full_closure
-        is_check = len(indices) == self._controller.workspace.check_size  # which must see the same examples each time
-        return self.problem.batch_closure(indices, FIXED_DRAW if is_check else self.problem.meter.step)
+        is_check = indices is None or len(indices) == self._controller.workspace.check_size
+        draw = FIXED_DRAW if is_check else self.setting.meter.step  # a check must see the same examples each time
+        closure = self.setting.objective.closure(self.setting.pieces_of(indices, draw))
+        return lambda: required(closure()) if is_check else self._or_no_gradient(closure())
+
+    def _or_no_gradient(self, value: float | None) -> float:
+        """Lets a batch that the module has skipped count as one with no gradient, at the best objective so far."""
+        if value is not None:
+            return value
+        for weight in self.setting.objective.weights:
+            weight.grad = torch.zeros_like(weight)
+        return self._controller.workspace.best.objective
 
     def sfo_left(self) -> float:
-        meter = self.problem.meter
+        meter = self.setting.meter
         # A round's last check is paid even if the time has run out, since without it the round would be lost.
         in_time = max(meter.sfo_in_time(), self._controller.workspace.check_size)
         return min(in_time, math.inf if meter.max_sfo is None else meter.max_sfo - meter.sfo)
 
     def steps_left(self) -> float:
-        meter = self.problem.meter
+        meter = self.setting.meter
         return math.inf if meter.max_steps is None else meter.max_steps - meter.step
 
     def next_cost(self) -> int:
         return self._controller.least_budget()
 
+    def steps_within(self, sfo: int) -> int:
+        return sfo // self.sampler.batch_size
+
+    def can_step(self) -> bool:
+        """Leaves it to the controller, which finds that the run is over only when it is asked for a step."""
+        return True
+
+    def begin_step(self) -> float:
+        return self.lr
+
+    @torch.no_grad()
+    def step(self, closure: Closure) -> None:
+        try:
+            goes_on = self._controller.advance()
+        except NonFiniteError:
+            raise UserError("The objective is not finite at the start. Check the model and its loss.") from None
+        if not goes_on:
+            self.stop_reason = self._controller.stop_reason
+            raise Ended
+
     def pair_counts(self) -> tuple[int, int]:
         return self._controller.pair_counts()
 
-    @torch.no_grad()
-    def advance(self) -> bool:
-        try:
-            return self._controller.advance()
-        except NonFiniteError:
-            raise UserError("The objective is not finite at the start. Check the model and its loss.") from None
-
-    def finish(self) -> None:
-        self.stop_reason = self._controller.stop_reason
-
     def state_dict(self) -> dict[str, Any]:
-        return self._controller.state_dict()
+        return self._controller.state_dict() | {"taken": self.taken}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._controller.load_state_dict(state)
+        self.taken = state["taken"]
+
+    def optimizer_state(self, state: dict[str, Any]) -> dict[str, Any]:
+        return self.optimizer.state_dict()

@@ -1,25 +1,28 @@
-"""Any torch optimizer, as a plan. A step is one call of its `step`, which may call the closure any number of times."""
+"""Any torch optimizer, as a method. A step is one call of its `step`, which may call the closure many times."""
 
 import inspect
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.errors import UserError, reason_and_place
-from sdlbfgs.models.base import Problem
+from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
+from sdlbfgs.training.methods.base import Abort, Diverged, Ended, Method, Setting
 from sdlbfgs.training.methods.foreign_state import restore, snapshot
-from sdlbfgs.training.methods.plans import Abort, BatchPlan, Diverged
-from sdlbfgs.training.methods.schedules import Schedule
 
 SNAPSHOTS_FROM = 50  # calls before the budget's end, from where a step may have to be undone
+
+
+class _Skipped(Abort):
+    """The module returned no loss for the batch."""
 
 
 class _GradientWatch(TorchFunctionMode):
@@ -32,157 +35,172 @@ class _GradientWatch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class _Closure:
-    """Of one step. A gradient that was computed ahead answers the first call, unless the weights have moved."""
+class _StepClosure:
+    """The closure of one step. A gradient that was computed ahead answers the first call, unless the weights moved."""
 
-    def __init__(self, problem: Problem, objective: Callable[[], float], cost: int, seed: int) -> None:
-        self.start = [weight.clone() for weight in problem.weights]
-        self.calls, self.moved_first = 0, False
-        self.watch, self.read_first = _GradientWatch(), False
-        self._problem, self._objective, self._cost, self._seed = problem, objective, cost, seed
-        self._ahead: float | None = None
+    def __init__(self, setting: Setting, closure: Closure, cost: int, seed: int) -> None:
+        self.weights = setting.objective.weights
+        self.start = [weight.clone() for weight in self.weights]
+        self.calls = 0
+        self.first_loss: float | None = None
+        self.moved_first = False  # whether the optimizer moved the weights before its first call
+        self.read_first = False  # whether it read a gradient before that
+        self.watch = _GradientWatch()
+        self._meter = setting.meter
+        self._closure = closure
+        self._cost = cost
+        self._seed = seed
+        self._ahead: list[Tensor | None] | None = None
 
     def compute_ahead(self) -> None:
-        self._ahead = self._compute()
-        self._give_gradient()
+        self._compute()
+        self._ahead = [None if weight.grad is None else weight.grad.clone() for weight in self.weights]
 
     def __call__(self) -> Tensor:
         if not self.calls:
             self.read_first = self.watch.was_read
         self.calls += 1
-        value, self._ahead = self._ahead, None
-        if value is not None and not all(map(torch.equal, self._problem.weights, self.start)):
-            value, self.moved_first = None, True
+        gradients, self._ahead = self._ahead, None
+        if gradients is not None and all(map(torch.equal, self.weights, self.start)):
+            for weight, gradient in zip(self.weights, gradients, strict=True):
+                weight.grad = gradient
+            return self.weights[0].new_tensor(self.first_loss)
+        self.moved_first |= gradients is not None
         try:
-            value = self._compute() if value is None else value
+            return self.weights[0].new_tensor(self._compute())
         except Exception as error:
             raise Abort from error
-        self._give_gradient()
-        return self._problem.flat_gradient.new_tensor(value)
 
     def _compute(self) -> float:
-        if not self._problem.meter.affords(self._cost):
+        if not self._meter.affords(self._cost):
             raise Abort
-        with own_random_numbers(self._problem.device, self._seed):  # each call sees the same dropout
-            value = self._objective()
-        if self.calls <= 1 and not self.moved_first and not math.isfinite(value):
-            raise Diverged
+        with own_random_numbers(self.weights[0].device, self._seed):  # each call sees the same dropout
+            value = self._closure()
+        if value is None:
+            raise _Skipped
+        if self.first_loss is None:
+            self.first_loss = value
+            if not math.isfinite(value):
+                raise Diverged
         return value
 
-    def _give_gradient(self) -> None:
-        """In new tensors, as after `zero_grad` and `backward`, since the optimizer may have kept the last ones."""
-        weights = self._problem.weights
-        parts = self._problem.flat_gradient.split([weight.numel() for weight in weights])
-        for weight, part in zip(weights, parts, strict=True):
-            weight.grad = part.view_as(weight).clone()
 
+class CustomMethod(Method):
+    """Steps an optimizer of which we know nothing, and learns from its first step how it uses its closure."""
 
-class CustomPlan(BatchPlan):
-    def __init__(
-        self, problem: Problem, optimizer: Any, sampler: BatchSampler, schedule: Schedule, full_batch: bool, seed: int
-    ) -> None:
-        super().__init__(problem, optimizer, sampler, schedule)
-        self._full_batch, self._seed = full_batch, seed
-        self._cost = problem.dataset.size if full_batch else sampler.batch_size
-        self._takes_closure = bool(inspect.signature(optimizer.step).parameters)
+    def __init__(self, setting: Setting, optimizer: Any, full_batch: bool) -> None:
+        if full_batch:
+            setting.require_finite_sum()
+            setting = replace(setting, batch_size=setting.size, accumulates=1)
+        super().__init__(setting, optimizer)
+        arguments = list(inspect.signature(optimizer.step).parameters.values())
+        needs_closure = bool(arguments) and arguments[0].default is inspect.Parameter.empty
+        if isinstance(optimizer, FlatOptimizer) or (needs_closure and arguments[0].name == "closure"):
+            setting.refuse_scaler()
+        self.has_own_batches = full_batch
+        self.calls_again = self._takes_closure = bool(arguments) and not setting.scaler
         self._has_modes = all(callable(getattr(optimizer, mode, None)) for mode in ("train", "eval"))
         # Whether it wants a gradient before its step, as after `loss.backward()`. The first step shows that.
         self._wants_gradient: bool | None = None
         self._gradients_a_step: list[int] = []  # the least and the most so far
+        self._lr_factor = 1.0
         if self._has_modes:
             optimizer.train()
 
     def next_cost(self) -> int:
-        return min(self._gradients_a_step, default=1) * self._cost
+        return min(self._gradients_a_step, default=1) * self.sampler.batch_size
+
+    def begin_step(self) -> float:
+        self._lr_factor = self._factor()
+        return self.lr * self._lr_factor
 
     @torch.no_grad()
-    def advance(self) -> bool:
-        meter, weights = self.problem.meter, self.problem.weights
-        if not meter.affords(self.next_cost()):
-            return False
-        began, closure = meter.sfo, self._closure()
-        reach = max(SNAPSHOTS_FROM, 2 * max(self._gradients_a_step, default=0)) * self._cost
+    def step(self, closure: Closure) -> float | None:
+        setting, cost = self.setting, self.sampler.batch_size
+        meter = setting.meter
+        began = meter.sfo
+        seed = self._seed_of(0 if self.has_own_batches else self.taken, setting.objective.ranks.rank + 1)
+        guarded = _StepClosure(setting, closure, cost, seed)
+        reach = max(SNAPSHOTS_FROM, 2 * max(self._gradients_a_step, default=0)) * cost
         may_be_cut = meter.max_sfo is not None and began + reach > meter.max_sfo
-        before = snapshot(self.optimizer, weights) if may_be_cut else None
-        factor = self._factor(self.next_cost())
-        self.before_step(self.lr * factor)
+        before = snapshot(self.optimizer, setting.parameters) if may_be_cut else None
         try:
-            self._step(closure, factor)
+            self._step(guarded)
         except Abort as abort:
             if abort.__cause__:
                 raise abort.__cause__ from None
-            torch._foreach_copy_(weights, closure.start)
+            torch._foreach_copy_(guarded.weights, guarded.start)
             if before:
-                restore(self.optimizer, weights, before, strict=False)
-            return False
-        counts = [*self._gradients_a_step, (meter.sfo - began) // self._cost]
+                restore(self.optimizer, setting.parameters, before, strict=False)
+            if isinstance(abort, _Skipped):
+                return None
+            raise Ended from None
+        counts = [*self._gradients_a_step, math.ceil((meter.sfo - began) / cost)]
         self._gradients_a_step = [min(counts), max(counts)]
-        self.taken += 1
-        return True
-
-    def _closure(self) -> _Closure:
-        objective, number = (self.problem.full_closure, 0) if self._full_batch else (self._next_closure(), self.taken)
-        return _Closure(self.problem, objective, self._cost, self._seed_of(number, self.problem.ranks.rank + 1))
+        return guarded.first_loss
 
     def _seed_of(self, step: int, stream: int) -> int:
-        return hash((self._seed, step, stream))
+        return hash((self.setting.seed, step, stream))
 
-    def _step(self, closure: _Closure, factor: float) -> None:
-        if self._wants_gradient is False:
-            self.problem.zero_grad()
-            self._call_step(closure, factor)
+    def _step(self, closure: _StepClosure) -> None:
+        # Under accumulation, Lightning has already begun the gradient at the present weights.
+        if self._wants_gradient is False and self.accumulates == 1:
+            self.setting.module.zero_grad()
+            self._call_step(closure)
             if closure.calls:
                 return
             self._wants_gradient = True
+        meter = self.setting.meter
+        began = meter.sfo
         closure.compute_ahead()
+        spent_ahead = meter.sfo - began
         with closure.watch if self._wants_gradient is None else nullcontext():
-            self._call_step(closure, factor)
+            self._call_step(closure)
         if self._wants_gradient is None:
             self._wants_gradient = not closure.calls or (closure.read_first and closure.moved_first)
-            if closure.moved_first and not self._wants_gradient:
-                self.problem.meter.sfo -= self._cost  # it never saw the gradient that was computed ahead
+        if closure.moved_first and not self._wants_gradient:
+            meter.sfo -= spent_ahead  # it never saw the gradient that was computed ahead
 
-    def _call_step(self, closure: _Closure, factor: float) -> None:
-        """Each group's `lr` is scaled only for the step, so that an optimizer may adapt its own."""
-        step: Callable[..., Any] = self.optimizer.step
+    def _call_step(self, closure: _StepClosure) -> None:
+        """Calls the optimizer. Each group's `lr` is scaled only for the step, so that it may adapt its own."""
+        factor = self._lr_factor
         groups = [(group, group["lr"]) for group in self.optimizer.param_groups if group.get("lr") and factor != 1]
         for group, lr in groups:
             group["lr"] = lr * factor
         try:
             # All ranks must take the same step, even if it is a random one.
-            with own_random_numbers(self.problem.device, self._seed_of(self.taken, 0)), torch.enable_grad():
-                step(*[closure] * self._takes_closure)
+            with own_random_numbers(closure.weights[0].device, self._seed_of(self.taken, 0)), torch.enable_grad():
+                if self.setting.scaler:
+                    self._step_through_scaler()
+                elif self._takes_closure:
+                    self.optimizer.step(closure)
+                else:
+                    self.optimizer.step()
         except Exception as error:
             raise UserError(
                 f"The optimizer failed in step {self.taken + 1:,} ({reason_and_place(error)}). Check its keys and code."
             ) from error
-        for group, lr in groups:
-            group["lr"] = lr if group["lr"] == lr * factor else group["lr"] / factor
-
-    @contextmanager
-    def showing_answer(self) -> Iterator[bool]:
-        """A schedule-free optimizer's `eval` and `train` do not undo each other to the bit."""
-        if not self._has_modes:
-            yield False
-            return
-        optimizer: Any = self.optimizer
-        iterate = [weight.detach().clone() for weight in self.problem.weights]
-        optimizer.eval()
-        try:
-            yield True
         finally:
-            optimizer.train()
-            with torch.no_grad():
-                torch._foreach_copy_(self.problem.weights, iterate)
+            for group, lr in groups:
+                group["lr"] = lr if group["lr"] == lr * factor else group["lr"] / factor
 
-    def pair_counts(self) -> tuple[int, int]:
-        negative, damped = (count if isinstance(count, int) else 0 for count in super().pair_counts())
-        return negative, damped
+    @torch.no_grad()
+    def answer(self) -> list[Tensor] | None:
+        """Returns a schedule-free optimizer's weights in `eval` mode. Its `train` does not undo that to the bit."""
+        if not self._has_modes:
+            return None
+        parameters = self.setting.parameters
+        iterate = [parameter.clone() for parameter in parameters]
+        self.optimizer.eval()
+        answer = [parameter.clone() for parameter in parameters]
+        self.optimizer.train()
+        torch._foreach_copy_(parameters, iterate)
+        return answer
 
     def state_dict(self) -> dict[str, Any]:
         return {
             "format_version": 1,
-            "optimizer": snapshot(self.optimizer, self.problem.weights),
+            "optimizer": snapshot(self.optimizer, self.setting.parameters),
             "taken": self.taken,
             "wants_gradient": self._wants_gradient,
             "gradients_a_step": self._gradients_a_step,
@@ -190,6 +208,10 @@ class CustomPlan(BatchPlan):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         check_version(state, 1)
-        restore(self.optimizer, self.problem.weights, state["optimizer"])
-        self.taken, self._wants_gradient = state["taken"], state["wants_gradient"]
+        restore(self.optimizer, self.setting.parameters, state["optimizer"])
+        self.taken = state["taken"]
+        self._wants_gradient = state["wants_gradient"]
         self._gradients_a_step = state["gradients_a_step"]
+
+    def optimizer_state(self, state: dict[str, Any]) -> dict[str, Any]:
+        return self.optimizer.state_dict()

@@ -23,7 +23,8 @@ _ABSENT = object()
 
 
 @torch.no_grad()
-def snapshot(optimizer: Optimizer, weights: Sequence[Tensor]) -> Saved:
+def snapshot(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
+    """Returns a copy of an optimizer or any other value, in which the `weights` stand as their numbers."""
     places = {id(weight): number for number, weight in enumerate(weights)}
 
     def save(value: Any, above: tuple[int, ...]) -> Saved:
@@ -50,12 +51,15 @@ def snapshot(optimizer: Optimizer, weights: Sequence[Tensor]) -> Saved:
             return "stateful", (type(value).__name__, *each([state]))
         return "object", type(value).__name__
 
-    return save(optimizer, ())
+    return save(root, ())
 
 
 @torch.no_grad()
-def restore(optimizer: Optimizer, weights: Sequence[Tensor], saved: Saved, strict: bool = True) -> None:
-    """An object of any other class stays as it is. If the optimizer has none in its place, `strict` refuses."""
+def restore(root: Any, weights: Sequence[Tensor], saved: Saved, strict: bool = True) -> Any:
+    """Puts a snapshot back into `root`, and returns the result.
+
+    An object of any other class stays as it is. If `root` has none in its place, `strict` refuses.
+    """
 
     def load(saved: Saved, present: Any) -> Any:
         kind, contents = saved
@@ -96,7 +100,7 @@ def restore(optimizer: Optimizer, weights: Sequence[Tensor], saved: Saved, stric
             _set_state(present, load(contents[1], vars(present) if _is_its_attributes(present) else _ABSENT))
         return present
 
-    load(saved, optimizer)
+    return load(saved, root)
 
 
 def _is_its_attributes(value: Any) -> bool:
@@ -130,4 +134,4 @@ def _load_tensor(saved: Tensor, present: Any, weights: Sequence[Tensor]) -> Tens
         if fits and present.is_contiguous() and not any(present is weight for weight in weights):
             return present.copy_(saved)
         return saved.to(present.device, copy=True)
-    return saved.to(weights[0].device if saved.dim() else saved.device, copy=True)  # torch counts steps on the CPU
+    return saved.to(weights[0].device if weights and saved.dim() else saved.device, copy=True)  # steps count on the CPU

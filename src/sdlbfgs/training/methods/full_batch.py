@@ -1,68 +1,202 @@
-"""The full-batch baseline: torch's L-BFGS with a strong Wolfe line search, held to the budget."""
+"""The methods that search on the full batch: torch's L-BFGS, `SSBroyden` and `LevenbergMarquardt`.
+
+A step is one iteration. A call of the closure costs a pass, and each row of a Jacobian is one more SFO call.
+"""
 
 import copy
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
-from torch.nn.utils import parameters_to_vector
+from torch import Tensor
 
-from sdlbfgs.models.base import Problem
-from sdlbfgs.training.methods.plans import Abort, Plan
+from sdlbfgs.data.sampler import FIXED_DRAW
+from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.optim.core.errors import ClosureError
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.side_effects import own_random_numbers
+from sdlbfgs.optim.least_squares.recording import Recorder
+from sdlbfgs.optim.marquardt import LevenbergMarquardt
+from sdlbfgs.training.methods.base import SPENT, Abort, Diverged, Ended, Method, Setting
+
+SEARCH_PASSES = 25
+Call = dict[str, Any]  # the point, the gradient and the objective of one call of the closure
 
 
-class FullBatchPlan(Plan):
-    search_passes = 25
+class Lbfgs(torch.optim.LBFGS):
+    """torch's L-BFGS with a strong Wolfe search. As ours do, it undoes a step that raises, and says when it is done."""
 
-    def __init__(self, problem: Problem, lr: float, history_size: int) -> None:
+    reason: str | None = None
+
+    def __init__(self, weights: list[Tensor], lr: float, history_size: int) -> None:
         # torch's default tolerances stop far from the minimum, and its max_eval would forbid the line search.
-        self.optimizer = torch.optim.LBFGS(
-            problem.weights,
+        super().__init__(
+            weights,
             lr=lr,
             history_size=history_size,
             max_iter=1,
-            max_eval=self.search_passes,
+            max_eval=SEARCH_PASSES,
             tolerance_grad=0,
-            tolerance_change=torch.finfo(problem.flat_gradient.dtype).tiny,
+            tolerance_change=torch.finfo(weights[0].dtype).tiny,
             line_search_fn="strong_wolfe",
         )
-        super().__init__(problem)
-        self._known: dict[str, Any] = {}
 
     @torch.no_grad()
-    def advance(self) -> bool:
-        if not self.problem.meter.affords(self.problem.dataset.size):
-            return False
-        weights = self.problem.weights
-        start, known = [weight.clone() for weight in weights], self._known
-        state = self.optimizer.state[weights[0]]
-        old_state = {key: value.clone() if torch.is_tensor(value) else copy.copy(value) for key, value in state.items()}
+    def step(self, closure: Any = None) -> Any:
+        weights = self.param_groups[0]["params"]
+        start = [weight.clone() for weight in weights]
+        state = self.state[weights[0]]
+        before = {key: value.clone() if torch.is_tensor(value) else copy.copy(value) for key, value in state.items()}
         try:
-            self.optimizer.step(self._closure)
-        except Abort:  # inside the line search
+            loss = super().step(closure)
+        except BaseException:
             torch._foreach_copy_(weights, start)
-            self.optimizer.state[weights[0]], self._known = old_state, known
-            return False
-        if all(map(torch.equal, weights, start)):
-            self.stop_reason = "The line search finds no lower objective."
-            return False
-        return True
+            self.state[weights[0]] = before
+            raise
+        self.reason = "The line search finds no lower objective." if all(map(torch.equal, weights, start)) else None
+        return loss
+
+
+class FullBatchMethod(Method):
+    """Gives its optimizer one fixed loss, and holds it to the budget within a step."""
+
+    search_passes = SEARCH_PASSES
+    has_own_batches = True
+    searches = True
+
+    def __init__(self, setting: Setting, optimizer: Any) -> None:
+        setting.require_finite_sum()
+        super().__init__(replace(setting, batch_size=setting.size, accumulates=1), optimizer, calls=2)
+        self._weights = setting.objective.weights
+        self._reads_graph = isinstance(optimizer, LevenbergMarquardt)
+        # A step begins by evaluating the point at which the last one ended. That is not charged twice.
+        self._start: Call | None = None
+        self._lowest_and_latest: list[Call] = []  # of this step's calls
+        self._statistics: list[Tensor] = []  # the buffers, which only a call that lowers the objective may change
+        self._is_first_call = True
+
+    def next_cost(self) -> int:
+        return (1 if self._start else 2) * self.setting.size + self._jacobian_rows
+
+    def steps_within(self, sfo: int) -> int:
+        return sfo // self.setting.size
+
+    def can_step(self) -> bool:
+        self.stop_reason = self.optimizer.reason or SPENT
+        return not self.optimizer.reason and super().can_step()
+
+    def begin_step(self) -> float:
+        return self.lr
 
     @torch.no_grad()
-    def _closure(self) -> float:
-        # torch begins each step by evaluating the point at which the last one ended. That is not charged twice.
-        point = parameters_to_vector(self.problem.weights)
-        if self._known and torch.equal(point, self._known["point"].to(point)):
-            self.problem.set_gradient(self._known["gradient"])
-        elif self.problem.meter.affords(self.problem.dataset.size):
-            value = self.problem.full_closure()
-            self._known = {"point": point, "value": value, "gradient": self.problem.flat_gradient.clone()}
-        else:
+    def step(self, closure: Closure) -> float | None:
+        self._lowest_and_latest = [self._start] if self._start else []
+        self._is_first_call = True
+        self._keep_statistics()
+        self.setting.meter.sfo += self._jacobian_rows
+        try:
+            with _as_user_error():
+                return self.optimizer.step(partial(self._call, closure))
+        except Abort as abort:  # the iteration is undone, and its calls stay counted
+            raise abort.__cause__ or Ended from None
+        finally:
+            self._restore_statistics()
+            self._start = None if self._reads_graph else self._call_at_present_point()
+
+    def _call(self, closure: Closure) -> float:
+        is_first, self._is_first_call = self._is_first_call, False
+        if is_first and self._start and self._call_at_present_point():
+            _set_gradient(self._weights, self._start["gradient"])
+            return self._start["objective"]
+        value = self._counted_call(closure)
+        if is_first and not math.isfinite(value):
+            raise Diverged
+        if not self._lowest_and_latest or value < self._lowest_and_latest[0]["objective"]:
+            self._lowest_and_latest = []
+            self._keep_statistics()
+        self._lowest_and_latest[1:] = [{"point": self._point(), "gradient": self._gradient(), "objective": value}]
+        return value
+
+    def _counted_call(self, closure: Closure) -> float:
+        setting = self.setting
+        if not setting.meter.affords(setting.size):
             raise Abort
-        return self._known["value"]
+        self._restore_statistics()
+        try:
+            with own_random_numbers(self._weights[0].device, setting.seed):  # so that dropout leaves one fixed loss
+                return required(closure())
+        except Exception as error:
+            if setting.objective.ranks.size > 1 or isinstance(error, UserError):  # no shorter step would mend those
+                raise Abort from error
+            raise
+
+    @cached_property
+    def _jacobian_rows(self) -> int:
+        if not self._reads_graph:
+            return 0
+        recorder = Recorder(FlatParameters([self._weights]))
+        uncounted = self.setting.objective.for_evaluation(l2=0.0)
+        uncounted.suit(LevenbergMarquardt(self._weights))
+        pieces = self.setting.pieces_of(None, FIXED_DRAW)
+        with _as_user_error(), uncounted.evaluating():
+            recorder.around(lambda: uncounted.compute(pieces()))()
+        return recorder.evaluation.count
+
+    def _call_at_present_point(self) -> Call | None:
+        point = self._point()
+        return next((call for call in self._lowest_and_latest if torch.equal(call["point"].to(point), point)), None)
+
+    def _point(self) -> Tensor:
+        return torch.cat([weight.detach().flatten() for weight in self._weights])
+
+    def _gradient(self) -> Tensor:
+        return torch.cat([(torch.zeros_like(w) if w.grad is None else w.grad).flatten() for w in self._weights])
+
+    def _keep_statistics(self) -> None:
+        self._statistics = [buffer.clone() for buffer in self.setting.module.buffers()]
+
+    @torch.no_grad()
+    def _restore_statistics(self) -> None:
+        for buffer, kept in zip(self.setting.module.buffers(), self._statistics, strict=True):
+            buffer.copy_(kept)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer.state_dict(), "known": self._known}
+        return super().state_dict() | {"start": self._start}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.optimizer.load_state_dict(state["optimizer"])
-        self._known = state["known"]
+        if "solver" in state:  # SSBroyden's in a run of format 2, which held the solver alone
+            solver = state["solver"]
+            own = self.optimizer.state_dict() | {"format_version": 1, "engine": solver}
+            state = state | {"optimizer": own, "start": solver["checks"][1] if solver["search"] else None}
+        elif known := state.get("known"):  # L-BFGS's before format 4
+            state = state | {"start": known | {"objective": known["value"]}}
+        super().load_state_dict(state)
+        self._start = state.get("start")
+
+
+def required(value: float | None) -> float:
+    """Returns the objective for a method that cannot go on without one."""
+    if value is None:
+        raise UserError(
+            "The module returned no loss for any batch of a gradient, and this optimizer cannot skip a step. Return "
+            "a loss, or use an optimizer such as adamw or sdlbfgs."
+        )
+    return value
+
+
+def _set_gradient(weights: list[Tensor], gradient: Tensor) -> None:
+    for weight, part in zip(weights, gradient.split([weight.numel() for weight in weights]), strict=True):
+        weight.grad = part.view(weight.shape).to(weight, copy=True)
+
+
+@contextmanager
+def _as_user_error() -> Iterator[None]:
+    try:
+        yield
+    except ClosureError as error:
+        raise UserError(f"{error} Here that is optimizer=ssbroyden.") from error

@@ -3,30 +3,34 @@
 import math
 from dataclasses import dataclass
 
+from sdlbfgs.lightning.objective import Count
 
-@dataclass
-class Meter:
-    """It always has a limit. The seconds change only between steps, so the last step may run past theirs."""
+
+@dataclass(kw_only=True)
+class Meter(Count):
+    """Counts steps, SFO calls and seconds against their limits, of which there is always one.
+
+    The seconds change only between steps, so the last step may run past theirs.
+    """
 
     max_sfo: int | None
     max_steps: int | None
     max_seconds: float | None = None
     step: int = 0
-    sfo: int = 0
     seconds: float = 0.0
     wanted: int = 0  # the SFO calls that the budget would need for what it last refused
     timed_sfo: int = 0  # the SFO calls that the seconds cover
     first_rate: float = 1.0  # SFO calls a second, until some are spent
 
     def affords(self, sfo: int) -> bool:
-        """Whether the budget allows one more step that costs `sfo`."""
+        """Tells whether the budget allows one more step that costs `sfo`."""
         if self.max_sfo is not None and self.sfo + sfo > self.max_sfo:
             self.wanted = self.sfo + sfo
             return False
         return self.step < (self.max_steps or math.inf) and self.seconds < (self.max_seconds or math.inf)
 
     def sfo_in_time(self) -> float:
-        """How many more SFO calls the seconds will allow, at the rate so far."""
+        """Returns how many more SFO calls the seconds will allow, at the rate so far."""
         if self.max_seconds is None:
             return math.inf
         # The guess counts as a hundredth of the budget, so that a slow first step does not set the plan.
@@ -35,13 +39,13 @@ class Meter:
         return max((self.max_seconds - self.seconds) * rate - (self.sfo - self.timed_sfo), 0)
 
     def steps_left(self, sfo: int) -> int:
-        """How many more steps of this cost the budget allows."""
+        """Returns how many more steps of this cost the budget allows."""
         limits = [] if self.max_steps is None else [self.max_steps - self.step]
         limits += [] if self.max_sfo is None else [(self.max_sfo - self.sfo) // sfo]
         return min(limits + ([] if self.max_seconds is None else [math.ceil(self.sfo_in_time() / sfo)]))
 
     def fraction(self, ahead: int = 0) -> float:
-        """The share spent of whichever limit is nearest, now or after a step of `ahead` SFO calls."""
+        """Returns the share spent of whichever limit is nearest, now or after a step of `ahead` SFO calls."""
         seconds = self.seconds + (ahead and ahead * self.seconds / max(self.sfo, 1))
         spent = (self.sfo + ahead, self.max_sfo), (self.step + bool(ahead), self.max_steps), (seconds, self.max_seconds)
         return max((amount / limit for amount, limit in spent if limit), default=0.0)

@@ -12,7 +12,7 @@ from sdlbfgs.errors import UserError
 
 
 def hidden_matrices(model: nn.Module) -> list[Tensor]:
-    """All but embeddings and the output layer, and but the input layer of a deeper network. A kernel counts as one."""
+    """Returns the matrices and kernels, but for embeddings, the output layer and a deeper network's input layer."""
     embeddings = [each.weight for each in model.modules() if isinstance(each, nn.Embedding | nn.EmbeddingBag)]
     matrices = [each for each in model.parameters() if each.dim() > 1 and not any(each is e for e in embeddings)]
     hidden = matrices[0 if embeddings or len(matrices) == 2 else 1 : -1]
@@ -20,7 +20,7 @@ def hidden_matrices(model: nn.Module) -> list[Tensor]:
 
 
 class _WithoutBfloat16(TorchFunctionMode):
-    """Muon orthogonalizes in bfloat16, which a processor without that type does a hundred times slower."""
+    """Keeps Muon in float32. A processor without bfloat16 does that type a hundred times slower."""
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is Tensor.bfloat16:
@@ -28,27 +28,25 @@ class _WithoutBfloat16(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-class MuonAndAdamW:
-    """Muon's steps are scaled to the size of AdamW's, so that one `lr` serves both."""
+class MuonAndAdamW(torch.optim.Optimizer):
+    """Steps both optimizers. Muon's steps are scaled to the size of AdamW's, so that one `lr` serves both."""
 
-    def __init__(self, model: nn.Module, lr: float, weight_decay: float) -> None:
+    def __init__(self, model: nn.Module, parameters: list[Tensor], lr: float, weight_decay: float) -> None:
         if not hasattr(torch.optim, "Muon"):
             raise UserError(f"optimizer=muon needs torch 2.9, and this is {torch.__version__}. Upgrade torch.")
+        super().__init__(parameters, {"lr": lr})
         self.hidden = hidden_matrices(model)
         self._matrices = [weight.detach().view(len(weight), -1) for weight in self.hidden]
-        others = [p for p in model.parameters() if p.requires_grad and not any(p is each for each in self.hidden)]
+        others = [p for p in parameters if not any(p is each for each in self.hidden)]
         self._adamw = torch.optim.AdamW([{"params": others}], lr, weight_decay=weight_decay, fused=True)
         self._muon = torch.optim.Muon([{"params": self._matrices}], lr, weight_decay, adjust_lr_fn="match_rms_adamw")
 
-    @property
-    def param_groups(self) -> list[dict[str, Any]]:
-        return [*self._adamw.param_groups, *self._muon.param_groups]
-
-    def step(self, closure: Callable[[], float]) -> float:
-        loss = closure()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
         for matrix, weight in zip(self._matrices, self.hidden, strict=True):
-            assert weight.grad is not None
-            matrix.grad = weight.grad.view_as(matrix)
+            matrix.grad = None if weight.grad is None else weight.grad.view_as(matrix)
+        for optimizer in (self._adamw, self._muon):
+            optimizer.param_groups[0]["lr"] = self.param_groups[0]["lr"]
         self._adamw.step()
         with _WithoutBfloat16() if any(matrix.is_cpu for matrix in self._matrices) else nullcontext():
             self._muon.step()

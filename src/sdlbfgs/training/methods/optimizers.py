@@ -1,82 +1,32 @@
 """One function per `optimizer` config. Its arguments are that config's keys."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
-from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
 from sdlbfgs.optim.auto.quasi_newton import HISTORY_SIZE
+from sdlbfgs.optim.broyden import SSBroyden
+from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.optim.soap import AutoSOAP
-from sdlbfgs.training.config.schema import Output, WarmStart
-from sdlbfgs.training.methods.automatic import AutomaticPlan
-from sdlbfgs.training.methods.broyden import BroydenPlan
-from sdlbfgs.training.methods.custom import CustomPlan
-from sdlbfgs.training.methods.full_batch import FullBatchPlan
-from sdlbfgs.training.methods.marquardt import MarquardtPlan
+from sdlbfgs.training.config.schema import WarmStart
+from sdlbfgs.training.methods.automatic import AutomaticMethod
+from sdlbfgs.training.methods.base import Method, Setting
+from sdlbfgs.training.methods.full_batch import FullBatchMethod, Lbfgs
 from sdlbfgs.training.methods.muon import MuonAndAdamW
-from sdlbfgs.training.methods.plans import BatchPlan, DecayingPlan, Plan, RandomOutput, WarmStarted
-from sdlbfgs.training.methods.schedules import Schedule, inverse
+from sdlbfgs.training.methods.schedules import inverse
 
 StepSize = Annotated[float, Field(gt=0, le=1e30)]
 HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]
 Damping = Literal["initial", "powell"]
-_MAIN_BATCHES, _WARM_START_BATCHES = 1, 2  # independent random streams of one seed
-
-
-@dataclass
-class Setting:
-    problem: Problem
-    schedule: Schedule
-    batch_size: int
-    seed: int
-
-    def on_batches(self, optimizer: Any, kind: type[BatchPlan] = BatchPlan) -> Plan:
-        return kind(self.problem, optimizer, self._sampler(), self.schedule)
-
-    def with_snapshots(self, optimizer: torch.optim.Optimizer, inner_steps: int | None) -> Plan:
-        self.require_finite_sum()
-        sampler = self._sampler()
-        return BatchPlan(self.problem, optimizer, sampler, self.schedule, inner_steps or sampler.batches_per_pass)
-
-    def around(self, optimizer: torch.optim.Optimizer, full_batch: bool) -> Plan:
-        """For an optimizer of which we know nothing."""
-        if full_batch:
-            self.require_finite_sum()
-        return CustomPlan(self.problem, optimizer, self._sampler(), self.schedule, full_batch, self.seed)
-
-    def warm_started(self, plan: Plan, warm_start: WarmStart) -> Plan:
-        """The paper's start for variance reduction: SGD with a step of lr / k."""
-        if not warm_start.steps:
-            return plan
-        size = self.problem.dataset.size
-        sampler = BatchSampler(size, warm_start.batch_size, (self.seed, _WARM_START_BATCHES))
-        first = BatchPlan(self.problem, torch.optim.SGD(self.problem.weights, warm_start.lr), sampler, inverse())
-        return WarmStarted(first, size if warm_start.steps == "T" else warm_start.steps, plan)
-
-    def with_output(self, plan: Plan, output: Output) -> Plan:
-        if output.iterate == "last":
-            return plan
-        if not isinstance(plan, BatchPlan):
-            raise UserError("The paper defines no random output for this optimizer. Set output.iterate=last.")
-        if output.iterate == "p_r" and plan.lr >= (output.step_limit or 0):
-            raise UserError(f"output.iterate=p_r needs an output.step_limit above optimizer.lr={plan.lr:g}. Set one.")
-        return RandomOutput(plan, output.step_limit if output.iterate == "p_r" else None, self.seed)
-
-    def require_finite_sum(self) -> None:
-        if self.problem.dataset.stream:
-            raise UserError("This optimizer needs full gradients, and a stream has none. Set dataset.stream=false.")
-
-    def _sampler(self) -> BatchSampler:
-        return BatchSampler(self.problem.dataset.size, self.batch_size, (self.seed, _MAIN_BATCHES))
+_WARM_START_BATCHES = 2  # a random stream of the run's seed, apart from the method's
 
 
 def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
-    """An upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
+    """Returns an upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
     if "_target_" in optimizer:
         return 4
     if optimizer["name"] == "sdlbfgs_auto":
@@ -86,67 +36,75 @@ def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
     )
 
 
-def sdlbfgs_auto(setting: Setting) -> Plan:
-    setting.require_finite_sum()
-    return AutomaticPlan(setting.problem, setting.seed)
+def warm_start(setting: Setting, keys: WarmStart) -> Method:
+    """Returns the paper's start for variance reduction, which is SGD with a step of lr / k."""
+    own = replace(
+        setting, schedule=inverse(), batch_size=keys.batch_size, accumulates=1, random_stream=_WARM_START_BATCHES
+    )
+    return Method(own, torch.optim.SGD(setting.parameters, keys.lr))
 
 
-def sgd(setting: Setting, lr: StepSize, momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0) -> Plan:
-    return setting.on_batches(torch.optim.SGD(setting.problem.weights, lr, momentum))
+def sdlbfgs_auto(setting: Setting) -> Method:
+    return AutomaticMethod(setting)
 
 
-def adam(setting: Setting, lr: StepSize) -> Plan:
-    return setting.on_batches(torch.optim.Adam(setting.problem.weights, lr, fused=True))
+def sgd(setting: Setting, lr: StepSize, momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0) -> Method:
+    return Method(setting, torch.optim.SGD(setting.parameters, lr, momentum))
 
 
-def adamw(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Plan:
-    return setting.on_batches(torch.optim.AdamW(setting.problem.weights, lr, weight_decay=weight_decay, fused=True))
+def adam(setting: Setting, lr: StepSize) -> Method:
+    return Method(setting, torch.optim.Adam(setting.parameters, lr, fused=_may_fuse(setting)))
 
 
-def muon(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Plan:
-    plan = setting.on_batches(optimizer := MuonAndAdamW(setting.problem, lr, weight_decay))
-    if not optimizer.hidden:
-        plan.stop_reason += " The model has no hidden matrix, so AdamW took all the steps."
-    return plan
+def adamw(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Method:
+    optimizer = torch.optim.AdamW(setting.parameters, lr, weight_decay=weight_decay, fused=_may_fuse(setting))
+    return Method(setting, optimizer)
 
 
-def autosoap(setting: Setting, lr: StepSize | None, weight_decay: NonNegativeFloat) -> Plan:
-    return setting.on_batches(AutoSOAP(setting.problem.weights, lr, weight_decay=weight_decay), DecayingPlan)
+def muon(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Method:
+    method = Method(setting, MuonAndAdamW(setting.module, setting.parameters, lr, weight_decay))
+    if not method.optimizer.hidden:
+        method.stop_reason += " The model has no hidden matrix, so AdamW took all the steps."
+    return method
 
 
-def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:
-    setting.require_finite_sum()
-    return FullBatchPlan(setting.problem, lr, history_size)
+def autosoap(setting: Setting, lr: StepSize | None, weight_decay: NonNegativeFloat) -> Method:
+    return Method(setting, AutoSOAP(setting.parameters, lr, weight_decay=weight_decay))
 
 
-def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Plan:
-    setting.require_finite_sum()
+def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Method:
+    return FullBatchMethod(setting, Lbfgs(setting.objective.weights, lr, history_size))
+
+
+def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Method:
     try:
-        return BroydenPlan(setting.problem, lr, history_size, setting.seed)
+        optimizer = SSBroyden(setting.objective.weights, lr, max_iter=1, max_eval=2**31, history_size=history_size)
     except (ValueError, MemoryError) as too_large:
         raise UserError(str(too_large)) from too_large
+    return FullBatchMethod(setting, optimizer)
 
 
-def levenberg_marquardt(setting: Setting) -> Plan:
-    setting.require_finite_sum()
-    if setting.problem.ranks.size > 1:
+def levenberg_marquardt(setting: Setting) -> Method:
+    if setting.objective.ranks.size > 1:
         raise UserError("optimizer=levenberg_marquardt runs in one process. Set trainer.devices=1, or use ssbroyden.")
-    return MarquardtPlan(setting.problem, setting.seed)
+    return FullBatchMethod(setting, LevenbergMarquardt(setting.objective.weights, max_iter=1))
 
 
-def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Plan:
-    return setting.with_snapshots(SVRG(setting.problem.weights, lr), inner_steps)
+def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Method:
+    return _with_snapshots(setting, SVRG(setting.parameters, lr), 2, inner_steps)
 
 
-def sdbfgs(setting: Setting, lr: StepSize) -> Plan:
+def sdbfgs(setting: Setting, lr: StepSize) -> Method:
     try:
-        return setting.on_batches(SdBFGS(setting.problem.weights, lr))
+        return Method(setting, SdBFGS(setting.parameters, lr), calls=2)
     except ValueError as too_large:
         raise UserError(str(too_large)) from too_large
 
 
-def sdlbfgs(setting: Setting, lr: StepSize, history_size: HistorySize, delta: PositiveFloat, damping: Damping) -> Plan:
-    return setting.on_batches(SdLBFGS(setting.problem.weights, lr, history_size, delta, damping))
+def sdlbfgs(
+    setting: Setting, lr: StepSize, history_size: HistorySize, delta: PositiveFloat, damping: Damping
+) -> Method:
+    return Method(setting, SdLBFGS(setting.parameters, lr, history_size, delta, damping), calls=2)
 
 
 def sdlbfgs_vr(
@@ -157,6 +115,17 @@ def sdlbfgs_vr(
     damping: Damping,
     estimator: Literal["svrg", "sarah"],
     inner_steps: PositiveInt | None,
-) -> Plan:
-    optimizer = SdLBFGSVR(setting.problem.weights, lr, history_size, delta, damping, estimator)
-    return setting.with_snapshots(optimizer, inner_steps)
+) -> Method:
+    optimizer = SdLBFGSVR(setting.parameters, lr, history_size, delta, damping, estimator)
+    return _with_snapshots(setting, optimizer, 3 if estimator == "svrg" else 2, inner_steps)
+
+
+def _with_snapshots(setting: Setting, optimizer: torch.optim.Optimizer, calls: int, inner_steps: int | None) -> Method:
+    setting.require_finite_sum()
+    one_pass = max(setting.size // (setting.batch_size * setting.accumulates), 1)
+    return Method(setting, optimizer, calls, inner_steps or one_pass)
+
+
+def _may_fuse(setting: Setting) -> bool:
+    """Tells whether Adam may be fused. Under 16-mixed precision, Lightning refuses to clip a fused one's gradients."""
+    return not setting.scaler

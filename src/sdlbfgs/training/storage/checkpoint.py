@@ -1,4 +1,7 @@
-"""Checkpoints: tensors and plain values only, so that loading one runs no code."""
+"""A checkpoint is Lightning's, with the run's own state under one key.
+
+It has tensors and plain values only, so that loading it runs no code.
+"""
 
 import zipfile
 from pathlib import Path
@@ -7,16 +10,17 @@ from typing import Any
 import torch
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import FORMAT_VERSION, RunFolder, check_version, replacing
+from sdlbfgs.run_folder import RUN, RunFolder, check_version, replacing
+from sdlbfgs.training.storage.migration import from_before_format_4
 
 Checkpoint = dict[str, Any]
-_KEYS = {"format_version", "config", "data", "state_dict", "iterate", "plan", "meter", "rows", "random"}
+_RUN_KEYS = {"config", "data", "iterate", "method", "meter", "rows", "ranks"}
 
 
-def save_checkpoint(folder: RunFolder, contents: Checkpoint) -> None:
-    with replacing(folder.checkpoint_file) as stream:
+def save_checkpoint(file: Path, contents: Checkpoint) -> None:
+    with replacing(file) as stream:
         try:
-            torch.save({"format_version": FORMAT_VERSION, **contents}, stream)
+            torch.save(contents, stream)
         except RuntimeError as error:  # torch hides a full disk behind an error of its own
             if isinstance(error.__context__, OSError):
                 raise error.__context__ from None
@@ -24,6 +28,7 @@ def save_checkpoint(folder: RunFolder, contents: Checkpoint) -> None:
 
 
 def load_checkpoint(file: Path) -> Checkpoint:
+    """Returns a checkpoint of any format, laid out as the present one is."""
     if not file.is_file():
         raise UserError(f"There is no checkpoint at {file}. Name a run folder that sdlbfgs wrote.")
     damaged = UserError(f"{file} is damaged, or not from sdlbfgs. Restore it from a copy, or start a new run.")
@@ -32,16 +37,19 @@ def load_checkpoint(file: Path) -> Checkpoint:
             intact = archive.testzip() is None
         checkpoint = torch.load(file, map_location="cpu", weights_only=True)
         version = int(checkpoint["format_version"])
+        checkpoint = from_before_format_4(checkpoint) if version < 4 else checkpoint
     except Exception as error:  # of many kinds, by where the damage is
         raise damaged from error
     check_version(version, file)
-    if not intact or not checkpoint.keys() >= _KEYS:
+    if not intact or "state_dict" not in checkpoint:
         raise damaged
+    if not checkpoint.get(RUN, {}).keys() >= _RUN_KEYS:
+        raise UserError(f"{file} has the weights, but not the run's config and state. Name the run's last.ckpt.")
     return checkpoint
 
 
 def locate(path: Path) -> tuple[RunFolder | None, Path]:
-    """The run folder and the checkpoint that `path` means. A checkpoint that was copied away has no folder."""
+    """Returns the run folder and the checkpoint that `path` means. A checkpoint that was copied away has no folder."""
     path = path.expanduser().resolve()
     if path.is_file():
         folder = RunFolder(path.parent.parent)
@@ -53,10 +61,10 @@ def locate(path: Path) -> tuple[RunFolder | None, Path]:
 
 
 def trusted_config(folder: RunFolder | None, checkpoint: Checkpoint | None) -> dict[str, Any]:
-    """A `_target_` names code to run, so it counts only in config.yaml, where the user can read it."""
+    """Returns the run's config. A `_target_` names code to run, so it counts only in config.yaml, which can be read."""
     if folder and (folder.config_file.exists() or not checkpoint):
         return folder.read_config()
     assert checkpoint
-    if "_target_" in repr(checkpoint["config"]):
+    if "_target_" in repr(checkpoint[RUN]["config"]):
         raise UserError("This run names code of its own by _target_. Name its run folder, with config.yaml in it.")
-    return checkpoint["config"]
+    return checkpoint[RUN]["config"]

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RunFolder, flatten
+from sdlbfgs.run_folder import RUN, RunFolder, flatten
 from sdlbfgs.training.config.composing import make_paths_absolute
 from sdlbfgs.training.config.schema import Config, parse_config
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, locate, trusted_config
@@ -36,7 +36,7 @@ def plan_resumption(path: str, given: dict[str, Any]) -> Resumption:
     config = parse_config(_overridden(before.model_dump(mode="json"), given))
     if checkpoint:
         _check_fit(config, checkpoint, file)
-        size = checkpoint["data"]["size"]
+        size = checkpoint[RUN]["data"]["size"]
         old, new = ((each.budget.max_sfo(size), each.budget.steps, each.budget.seconds) for each in (before, config))
         ended = status == "diverged" or (ended and old == new)
     return Resumption(config, folder, file if checkpoint else None, ended)
@@ -59,11 +59,12 @@ def _overridden(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]
 
 
 def _check_fit(config: Config, checkpoint: Checkpoint, file: Path) -> None:
-    now, then = flatten(config.model_dump(mode="json")), flatten(checkpoint["config"])
+    now, then = flatten(config.model_dump(mode="json")), flatten(checkpoint[RUN]["config"])
     for key in sorted(now.keys() & then.keys()):
         if now[key] != then[key] and not key.startswith(CHANGEABLE):
             raise UserError(f"config.yaml has {key}={now[key]}, but {file} was made with {then[key]}. Change it back.")
-    meter, limits = checkpoint["meter"], (config.budget.max_sfo(checkpoint["data"]["size"]), config.budget.steps)
+    meter = checkpoint[RUN]["meter"]
+    limits = config.budget.max_sfo(checkpoint[RUN]["data"]["size"]), config.budget.steps
     for spent, limit, unit in zip((meter["sfo"], meter["step"]), limits, ("SFO calls", "steps"), strict=True):
         if limit is not None and spent > limit:
             raise UserError(f"The run has already spent {spent:,} {unit}, more than {limit:,}. Give a larger budget.")

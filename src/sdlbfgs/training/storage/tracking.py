@@ -1,51 +1,67 @@
-"""The W&B run. `metrics.csv` is the record; W&B gets a copy of each row."""
+"""The W&B run, behind Lightning's `WandbLogger`. `metrics.csv` is the record, and W&B gets a copy of each row."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
-from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import Row, fingerprint, flatten
-from sdlbfgs.training.config.schema import Config
+from sdlbfgs.run_folder import fingerprint, flatten
+from sdlbfgs.training.storage.job import Job, is_first_process
 
 
-@contextmanager
-def tracking(config: Config, folder: Path, group: str | None) -> Iterator[Callable[[Row], None]]:
-    """Yields the function that logs a row.
+def wandb_logger(lightning: ModuleType, job: Job) -> Any:
+    """Returns a `WandbLogger` of this package of Lightning's, for the job."""
+    kind = type("WandbLogger", (LateStart, lightning.loggers.WandbLogger), {"job": job})
+    return kind(
+        name=job.config.name or job.folder.path.name, save_dir=job.folder.path, project=job.config.wandb.project
+    )
 
-    W&B takes seconds to start. Online it does so at once, since a login may fail. Offline it waits for a trained row.
+
+class LateStart:
+    """Starts a `WandbLogger`'s run at its first use, with all curves against `sfo`.
+
+    W&B takes seconds to start, so offline the first row waits for a trained one.
     """
-    if config.wandb.mode == "disabled":
-        yield lambda row: None
-        return
-    run, waiting = cache(lambda: _start(config, folder, group)), []
 
-    def log(row: Row) -> None:
-        waiting.append(row)
-        while waiting and row["step"]:
-            run().log(waiting.pop(0))
+    job: Job
+    _experiment: Any
+    _waiting: tuple[tuple[dict[str, Any], int | None], ...] = ()
 
-    if config.wandb.mode == "online":
-        run()
-    exit_code = 1
-    try:
-        yield log
-        for row in waiting:
-            run().log(row)
-        exit_code = 0
-    finally:
-        if run.cache_info().currsize:
-            run().finish(exit_code)
+    @property
+    def _lightnings(self) -> Any:
+        return super()
+
+    @property
+    def experiment(self) -> Any:
+        if self._experiment is None and is_first_process():
+            self._experiment = _start(self.job)
+        return self._lightnings.experiment
+
+    def log_metrics(self, metrics: dict[str, Any], step: int | None = None) -> None:
+        if self.job.config.wandb.mode != "disabled":
+            self._waiting += ((metrics, step),)
+            if metrics.get("sfo") or self._experiment is not None:
+                self._send()
+
+    def finish(self, exit_code: int) -> None:
+        """Ends the run, which Lightning never does, so that the next job of a sweep does not join it."""
+        if not exit_code:
+            self._send()
+        if self._experiment is not None:
+            self._experiment.finish(exit_code)
+
+    def _send(self) -> None:
+        waiting, self._waiting = self._waiting, ()
+        for metrics, step in waiting:
+            self._lightnings.log_metrics(metrics, step)
 
 
-def _start(config: Config, folder: Path, group: str | None) -> Any:
+def _start(job: Job) -> Any:
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
 
+    config = job.config
     values = config.model_dump(mode="json")
     values["fingerprint"] = fingerprint(values)  # by which a report finds the run
     settings = wandb.Settings(console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True)
@@ -54,9 +70,11 @@ def _start(config: Config, folder: Path, group: str | None) -> Any:
             mode=config.wandb.mode,
             project=config.wandb.project,
             entity=config.wandb.entity,
-            name=config.name or folder.name,
-            group=group,
-            dir=folder,
+            name=config.name or job.folder.path.name,
+            group=job.group,
+            tags=config.wandb.tags or None,
+            notes=config.wandb.notes,
+            dir=job.folder.path,
             config=values | {key.replace(".", "_"): value for key, value in flatten(values).items()},  # for filters
             settings=settings,
             reinit="create_new",

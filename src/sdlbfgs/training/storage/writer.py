@@ -6,32 +6,40 @@ from filelock import FileLock, Timeout
 from tqdm import tqdm
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.models.base import Problem
-from sdlbfgs.run_folder import Row, writing
+from sdlbfgs.run_folder import Row, columns_of, writing
+from sdlbfgs.training.loop.logged import Logged
+from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.storage.job import Job
-from sdlbfgs.training.storage.tracking import tracking
 
 
 class Writer:
-    def __init__(self, job: Job, problem: Problem, rows: list[Row], cleanup: ExitStack) -> None:
+    """Keeps the run folder, the loggers and the progress bar up to date."""
+
+    def __init__(self, job: Job, meter: Meter, logged: Logged, rows: list[Row], cleanup: ExitStack) -> None:
         """Takes the run folder, and sets it back to `rows`. This is the first thing that changes the folder."""
-        self._folder, self._meter, self._rows = job.folder, problem.meter, rows
+        self._folder = job.folder
+        self._meter = meter
+        self._logged = logged
+        self._count = len(rows)
+        self._columns = columns_of(rows)
         self._lock(cleanup)
         job.check_folder_is_free()
-        self._log = cleanup.enter_context(tracking(job.config, job.folder.path, job.group))
+        if job.config.wandb.mode == "online":
+            _ = logged.wandb.experiment  # which starts it at once, since a login may fail
         with writing(job.folder.result_file):
             job.folder.result_file.unlink(missing_ok=True)
-        job.folder.write_config(job.config.model_dump(mode="json"))
+        config = job.config.model_dump(mode="json")
+        job.folder.write_config(config)
         job.folder.write_rows(rows)
+        for logger in logged.loggers[1:]:
+            logger.log_hyperparams(config)
         for row in rows:  # an offline W&B run cannot be reopened, so the new one gets the whole curve
-            self._log(row)
-        bar = tqdm(
-            total=self._meter.max_sfo, initial=self._meter.sfo, unit=" SFO", unit_scale=True, leave=False, disable=None
-        )
+            logged.send_row(row, only_to_wandb=True)
+        bar = tqdm(total=meter.max_sfo, initial=meter.sfo, unit=" SFO", unit_scale=True, leave=False, disable=None)
         self._bar = cleanup.enter_context(bar)
 
     def _lock(self, cleanup: ExitStack) -> None:
-        """The system releases the lock when the process ends, however it ends."""
+        """Locks the folder. The system releases the lock when the process ends, however it ends."""
         path = self._folder.path
         with writing(path), suppress(NotImplementedError):  # some network file systems have no locks
             path.mkdir(parents=True, exist_ok=True)
@@ -40,13 +48,16 @@ class Writer:
             except Timeout:
                 raise UserError(f"Another process is training in {path}. Wait for it, or stop it.") from None
 
-    def write_last_row(self, replaces: bool) -> None:
-        row = self._rows[-1]
-        if replaces or len(self._rows) == 1 or row.keys() != self._rows[-2].keys():
-            self._folder.write_rows(self._rows)
-        else:
+    def write_last_row(self, rows: list[Row]) -> None:
+        """Writes a row that is new, or that has taken the place of the last one."""
+        row = rows[-1]
+        if len(rows) > self._count and columns_of([row]) == self._columns:
             self._folder.append_row(row)
-        self._log(row)
+        else:
+            self._folder.write_rows(rows)
+            self._columns = columns_of(rows)
+        self._count = len(rows)
+        self._logged.send_row(row)
         self._bar.set_postfix_str(f"objective {row['train_loss']:.6g}", refresh=False)
 
     def show_progress(self) -> None:

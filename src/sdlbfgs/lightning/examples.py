@@ -1,0 +1,69 @@
+"""Where a `ClosureModule` gets the examples of a step, and those of a snapshot."""
+
+import copy
+import math
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, Protocol
+
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities import CombinedLoader
+from pytorch_lightning.utilities.data import extract_batch_size
+from torch.utils.data import DataLoader
+
+from sdlbfgs.lightning.objective import Piece, Pieces
+
+
+class TrainingExamples(Protocol):
+    """The training set, as the paper's method needs it."""
+
+    def snapshot_is_due(self, batch_idx: int) -> bool:
+        """Tells whether a new outer loop begins with this batch."""
+
+    def everything(self) -> Iterator[Piece]:
+        """Yields this rank's share of the whole training set."""
+
+    def of_step(self, batch: Any) -> Pieces:
+        """Returns this rank's examples for the step to which Lightning gave this batch."""
+
+
+class LoaderExamples:
+    """The training loader of a stock `Trainer`. An outer loop is one epoch."""
+
+    def __init__(self, module: LightningModule) -> None:
+        self._module = module
+
+    def snapshot_is_due(self, batch_idx: int) -> bool:
+        return batch_idx == 0
+
+    def everything(self) -> Iterator[Piece]:
+        trainer = self._module.trainer
+        loaders = CombinedLoader(trainer.train_dataloader, "max_size_cycle")
+        loaders.flattened = [_second_reader(loader) for loader in loaders.flattened]
+        limit = None if math.isinf(trainer.num_training_batches) else int(trainer.num_training_batches)
+        for batch, _, _ in islice(loaders, limit):
+            batch = transferred(self._module, batch)
+            size = extract_batch_size(batch)
+            yield Piece(batch, size, weight=size)
+
+    def of_step(self, batch: Any) -> Pieces:
+        size = extract_batch_size(batch)
+        weight = size if self._module.trainer.world_size > 1 else 1  # the ranks' batches may differ in size
+        return lambda: [Piece(batch, size, weight)]
+
+
+def transferred(module: LightningModule, batch: Any) -> Any:
+    """Takes a batch from the loader to the device as Lightning does, through the user's hooks."""
+    trainer = module.trainer
+    batch = module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+    return trainer.strategy.batch_to_device(batch)
+
+
+def _second_reader(loader: Any) -> Any:
+    """Returns a loader that can be read while Lightning is reading this one."""
+    if isinstance(loader, Iterator):
+        raise TypeError("A snapshot reads the training set again, which an iterator cannot do. Give fit a DataLoader.")
+    if isinstance(loader, DataLoader) and loader.persistent_workers:  # which has only one iterator
+        loader = copy.copy(loader)
+        vars(loader).update(persistent_workers=False, _iterator=None)
+    return loader

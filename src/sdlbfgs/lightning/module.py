@@ -1,0 +1,123 @@
+"""The base of our Lightning modules: manual optimization round an optimizer that calls a closure."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+from torch.optim import Optimizer
+
+from sdlbfgs.lightning.examples import LoaderExamples, TrainingExamples
+from sdlbfgs.lightning.objective import Count, Objective
+from sdlbfgs.optim.core.refusals import check_not_negative
+from sdlbfgs.optim.core.side_effects import without_autocast
+from sdlbfgs.optim.optimizers import SdLBFGSVR
+
+MakeOptimizer = Callable[[Iterable[Tensor]], Optimizer]
+
+
+class ClosureModule(LightningModule):
+    """A Lightning module that minimizes the mean of `loss(batch)`, plus `l2` times the parameters' squared norm.
+
+    A subclass gives `loss`. An optimizer with variance reduction gets a snapshot over the training loader at the start
+    of each epoch. The module logs `sfo`, the number of single examples' gradients so far.
+
+    Args:
+        optimizer: Makes the optimizer from the parameters, as a class or a `functools.partial` of one does.
+        l2: The weight of the regularizer.
+
+    Example:
+        >>> from functools import partial
+        >>> from pytorch_lightning import Trainer
+        >>> class Mean(ClosureModule):
+        ...     def __init__(self):
+        ...         super().__init__(optimizer=partial(SdLBFGSVR, lr=0.5))
+        ...         self.centre = torch.nn.Parameter(torch.zeros(()))
+        ...     def loss(self, batch):
+        ...         return (batch - self.centre).square().mean()
+        >>> module = Mean()
+        >>> trainer = Trainer(max_epochs=10, logger=False, enable_checkpointing=False, enable_progress_bar=False,
+        ...                   enable_model_summary=False)
+        >>> trainer.fit(module, torch.utils.data.DataLoader(torch.arange(10.0), batch_size=2))
+        >>> round(module.centre.item(), 3)
+        4.5
+    """
+
+    def __init__(self, optimizer: MakeOptimizer = SdLBFGSVR, l2: float = 0.0) -> None:
+        check_not_negative("l2", l2)
+        super().__init__()
+        self.automatic_optimization = False
+        self.optimizer = optimizer
+        self.l2 = l2
+        self._count = Count()
+        self._training: tuple[Objective, TrainingExamples] | None = None
+
+    def loss(self, batch: Any) -> Tensor | None:
+        """Returns the batch's mean loss, without the regularizer, or None to skip the batch."""
+        raise NotImplementedError(f"{type(self).__name__} needs a method loss(self, batch) that returns the mean loss.")
+
+    def configure_optimizers(self) -> Any:
+        return self.optimizer(self.parameters())
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
+        """Takes one step of the paper's Algorithm 4.1, or of any other method that has no outer loop."""
+        objective, examples = self._prepared()
+        optimizer: Any = self.optimizers()
+        with without_autocast(self.device):  # mixed precision is for the loss, and would ruin the optimizer's algebra
+            # The outer loop: the full gradient at a snapshot of the weights.
+            if hasattr(optimizer, "snapshot") and examples.snapshot_is_due(batch_idx):
+                optimizer.optimizer.snapshot(objective.snapshot_closure(examples.everything))
+            # The inner loop: one step, which evaluates the same batch at each point that it needs.
+            loss = optimizer.step(objective.step_closure(examples.of_step(batch)))
+        self._step_schedulers()
+        if isinstance(examples, LoaderExamples):  # the commands report their count by themselves
+            self.log("sfo", torch.tensor(self._count.sfo, dtype=torch.float64), prog_bar=True)
+        return None if loss is None else torch.as_tensor(loss)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._log_quality("val", batch)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._log_quality("test", batch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["sfo"] = self._count.sfo
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._count.sfo = checkpoint.get("sfo", self._count.sfo)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out what belongs to a trainer, as Lightning leaves out the trainer itself."""
+        return super().__getstate__() | {"_training": None}
+
+    def _train_on(self, objective: Objective, examples: TrainingExamples, count: Count) -> None:
+        """Lets the commands bring their own batches, and their own count with its budget."""
+        self._training = objective, examples
+        self._count = count
+
+    def _prepared(self) -> tuple[Objective, TrainingExamples]:
+        if self._training is None or self._training[0].trainer is not self.trainer:
+            objective = Objective(self, self.l2, self._count)
+            objective.suit(self.trainer.optimizers[0])
+            self._training = objective, LoaderExamples(self)
+        return self._training
+
+    def _step_schedulers(self) -> None:
+        """Steps the schedulers of a subclass's `configure_optimizers`, which Lightning leaves to a manual module."""
+        for config in self.trainer.lr_scheduler_configs:
+            is_due = config.interval == "step" or self.trainer.is_last_batch
+            if is_due and not isinstance(config.scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau):
+                config.scheduler.step()
+
+    def _log_quality(self, part: str, batch: Any) -> None:
+        if (loss := self.loss(batch)) is not None:
+            self.log(f"{part}_loss", loss, sync_dist=True)
+
+    def _loss_and_outputs(self, batch: Any) -> tuple[Tensor | None, Any]:
+        """Returns the mean loss, and the outputs from which an accuracy or an error can be found."""
+        return self.loss(batch), None
+
+    def _has_closed_form(self, batch: Any) -> bool:
+        """Tells whether `_add_closed_form` can spare this batch the cost of autograd."""
+        return False

@@ -1,0 +1,145 @@
+"""Counts the steps, and stops the trainer when the budget is spent."""
+
+import math
+from typing import Any
+
+from pytorch_lightning import Callback
+
+from sdlbfgs.data.sampler import FIXED_DRAW
+from sdlbfgs.errors import UserError
+from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.course import Course
+from sdlbfgs.training.loop.loader import StepLoader
+
+LEAST_PATIENCE = 10  # steps in a row with no gradient, after which a run ends if they also fill an epoch
+MOST_PATIENCE = 1000  # such steps, after which it ends in any case
+
+
+class Budget(Callback):
+    """Ends each step, and hands over from the warm start to the method."""
+
+    def __init__(self, course: Course, loader: StepLoader) -> None:
+        self._course = course
+        self._loader = loader
+        self._epochs_method: Any = None
+        self._epochs_end = 0  # the method's steps, once this epoch is over
+        self._sfo_before = -1
+        self._idle_steps = 0
+
+    def setup(self, trainer: Any, module: Any, stage: str) -> None:
+        """Gives the module's `setup` a first guess of the run's length, at one gradient a step."""
+        if stage == "fit":
+            config, meter = self._course.config, self._course.meter
+            batch_size = min(config.batch_size * config.trainer.accumulate_grad_batches, self._size)
+            steps = self._planned_steps(None if meter.max_sfo is None else meter.max_sfo // batch_size)
+            _show_limits(trainer, steps, math.ceil(steps / (self._size // batch_size)))
+
+    def start(self, trainer: Any) -> None:
+        """Makes the trainer ready for the present method, once that has any state from a checkpoint."""
+        course = self._course
+        course.main.prepare()
+        self._hand_over(trainer)
+        steps = None
+        if course.meter.max_sfo is not None:
+            warm_batch = course.warm_start.sampler.batch_size if course.warm_start else 1
+            warm_steps = min(course.warm_steps, course.meter.max_sfo // warm_batch)
+            steps = warm_steps + course.main.steps_within(course.meter.max_sfo - warm_steps * warm_batch)
+        steps = self._planned_steps(steps)
+        _show_limits(trainer, steps, course.epochs_of(steps))
+        _keep_limits_beyond(trainer, course.meter.step, course.position()[0])
+
+    def check_first_step(self) -> None:
+        """Refuses a budget that is too small, and for one in seconds makes a first guess of the speed."""
+        course = self._course
+        if not course.meter.step and not course.meter.affords(course.method.next_cost()):
+            raise too_small_budget(course)
+        if course.meter.max_seconds:
+            course.meter.first_rate = course.objective.ranks.gather(self._gradients_a_second())[0]
+
+    def allows_step(self, trainer: Any) -> bool:
+        """Tells whether to begin another step. A run that was resumed may have nothing left."""
+        course = self._course
+        self._idle_steps = self._idle_steps + 1 if course.meter.sfo == self._sfo_before else 0
+        self._sfo_before = course.meter.sfo
+        if self._idle_steps >= min(max(course.method.sampler.batches_per_pass, LEAST_PATIENCE), MOST_PATIENCE):
+            raise UserError(
+                f"{type(course.module).__name__} gave no loss in {self._idle_steps:,} steps in a row. Return the loss "
+                "from training_step, as a tensor or in a dict that has it under 'loss'."
+            )
+        if not course.method.can_step():
+            trainer.should_stop = course.is_over = True
+        return not trainer.should_stop
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        self._epochs_method = self._course.method
+        self._epochs_end = self._course.steps_of_epoch().stop
+
+    def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        course = self._course
+        if (batch_idx + 1) % self._loader.batches_in_step:
+            return
+        course.end_step()
+        if course.was_cut or not course.method.can_step():
+            trainer.should_stop = course.is_over = True
+        else:
+            _keep_limits_beyond(trainer, course.meter.step, 0)
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        self._course.settle()
+        if trainer.should_stop:
+            return
+        self._epochs_method.taken = self._epochs_end  # it is less only if a hook has skipped the rest of the epoch
+        if self._course.method is not self._epochs_method:
+            self._hand_over(trainer)
+        _keep_limits_beyond(trainer, trainer.global_step, trainer.current_epoch + 1)
+
+    @property
+    def _size(self) -> int:
+        return self._course.problem.dataset.size
+
+    def _hand_over(self, trainer: Any) -> None:
+        method = self._course.method
+        self._course.objective.suit(method.optimizer)
+        trainer.optimizers = [method.optimizer]
+        trainer.accumulate_grad_batches = self._loader.batches_in_step
+        internals.reload_training_loader(trainer)
+
+    def _planned_steps(self, by_sfo: int | None) -> int:
+        """Returns the least of the limits on steps, or 0 if only the seconds are limited."""
+        return min((max(steps, 1) for steps in (by_sfo, self._course.meter.max_steps) if steps is not None), default=0)
+
+    def _gradients_a_second(self) -> float:
+        course = self._course
+        request = course.train.first(100)
+        pieces = list(course.train.pieces(course.train.share(request.indices, FIXED_DRAW)))
+        times = []
+        with course.evaluator.evaluating():
+            for _ in range(3):
+                began = course.clock.now()
+                course.evaluator.compute(pieces)
+                times.append(course.clock.now() - began)
+        return request.size / min(times)
+
+
+def too_small_budget(course: Course) -> UserError:
+    meter, size = course.meter, course.problem.dataset.size
+    enough = meter.wanted + course.method.search_passes * size
+    return UserError(
+        f"The budget of {meter.max_sfo:,} SFO calls cannot pay for one step, which takes at least {meter.wanted:,}. "
+        f"Set budget.sfo={enough} or budget.passes={math.ceil(enough / size)}, or more."
+    )
+
+
+def _show_limits(trainer: Any, steps: int, epochs: int) -> None:
+    """Sets `max_steps` and `max_epochs`, for a module that anneals by them. Lightning takes -1 for no limit."""
+    trainer.fit_loop.epoch_loop.max_steps = steps or -1
+    trainer.fit_loop.max_epochs = epochs or -1
+
+
+def _keep_limits_beyond(trainer: Any, step: int, epoch: int) -> None:
+    """Raises the limits if the run outlasts them, as when skipped batches cost nothing. Only the budget may stop it."""
+    loop = trainer.fit_loop
+    if 0 <= loop.epoch_loop.max_steps <= step:
+        loop.epoch_loop.max_steps = step + 1
+    if 0 <= loop.max_epochs <= epoch:
+        loop.max_epochs = epoch + 1

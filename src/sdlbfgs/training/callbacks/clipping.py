@@ -1,0 +1,51 @@
+"""`trainer.gradient_clip_val`, for modules with automatic or manual optimization."""
+
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback
+
+from sdlbfgs.optim.stochastic.base import EngineOptimizer
+from sdlbfgs.training.loop.course import Course
+
+_TINY = 1e-6  # which torch adds to the norm
+
+
+class Clipping(Callback):
+    """Clips each gradient of a step.
+
+    The paper's methods measure curvature by the difference of two gradients. So by norm, their later calls are scaled
+    by the same factor as the step's first.
+    """
+
+    def __init__(self, course: Course, limit: float, algorithm: str) -> None:
+        self._course = course
+        self._limit = limit
+        self._algorithm = algorithm
+        self._factor = 1.0
+
+    def on_fit_start(self, trainer: Any, module: Any) -> None:
+        self._course.objective.after_snapshot = lambda: self._clip(trainer, trainer.optimizers[0], self._limit)
+
+    def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:
+        limit = self._limit_for_this_call(optimizer)
+        if module.automatic_optimization:
+            trainer.gradient_clip_val = limit  # which Lightning hands to `configure_gradient_clipping` next
+            trainer.gradient_clip_algorithm = self._algorithm
+        elif limit:
+            self._clip(trainer, optimizer, limit)
+
+    def _limit_for_this_call(self, optimizer: Any) -> float | None:
+        if self._course.method.searches:
+            return None
+        if self._algorithm == "value" or not isinstance(optimizer, EngineOptimizer):
+            return self._limit
+        gradients = [weight.grad for weight in self._course.objective.weights if weight.grad is not None]
+        norm = torch.nn.utils.get_total_norm(gradients).item() + _TINY
+        if self._course.objective.calls > 1:
+            return self._factor * norm
+        self._factor = min(self._limit / norm, 1.0)
+        return self._limit
+
+    def _clip(self, trainer: Any, optimizer: Any, limit: float) -> None:
+        trainer.precision_plugin.clip_gradients(optimizer, limit, self._algorithm)

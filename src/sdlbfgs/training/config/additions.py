@@ -1,0 +1,62 @@
+"""The Lightning callbacks and loggers that a config adds to a run."""
+
+from types import ModuleType
+from typing import Any
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.training.config.targets import instance_of
+from sdlbfgs.training.storage.job import Job
+
+_PACKAGES = ("pytorch_lightning.", "lightning.pytorch.")
+# Lightning's callbacks that set what a run sets itself, and what to use in their place.
+_RIVALS = {
+    "BatchSizeFinder": "Set batch_size.",
+    "GradientAccumulationScheduler": "Set trainer.accumulate_grad_batches.",
+    "LearningRateFinder": "Sweep over optimizer.lr.",
+    "StochasticWeightAveraging": "Choose a schedule, and use Lightning's WeightAveraging callback.",
+}
+
+
+def own_callbacks(lightning: ModuleType, job: Job) -> list[Any]:
+    callbacks = _instances(lightning, "callbacks", job.config.callbacks, "Callback", {})
+    for name in (kind.__name__ for callback in callbacks for kind in type(callback).__mro__):
+        if name in _RIVALS:
+            raise UserError(f"The callback {name} would fight the run's own steps. {_RIVALS[name]}")
+    return callbacks
+
+
+def own_loggers(lightning: ModuleType, job: Job) -> list[Any]:
+    return _instances(lightning, "loggers", job.config.loggers, "Logger", {"save_dir": str(job.folder.path)})
+
+
+def place_checkpoints(callbacks: list[Any], folder: RunFolder) -> None:
+    """Lets a `ModelCheckpoint` with no folder save beside `last.ckpt`, which stays the run's own."""
+    home = str(folder.checkpoint_file.parent.resolve())
+    for callback in (each for each in callbacks if hasattr(each, "dirpath")):
+        callback.dirpath = callback.dirpath or home
+        if callback.dirpath == home:
+            callback.save_last = False
+
+
+def _instances(
+    lightning: ModuleType, group: str, sections: dict[str, Any], base: str, supplied: dict[str, Any]
+) -> list[Any]:
+    instances = []
+    for name, section in sections.items():
+        if section is None:
+            continue
+        instance = instance_of(f"{group}.{name}", _from_package(lightning, section), supplied)
+        if not any(kind.__name__ == base and "lightning" in kind.__module__ for kind in type(instance).__mro__):
+            raise UserError(f"{group}.{name}._target_ gave a {type(instance).__name__}. Name a Lightning {base}.")
+        instances.append(instance)
+    return instances
+
+
+def _from_package(lightning: ModuleType, section: dict[str, Any]) -> dict[str, Any]:
+    """Returns the section with a class of Lightning's own taken from the package that the trainer comes from."""
+    target = section.get("_target_")
+    for package in _PACKAGES:
+        if isinstance(target, str) and target.startswith(package):
+            return section | {"_target_": f"{lightning.__name__}.{target.removeprefix(package)}"}
+    return section

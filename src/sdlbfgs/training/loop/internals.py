@@ -1,0 +1,121 @@
+"""The few things that a run needs of Lightning, and for which Lightning has no public name.
+
+All use of its private attributes in a run stands here, so that a new release of it needs a look at this file only.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from torch import nn
+
+from sdlbfgs.data.loaders import own_methods
+
+NEVER = 2**62  # batches between two validations
+_LOG_OPTIONS = ("prog_bar", "logger", "on_step", "on_epoch", "reduce_fx", "add_dataloader_idx", "metric_attribute")
+
+
+def leave_signals_alone(trainer: Any) -> None:
+    """Keeps Lightning from putting in its handler for SIGTERM, which exits with 0 and saves nothing."""
+    trainer._signal_connector.register_signal_handlers = lambda: None
+
+
+def attach_data_module(trainer: Any, data_module: Any) -> None:
+    """Gives the trainer a data module that is already set up, for its hooks and its state but not its loaders."""
+    trainer.datamodule = data_module
+    data_module.trainer = trainer
+    hooks = own_methods(data_module)  # Lightning's own test fails for a data module from its other package
+    selector = trainer._data_connector._datahook_selector
+    selector.get_instance = lambda hook: data_module if hook in hooks else trainer.lightning_module
+
+
+def reload_training_loader(trainer: Any) -> None:
+    """Makes Lightning ask for the loader's length again, before the next epoch."""
+    trainer.fit_loop._combined_loader = None
+
+
+def run_step_hooks(trainer: Any, optimizer: Any) -> None:
+    """Calls `on_before_optimizer_step` and clips, as Lightning does after each call of a closure."""
+    trainer.precision_plugin._after_closure(trainer.lightning_module, optimizer)
+
+
+@contextmanager
+def as_training_step(module: Any) -> Iterator[None]:
+    """Lets `self.log` work inside, as it does in a `training_step` that Lightning has called."""
+    outer, module._current_fx_name = module._current_fx_name, "training_step"
+    try:
+        yield
+    finally:
+        module._current_fx_name = outer
+
+
+def validate_after_this_batch(trainer: Any, is_due: bool) -> None:
+    trainer.val_check_batch = 1 if is_due else NEVER
+
+
+def wrap_validation(trainer: Any, context: Callable[[], AbstractContextManager]) -> None:
+    """Puts each validation into a context. No hook comes early enough, since starting a loader draws random numbers."""
+    loop = trainer.fit_loop.epoch_loop.val_loop
+    run = loop.run
+
+    def run_in_context() -> Any:
+        with context():
+            return run()
+
+    loop.run = run_in_context
+
+
+def validate_after_training(trainer: Any) -> None:
+    """Runs one more validation, in the epoch of the last step, though Lightning has counted that epoch as done."""
+    epochs = trainer.fit_loop.epoch_progress.current
+    epochs.completed -= 1
+    trainer.validating = True
+    try:
+        trainer.fit_loop.epoch_loop.val_loop.run()
+    finally:
+        trainer.training = True
+        epochs.completed += 1
+
+
+def set_progress(trainer: Any, epoch: int, batch_in_epoch: int, batches: int, steps: int) -> None:
+    """Sets all the counters to a point between two steps, from which Lightning goes on with `on_train_epoch_start`."""
+    state = trainer.fit_loop.state_dict()
+
+    def count(progress: dict[str, Any], total: int, current: int) -> None:
+        progress["total"] = dict.fromkeys(progress["total"], total)
+        progress["current"] = dict.fromkeys(progress["current"], current)
+
+    count(state["epoch_progress"], epoch, epoch)
+    for tracker in state["epoch_progress"].values():
+        tracker["ready"] += 1
+    count(state["epoch_loop.batch_progress"], batches, batch_in_epoch)
+    count(state["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"], steps, steps)
+    count(state["epoch_loop.manual_optimization.optim_step_progress"], steps, steps)
+    state["epoch_loop.state_dict"]["_batches_that_stepped"] = steps
+    trainer.fit_loop.load_state_dict(state)
+
+
+def epoch_logs(trainer: Any) -> list[dict[str, Any]]:
+    """Returns what `self.log` has gathered for the end of this training epoch, which Lightning does not save."""
+    entries = []
+    for result in trainer.fit_loop.epoch_loop._results.values():
+        meta = result.meta
+        if meta.on_epoch and not result.has_reset:
+            options = {name: getattr(meta, name) for name in _LOG_OPTIONS} | {"reduce_fx": meta.reduce_fx.__name__}
+            sums = dict(result.metric_state)
+            entries.append({"fx": meta.fx, "name": meta.name, "syncs": meta.sync.should, "sums": sums, **options})
+    return entries
+
+
+def restore_epoch_logs(trainer: Any, entries: list[dict[str, Any]]) -> None:
+    module: nn.Module = trainer.lightning_module
+    results = trainer.fit_loop.epoch_loop._results
+    for entry in entries:
+        sums = {name: value.to(trainer.strategy.root_device) for name, value in entry["sums"].items()}
+        value = sums["value"] if sums else module.get_submodule(entry["metric_attribute"])
+        options = {name: entry[name] for name in _LOG_OPTIONS}
+        syncs = entry["syncs"] and trainer.world_size > 1
+        results.log(entry["fx"], entry["name"], value, sync_dist=syncs, sync_dist_fn=trainer.strategy.reduce, **options)
+        vars(results[f"{entry['fx']}.{entry['name']}"]).update(sums)
+    if entries:
+        trainer._logger_connector._first_loop_iter = False  # or the next batch would count as the epoch's first

@@ -1,0 +1,75 @@
+"""What a module and its callbacks log, on its way to `metrics.csv` and to the loggers."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from numbers import Real
+from typing import Any
+
+from torch import Tensor
+
+from sdlbfgs.run_folder import Row, logged_name
+from sdlbfgs.training.loop.course import Course
+
+Send = Callable[..., None]  # a logger's own `log_metrics`
+
+
+class Logged:
+    """Keeps the latest value of each logged name. All that reaches a logger gets `sfo`, and leaves our names free."""
+
+    def __init__(self, course: Course, wandb: Any, others: list[Any]) -> None:
+        self.wandb = wandb
+        self.loggers = [wandb, *others]
+        self.seen_before_training: set[str] = set()
+        self._course = course
+        self._latest: dict[str, float] = {}
+        self._sends: list[Send] = [logger.log_metrics for logger in self.loggers]
+        for logger, send in zip(self.loggers, self._sends, strict=True):
+            logger.log_metrics = partial(self._pass_on, send)
+
+    def latest(self, trainer: Any) -> dict[str, float]:
+        """Returns the columns of the logged values. They are means over the ranks, so all must call it."""
+        logged = dict(trainer.logged_metrics)
+        for name, value in trainer.callback_metrics.items():  # one that is logged on both step and epoch
+            if f"{name}_step" in logged and logged_name(name) == name:
+                logged[name] = value
+        self._note(logged)
+        return dict(sorted(self._mean_over_ranks().items()))
+
+    def note_sanity_check(self, trainer: Any) -> None:
+        """Takes the first row's values from the validation before training, unless the user has cut that short."""
+        self.seen_before_training = set(trainer.callback_metrics)
+        if math.isinf(trainer.num_sanity_val_steps):
+            self.latest(trainer)
+
+    def restore(self, latest: dict[str, float]) -> None:
+        self._latest = dict(latest)
+
+    def send_row(self, row: Row, only_to_wandb: bool = False) -> None:
+        for send in self._sends[: 1 if only_to_wandb else None]:
+            send(dict(row), step=row["step"])
+
+    def _pass_on(self, send: Send, metrics: Mapping[str, Any], step: int | None = None) -> None:
+        """Receives what Lightning, a callback or the module hands to a logger."""
+        self._note({name: value for name, value in metrics.items() if name != "epoch"})  # Lightning adds that to all
+        send({logged_name(name): value for name, value in metrics.items()} | {"sfo": self._course.meter.sfo}, step=step)
+
+    def _mean_over_ranks(self) -> dict[str, float]:
+        """Weights each rank's values by its share of a batch, which makes a batch's mean loss that of one process."""
+        ranks, size = (
+            self._course.objective.ranks,
+            self._course.main.sampler.batch_size // self._course.main.accumulates,
+        )
+        share = sum(span.stop - span.start for span in ranks.spans(size, size))
+        gathered = ranks.gather((share, self._latest))
+        means = dict(self._latest)
+        for name, own in self._latest.items():
+            pairs = [(share, values[name]) for share, values in gathered if share and name in values]
+            if any(value != own for _, value in pairs):
+                means[name] = sum(share * value for share, value in pairs) / sum(share for share, _ in pairs)
+        return means
+
+    def _note(self, metrics: Mapping[str, Any]) -> None:
+        for name, value in metrics.items():
+            if isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1):
+                self._latest[logged_name(name)] = float(value)

@@ -1,0 +1,110 @@
+"""The strategy is Lightning's place for how gradients are taken and steps are made. Ours counts them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from sdlbfgs.data.loaders import own_methods
+from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.module import ClosureModule
+from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.course import Course
+from sdlbfgs.training.loop.loader import StepLoader
+from sdlbfgs.training.loop.own_modules import TrainingStepObjective
+from sdlbfgs.training.methods.base import Ended
+
+
+def counting_strategy(chosen: Any, course: Course, loader: StepLoader) -> Any:
+    """Returns `Counting`, mixed into the strategy that Lightning has chosen for the config's devices and package."""
+    if "configure_optimizers" not in own_methods(course.module) and course.module.automatic_optimization:
+        course.module.configure_optimizers = _never_called  # Lightning refuses a module that has none
+    kind = type(type(chosen).__name__, (Counting, type(chosen)), {})
+    strategy = kind() if chosen.world_size > 1 else kind(device=chosen.root_device)
+    strategy.course = course
+    strategy.loader = loader
+    return strategy
+
+
+def _never_called() -> None:
+    raise AssertionError("The strategy sets up the optimizers.")
+
+
+class Counting:
+    """Gives a module the config's optimizer, and lets the run's method step that on a counted closure."""
+
+    course: Course
+    loader: StepLoader
+    optimizers: list[Any]
+    lightning_restore_optimizer = False  # the method restores it, with the rest of its state
+
+    @property
+    def _lightnings(self) -> Any:
+        """The strategy that this one is mixed into."""
+        return super()
+
+    def configure_ddp(self) -> None:
+        """Leaves out DDP's wrapper, since the objective adds up the ranks' shares itself, each by its weight."""
+
+    def setup_optimizers(self, trainer: Any) -> None:
+        course = self.course
+        course.build()
+        course.objective.after_call = self._after_call
+        if isinstance(course.module, ClosureModule):
+            course.module._train_on(course.objective, self.loader, course.meter)
+        self.optimizers = [course.method.optimizer]
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Takes the snapshot for a module with automatic optimization, as `ClosureModule.training_step` does."""
+        objective, loader = self.course.objective, self.loader
+        if isinstance(objective, TrainingStepObjective):
+            objective.begin_batch(loader.piece_of(batch), batch_idx)
+            if loader.snapshot_is_due(batch_idx):
+                with self.course.clock:
+                    self.optimizers[0].snapshot(objective.snapshot_closure(loader.everything))
+
+    def training_step(self, batch: Any, *rest: Any) -> Any:
+        objective = self.course.objective
+        with self.course.clock:
+            if isinstance(objective, TrainingStepObjective):
+                return objective.training_step(self._lightnings.training_step, *rest)
+            return self._lightnings.training_step(batch, *rest)
+
+    def backward(self, loss: Tensor, *rest: Any, **options: Any) -> Tensor:
+        objective = self.course.objective
+        with self.course.clock:
+            loss = objective.weighted(loss) if isinstance(objective, TrainingStepObjective) else loss
+            return self._lightnings.backward(loss, *rest, **options)
+
+    def optimizer_step(self, optimizer: Any, closure: Callable[[], Any], **_: Any) -> Any:
+        course, objective = self.course, self.course.objective
+        try:
+            with course.clock:
+                if not isinstance(objective, TrainingStepObjective):
+                    return course.method.step(closure)
+                objective.lightnings_closure = closure
+                objective.has_lightnings_batch = not course.method.has_own_batches
+                loss = course.method.step(objective.step_closure(self.loader.of_step(objective.present.batch)))
+            objective.end_batch()
+            return loss
+        except Ended:
+            course.was_cut = course.is_over = course.module.trainer.should_stop = True
+            raise StopIteration from None  # by which Lightning leaves a step without counting it
+
+    def optimizer_state(self, optimizer: Any) -> dict[str, Any]:
+        """Returns nothing yet. The checkpoint's callback fills this in, from the method's own state."""
+        return {}
+
+    def load_model_state_dict(self, checkpoint: dict[str, Any], strict: bool = True) -> None:
+        try:
+            self._lightnings.load_model_state_dict(checkpoint, strict)
+        except RuntimeError as error:
+            raise UserError(
+                "The model's code has changed since this run began. Restore it, or start a new run."
+            ) from error
+
+    def _after_call(self, value: float | None) -> None:
+        trainer = self.course.module.trainer
+        if value is not None and trainer.scaler:
+            trainer.scaler.unscale_(self.optimizers[0])
+        internals.run_step_hooks(trainer, self.optimizers[0])

@@ -1,0 +1,72 @@
+"""Checks that the metrics which the config and the callbacks watch are there."""
+
+import math
+from collections.abc import Collection
+from typing import Any
+
+from sdlbfgs.data.loaders import own_methods
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import OWN_COLUMNS, Row, logged_name
+from sdlbfgs.training.loop.course import Course
+from sdlbfgs.training.loop.logged import Logged
+
+# What a hook with one of these words in its name logs, no validation and no `training_step` has shown before training.
+_LATER_HOOKS = ("on_train_batch", "on_train_epoch", "on_test", "backward", "optimizer_step", "zero_grad", "clipping")
+
+
+def check_watched_before_training(trainer: Any, course: Course, first_row: Row, logged: Logged) -> None:
+    """Refuses a name that nothing will log, as far as that can be known from the first evaluation."""
+    in_step = {name + ending for name in course.evaluator.quiet.names for ending in ("", "_step", "_epoch")}
+    from_module = in_step | logged.seen_before_training
+    measured = {name for name, value in first_row.items() if not math.isnan(value) or name == "train_loss"}
+    columns = {*OWN_COLUMNS, *map(logged_name, from_module)}
+    watches = [(f"tune.metric={course.config.tune.metric}", course.config.tune.metric, columns)]
+    for callback in _watchers(trainer):
+        subject = f"{type(callback).__name__} watches {callback.monitor}, which"
+        watches.append((subject, callback.monitor, {*measured, *from_module, "epoch"}))
+    for subject, name, known in watches:
+        if name not in known and not _may_come_later(trainer, course, name):
+            shown = known - in_step if known is not columns else measured | set(map(logged_name, from_module - in_step))
+            raise _never_logged(subject, shown | course.evaluator.quiet.names - set(OWN_COLUMNS))
+
+
+def check_watched_now(trainer: Any) -> None:
+    """Refuses a name that a callback is about to look for in vain."""
+    for callback in _watchers(trainer):
+        if callback.monitor not in {*trainer.callback_metrics, "epoch"} and _looks_at_validations(callback):
+            subject = f"{type(callback).__name__} watches {callback.monitor} at each evaluation, and so far that"
+            raise _never_logged(subject, trainer.callback_metrics)
+
+
+def check_tuned_metric(metric: str, last_row: Row) -> None:
+    if metric not in (*OWN_COLUMNS, *last_row):
+        raise _never_logged(f"tune.metric={metric}", last_row)
+
+
+def _watchers(trainer: Any) -> list[Any]:
+    callbacks = (*trainer.early_stopping_callbacks, *trainer.checkpoint_callbacks)
+    return [each for each in callbacks if getattr(each, "monitor", None) and getattr(each, "strict", True)]
+
+
+def _looks_at_validations(callback: Any) -> bool:
+    return not any(vars(callback).get(name) for name in ("_check_on_train_epoch_end", "_save_on_train_epoch_end"))
+
+
+def _may_come_later(trainer: Any, course: Course, name: str) -> bool:
+    methods = own_methods(course.module)
+    hooks = [*methods, *(hook for callback in trainer.callbacks for hook in own_methods(callback))]
+    has_unseen_validation = "validation_step" in methods and not trainer.num_sanity_val_steps
+    # A step that several stages share often puts the stage into the names that it logs.
+    names_a_stage = "train" in name or ("test" in name and "test_step" in methods)
+    return (
+        has_unseen_validation
+        or (names_a_stage and course.problem.has_own_hooks)
+        or any(word in hook for hook in hooks for word in _LATER_HOOKS)
+    )
+
+
+def _never_logged(subject: str, known: Collection[str]) -> UserError:
+    return UserError(
+        f"{subject} has no value in this run. Log it with self.log, as in validation_step, or choose from "
+        f"{', '.join(sorted(known))}."
+    )

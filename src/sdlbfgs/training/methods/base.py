@@ -1,0 +1,164 @@
+"""A method is an optimizer with all that a run must know of it: its batches, its step size and what a step costs."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor, nn
+
+from sdlbfgs.data.sampler import BatchSampler
+from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.objective import Closure, Objective, Pieces
+from sdlbfgs.optim.core.engine_state import numbers_in
+from sdlbfgs.training.methods.meter import Meter
+from sdlbfgs.training.methods.schedules import Schedule
+
+SPENT = "The budget is spent."
+MAIN_BATCHES = 1  # a random stream of the run's seed
+
+
+class Diverged(Exception):
+    """The objective or its gradient stopped being finite."""
+
+
+class Ended(Exception):
+    """The run is over, and the step that had begun was not taken."""
+
+
+class Abort(BaseException):
+    """Leaves an optimizer's step, past any `except Exception` there: for its cause, or else for the budget's end."""
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a run gives to the function that builds its method."""
+
+    module: nn.Module
+    parameters: list[Tensor]  # for an optimizer that takes frozen ones too, and trains them once they thaw
+    objective: Objective
+    meter: Meter
+    size: int  # the number of training examples
+    is_stream: bool
+    pieces_of: Callable[[Tensor | None, int], Pieces]  # from some examples, or None for all, and a draw
+    schedule: Schedule
+    batch_size: int
+    accumulates: int  # batches in a step
+    seed: int
+    scaler: Any  # the `GradScaler` of 16-mixed precision, or None
+    random_stream: int = MAIN_BATCHES
+
+    def require_finite_sum(self) -> None:
+        if self.is_stream:
+            raise UserError("This optimizer needs full gradients, and a stream has none. Set dataset.stream=false.")
+
+    def refuse_scaler(self) -> None:
+        if self.scaler:
+            raise UserError(
+                "trainer.precision=16-mixed gives an optimizer one gradient a step, and this one calls its closure "
+                "again. Set trainer.precision=bf16-mixed, or use an optimizer such as adamw or autosoap."
+            )
+
+
+class Method:
+    """Takes one step for each batch, with a snapshot every `inner_steps` steps if that is set."""
+
+    recovers = False  # whether it comes back by itself from an objective that is not finite
+    search_passes = 0  # that a line search may add to a step
+    has_own_batches = False  # whether a step's examples are other than the sampler's next batch
+    searches = False  # whether it finds its own steps on one fixed set of weights, with no schedule and no clipping
+
+    def __init__(self, setting: Setting, optimizer: Any, calls: int = 1, inner_steps: int | None = None) -> None:
+        """`calls` is how often a step usually calls its closure."""
+        if calls > 1:
+            setting.refuse_scaler()
+        self.setting = setting
+        self.optimizer = optimizer
+        self.taken = 0  # steps
+        self.lr = optimizer.param_groups[0].get("lr") or 1.0
+        self.calls_again = calls > 1
+        self.stop_reason = SPENT
+        self.accumulates = setting.accumulates
+        self.sampler = BatchSampler(
+            setting.size, setting.batch_size * setting.accumulates, (setting.seed, setting.random_stream)
+        )
+        self._calls = calls
+        self._inner_steps = inner_steps
+
+    def prepare(self) -> None:
+        """Builds the optimizer's engine, and compiles its kernels, before the clock starts."""
+        getattr(self.optimizer, "next_closure_calls", None)
+
+    def next_cost(self) -> int:
+        """Returns the SFO calls of the next step, or the fewest that it can take."""
+        step_cost = getattr(self.optimizer, "next_closure_calls", 1) * self.sampler.batch_size
+        return step_cost + self.snapshot_is_due() * self.setting.size
+
+    def steps_within(self, sfo: int) -> int:
+        """Returns how many steps so many SFO calls pay for from the start, or the most that they can."""
+        step_cost = self._calls * self.sampler.batch_size
+        if self._inner_steps is None:
+            return sfo // step_cost
+        snapshot_cost = self.setting.size - self.sampler.batch_size  # the step after it takes one call fewer
+        outer_loops, left = divmod(sfo, snapshot_cost + self._inner_steps * step_cost)
+        return outer_loops * self._inner_steps + max(left - snapshot_cost, 0) // step_cost
+
+    def can_step(self) -> bool:
+        return self.setting.meter.affords(self.next_cost())
+
+    def snapshot_is_due(self) -> bool:
+        return self._inner_steps is not None and (self.taken % self._inner_steps == 0 or self._lacks_snapshot())
+
+    def begin_step(self) -> float:
+        """Gives the optimizer the next step's size, and returns that."""
+        step_size = self.lr * self._factor()
+        for group in self.optimizer.param_groups:
+            group["lr"] = step_size
+        if "total_steps" in (first := self.optimizer.param_groups[0]):  # a warm start or a new budget changes them
+            first["total_steps"] = self.taken + self.setting.meter.steps_left(self.sampler.batch_size)
+        return step_size
+
+    def step(self, closure: Closure) -> float | None:
+        """Takes the step, and returns the objective at its start, or None if the module skipped the batch."""
+        if self.setting.scaler:
+            loss = closure()
+            if loss is not None:
+                self._step_through_scaler()
+        else:
+            loss = closure() if self._lacks_snapshot() else self.optimizer.step(closure)
+        if loss is not None and not math.isfinite(loss):
+            raise Diverged
+        return loss
+
+    def answer(self) -> list[Tensor] | None:
+        """Returns the values of `setting.parameters` to evaluate and save, if those are not the iterate."""
+        return None
+
+    def pair_counts(self) -> tuple[int, int]:
+        """Returns how many pairs had s'y < 0, and how many were damped."""
+        negative, damped = (getattr(self.optimizer, name, 0) for name in ("negative_curvature", "damped"))
+        return negative if isinstance(negative, int) else 0, damped if isinstance(damped, int) else 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"optimizer": self.optimizer.state_dict(), "taken": self.taken}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.taken = state["taken"]
+
+    def optimizer_state(self, state: dict[str, Any]) -> dict[str, Any]:
+        """Returns what Lightning would save of the optimizer, with no second copy of what `state` has."""
+        return state["optimizer"]
+
+    def _factor(self) -> float:
+        meter = self.setting.meter
+        return self.setting.schedule(self.taken + 1, meter.fraction(), meter.fraction(ahead=self.next_cost()))
+
+    def _lacks_snapshot(self) -> bool:
+        """Tells whether there has been no snapshot yet, as when the module skipped all the batches of the first."""
+        return self._inner_steps is not None and not numbers_in(self.optimizer.state).get("has_snapshot")
+
+    def _step_through_scaler(self) -> None:
+        """Steps unless a gradient overflowed float16, and adapts the loss's scale."""
+        self.setting.scaler.step(self.optimizer)
+        self.setting.scaler.update()

@@ -1,0 +1,111 @@
+"""How Lightning writes and reads a run's checkpoints: whole or not at all, and with nothing in them that runs code."""
+
+import os
+from collections import OrderedDict
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import ListConfig
+from torch import Tensor
+
+from sdlbfgs.run_folder import FORMAT_VERSION, RUN
+from sdlbfgs.training.loop.build import Problem
+from sdlbfgs.training.methods.foreign_state import restore, snapshot
+from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from sdlbfgs.training.storage.wrapper import split_off_wrapper, with_wrapper
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device, torch.Size)
+_NOT_FOR_RESUMING = ("hyper_parameters", "datamodule_hyper_parameters", "optimizer_states")
+_LEFT_OUT = object()
+
+
+class CheckpointFiles:
+    """Takes the place of Lightning's `CheckpointIO`, for `last.ckpt` and for what any callback saves."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.loaded: Checkpoint | None = None  # for Lightning's next load, so that the file is read once
+        self._problem = problem
+        self._noted: set[str] = set()
+
+    def save_checkpoint(self, checkpoint: Checkpoint, path: str | Path, storage_options: Any = None) -> None:
+        contents = {"format_version": FORMAT_VERSION, **checkpoint}
+        run = contents[RUN] = dict(contents.get(RUN, {}), wrapper={})
+        if self._problem.is_wrapped:
+            contents["state_dict"], run["wrapper"] = split_off_wrapper(contents["state_dict"])
+            run["iterate"] = run.get("iterate") and split_off_wrapper(run["iterate"])[0]
+        elif self._problem.keywords:
+            contents.setdefault("hyper_parameters", self._problem.keywords)  # for `load_from_checkpoint`
+        for key in ("hparams_type", "datamodule_hparams_type"):  # OmegaConf's class, where they are now a dict
+            contents.pop(key, None)
+        save_checkpoint(Path(path), self._without_objects(contents))
+
+    def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> Checkpoint:
+        checkpoint, self.loaded = self.loaded, None
+        return checkpoint or self.for_module(load_checkpoint(Path(path)))
+
+    def for_module(self, checkpoint: Checkpoint) -> Checkpoint:
+        """Undoes what saving has changed. The counters of Lightning's loops are left out, since the run sets them."""
+        run = checkpoint[RUN]
+        for key, saved in run.get("encoded", {}).items():
+            checkpoint[key] = restore(None, (), saved, strict=False)
+        if self._problem.is_wrapped:
+            checkpoint["state_dict"] = with_wrapper(checkpoint["state_dict"], run["wrapper"])
+            run["iterate"] = run["iterate"] and with_wrapper(run["iterate"], {})
+        checkpoint.pop("loops", None)
+        return checkpoint
+
+    def remove_checkpoint(self, path: str | Path) -> None:
+        Path(path).unlink(missing_ok=True)
+
+    def teardown(self) -> None:
+        """Does nothing, since no file stays open."""
+
+    def _without_objects(self, contents: Checkpoint) -> Checkpoint:
+        """Returns what `weights_only=True` loads. Arrays, deques and sets in anyone's state are kept encoded too."""
+        plain, encoded, moved = {}, {}, dict[int, Tensor]()
+        for key, value in contents.items():
+            left_out: list[tuple[str, Any]] = []
+            if (kept := _plain(value, key, left_out, moved)) is not _LEFT_OUT:
+                plain[key] = kept
+            if left_out and key not in (*_NOT_FOR_RESUMING, RUN):
+                encoded[key] = snapshot(value)
+                left_out = [(name, each) for name, each in left_out if snapshot(each)[0] == "object"]
+            for name, each in left_out if key != "optimizer_states" else ():
+                self._note(
+                    f"Note: checkpoints leave out {name}, a {type(each).__name__}, whose loading would run code."
+                )
+        plain[RUN]["encoded"] = encoded
+        return plain
+
+    def _note(self, sentence: str) -> None:
+        if sentence not in self._noted:
+            self._noted.add(sentence)
+            print(sentence, flush=True)
+
+
+def _plain(value: Any, name: str, left_out: list[tuple[str, Any]], moved: dict[int, Tensor]) -> Any:
+    """Returns the value as tensors on the CPU and plain values, without the parts that it adds to `left_out`."""
+    if type(value) in _PLAIN:
+        return value
+    if isinstance(value, Tensor):
+        if id(value) not in moved:
+            moved[id(value)] = value.detach().cpu()
+        return moved[id(value)]
+    if isinstance(value, np.generic | os.PathLike):
+        return value.item() if isinstance(value, np.generic) else os.fspath(value)
+    if isinstance(value, Mapping) and all(type(key) in _PLAIN for key in value):
+        pairs = ((key, _plain(item, f"{name}.{key}", left_out, moved)) for key, item in value.items())
+        kept: Any = (OrderedDict if isinstance(value, OrderedDict) else dict)(p for p in pairs if p[1] is not _LEFT_OUT)
+        if isinstance(value, OrderedDict) and hasattr(value, "_metadata"):  # the versions of a module's layers
+            kept._metadata = value._metadata
+        return kept
+    if isinstance(value, list | tuple | ListConfig):
+        items = [_plain(item, name, left_out, moved) for item in value]
+        if any(item is _LEFT_OUT for item in items):
+            return _LEFT_OUT
+        return tuple(items) if isinstance(value, tuple) else items
+    left_out.append((name, value))
+    return _LEFT_OUT
