@@ -197,4 +197,4 @@ def in_workers(folder, persistent):
 
 
 def with_a_worker():
-    return DataLoader(Points(200), 10, num_workers=1)
+    return DataLoader(Points(200), 10, num_workers=1, multiprocessing_context="fork")

@@ -4,7 +4,7 @@ torch has no spare device, so they borrow the name `meta`.
 """
 
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import pytest
@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 from sdlbfgs.optim.core import side_effects
 
 DEVICE, CPU = torch.device("meta"), torch.device("cpu")
+GENERATOR = torch.Generator()  # the device's own
 # Operations that CUDA lets take a tensor from the CPU beside one of its own: copies, and indexing.
 MAY_MIX = {"copy_", "_to_copy", "_foreach_copy_", "index", "index_put_", "_index_put_impl_"}
 
@@ -93,7 +94,20 @@ class Dispatch(TorchDispatchMode):
                 raise TypeError(f"This device has no float64, in {operation}.")
             return OnDevice(result)
 
-        return tree_map(placed, operation(*args, **kwargs))
+        is_random = torch.Tag.nondeterministic_seeded in operation.tags
+        with _drawing_on_the_device() if is_random else nullcontext():
+            return tree_map(placed, operation(*args, **kwargs))
+
+
+@contextmanager
+def _drawing_on_the_device():
+    on_cpu = torch.get_rng_state()
+    torch.set_rng_state(GENERATOR.get_state())
+    try:
+        yield
+    finally:
+        GENERATOR.set_state(torch.get_rng_state())
+        torch.set_rng_state(on_cpu)
 
 
 def _unwrapped(value):
@@ -124,7 +138,7 @@ def _for_the_cpu(function):
 
 
 class _TorchWithDeviceGenerators:
-    """The device draws from the CPU's generator."""
+    """Stands for torch where our code makes a generator for the device."""
 
     def __getattr__(self, name):
         return _for_the_cpu(torch.Generator) if name == "Generator" else getattr(torch, name)
@@ -134,8 +148,8 @@ class _TorchWithDeviceGenerators:
 def pretend_gpu(has_float64=True):
     """Inside, a `Trainer` puts its module on the pretend GPU. Yields the class that counts the operations there."""
     generator = SimpleNamespace(
-        get_rng_state=lambda device: torch.get_rng_state(),
-        set_rng_state=lambda state, device: torch.set_rng_state(state),
+        get_rng_state=lambda device: GENERATOR.get_state(),
+        set_rng_state=lambda state, device: GENERATOR.set_state(state),
     )
     with pytest.MonkeyPatch.context() as patch, Dispatch():
         patch.setattr(Dispatch, "has_float64", has_float64)

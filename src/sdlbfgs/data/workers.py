@@ -111,7 +111,7 @@ class Source:
         keeps_workers = self._model.persistent_workers or is_single
         loader: Any = self._idle.pop() if keeps_workers and self._idle else self._new_loader(self._model, keeps_workers)
         loader.sampler.orders = orders
-        with warnings.catch_warnings(action="ignore"):  # the user's own loader has given torch's advice
+        with warnings.catch_warnings(action="ignore"), _holding_sigterm():  # the user's loader has had torch's advice
             batches = iter(loader)
         try:
             yield from batches
@@ -127,7 +127,7 @@ class Source:
                 batch_size=None,
                 sampler=_Orders(),
                 collate_fn=_unchanged,
-                worker_init_fn=partial(start_worker, model.worker_init_fn),
+                worker_init_fn=worker_start(model.worker_init_fn),
                 persistent_workers=persistent,
                 generator=torch.Generator(),
                 **{key: getattr(model, key) for key in _WORKER_KEYS},
@@ -143,9 +143,13 @@ class _Orders:
         return iter(self.orders)
 
 
-def start_worker(users_own: Callable[[int], None] | None, number: int) -> None:
-    """Prepares a worker, and then calls the user's `worker_init_fn`."""
-    _outlive_signals()
+def worker_start(users_own: Callable[[int], None] | None) -> Callable[[int], None]:
+    """Returns a `worker_init_fn` that prepares a worker for this run, and then calls the user's own."""
+    return partial(_start_worker, os.getpid(), users_own)
+
+
+def _start_worker(run_id: int, users_own: Callable[[int], None] | None, number: int) -> None:
+    _outlive_signals(run_id)
     info = get_worker_info()
     if info is not None and isinstance(info.dataset, Collator):
         object.__setattr__(info, "dataset", info.dataset.dataset)  # where torch promises the user their own dataset
@@ -153,7 +157,7 @@ def start_worker(users_own: Callable[[int], None] | None, number: int) -> None:
         users_own(number)
 
 
-def _outlive_signals() -> None:
+def _outlive_signals(run_id: int) -> None:
     """Keeps this worker alive when all of a job's processes are told to stop, so that the run can end its step."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if not hasattr(signal, "sigwaitinfo"):  # macOS cannot tell who sent a signal
@@ -161,12 +165,22 @@ def _outlive_signals() -> None:
         return
 
     def obey_only_the_run() -> None:
-        while signal.sigwaitinfo([signal.SIGTERM]).si_pid != os.getppid():
+        while signal.sigwaitinfo([signal.SIGTERM]).si_pid != run_id:
             pass
         os._exit(0)
 
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     threading.Thread(target=obey_only_the_run, daemon=True).start()
+
+
+@contextmanager
+def _holding_sigterm() -> Iterator[None]:
+    """Holds SIGTERM back. A worker that starts inside inherits that, and so is safe before its own code runs."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM] if hasattr(signal, "sigwaitinfo") else [])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 @contextmanager

@@ -64,7 +64,7 @@ class Objective:
         self.quiet = Quiet(module, self.trainer.callbacks)
         self.calls = 0  # of this step's closures
         self.after_call: Callable[[float | None], None] = lambda value: None
-        self.after_snapshot: Callable[[], None] = lambda: None
+        self.after_snapshot: Callable[[float | None], None] = lambda value: None
         self._count = count
         self._parameters: list[Tensor] = list(module.parameters())
         self._precision = self.trainer.precision_plugin
@@ -122,7 +122,7 @@ class Objective:
         def closure() -> float | None:
             with self.quiet:
                 value = self.compute(pieces())
-            self.after_snapshot()
+            self.after_snapshot(value)
             return value
 
         return closure

@@ -172,7 +172,10 @@ def test_clipping_limits_the_steps_of_a_built_in_model(run):
         ("tune.metric=val/f1", "add tune.mode=min or tune.mode=max"),
         ("tune.metric=val_loss tune.mode=max", "contradicts val_loss"),
         ("tune.metric=val/f2 tune.mode=max", "tune.metric=val/f2 has no value in this run.*val/f1"),
-        ("callbacks=best_checkpoint callbacks.best_checkpoint.monitor=test_r2", "ModelCheckpoint watches test_r2"),
+        (
+            "+callbacks.stop._target_=pytorch_lightning.callbacks.EarlyStopping +callbacks.stop.monitor=val_f1",
+            "EarlyStopping watches val_f1",
+        ),
         ("+trainer.max_epochs=3", "Set budget.passes"),
         ("+trainer.val_check_interval=3", "Set evaluations"),
         ("+trainer.detect_anomalies=true", "Did you mean detect_anomaly"),
@@ -180,8 +183,7 @@ def test_clipping_limits_the_steps_of_a_built_in_model(run):
         *((f"optimizer={name} trainer.precision=16-mixed", "bf16-mixed") for name in ("svrg", "lbfgs", "sdlbfgs_auto")),
     ],
 )
-def test_bad_input_is_refused_before_anything_is_written(run, tmp_path, monkeypatch, overrides, message):
-    monkeypatch.setattr(Classifier, "on_train_epoch_start", lambda self: setattr(self, "scale", 1))
+def test_bad_input_is_refused_before_anything_is_written(run, tmp_path, overrides, message):
     with pytest.raises(sdlbfgs.UserError, match=message):
         run(overrides, BASE)
     assert not list(tmp_path.iterdir())

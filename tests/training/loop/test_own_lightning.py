@@ -43,7 +43,7 @@ class Replay:
         ("pytorch_lightning", SDLBFGS, {}, True),
         ("pytorch_lightning", LBFGS, {}, False),
         ("pytorch_lightning", SDLBFGS, {"gradient_clip_val": 0.1}, False),
-        ("pytorch_lightning", ADAMW, {"gradient_clip_val": 0.01, "gradient_clip_algorithm": "value"}, True),
+        ("pytorch_lightning", ADAMW, {"gradient_clip_val": 0.01, "gradient_clip_algorithm": "value"}, False),
         ("lightning.pytorch", ADAMW, {"accumulate_grad_batches": 2, "gradient_clip_val": 0.1}, False),
     ],
 )

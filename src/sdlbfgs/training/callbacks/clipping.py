@@ -25,7 +25,11 @@ class Clipping(Callback):
         self._factor = 1.0
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        self._course.objective.after_snapshot = lambda: self._clip(trainer, trainer.optimizers[0], self._limit)
+        def clip_snapshot(value: float | None) -> None:
+            if value is not None:
+                self._clip(trainer, trainer.optimizers[0], self._limit)
+
+        self._course.objective.after_snapshot = clip_snapshot
 
     def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:
         limit = self._limit_for_this_call(optimizer)
@@ -36,11 +40,11 @@ class Clipping(Callback):
             self._clip(trainer, optimizer, limit)
 
     def _limit_for_this_call(self, optimizer: Any) -> float | None:
-        if self._course.method.searches:
+        gradients = [weight.grad for weight in self._course.objective.weights if weight.grad is not None]
+        if self._course.method.searches or not gradients:
             return None
         if self._algorithm == "value" or not isinstance(optimizer, EngineOptimizer):
             return self._limit
-        gradients = [weight.grad for weight in self._course.objective.weights if weight.grad is not None]
         norm = torch.nn.utils.get_total_norm(gradients).item() + _TINY
         if self._course.objective.calls > 1:
             return self._factor * norm

@@ -9,7 +9,7 @@ import torch
 from sdlbfgs.data.lazy import with_dtype
 from sdlbfgs.data.loaders import own_methods
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
-from sdlbfgs.data.workers import start_worker
+from sdlbfgs.data.workers import worker_start
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.feed import Feed
 
@@ -67,7 +67,7 @@ def _loaders(course: Course, part: str) -> Any:
         return PartLoader(course, part)
     dtype = torch.float64 if course.config.trainer.double else torch.float32
     for loader in loaders:
-        loader.worker_init_fn = partial(start_worker, loader.worker_init_fn)
+        loader.worker_init_fn = worker_start(loader.worker_init_fn)
         loader.collate_fn = partial(_collate, loader.collate_fn, dtype)
     return loaders if len(loaders) > 1 else loaders[0]
 

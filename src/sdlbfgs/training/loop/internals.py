@@ -77,6 +77,16 @@ def validate_after_training(trainer: Any) -> None:
         epochs.completed += 1
 
 
+def sanity_check_logs(trainer: Any, kind: str) -> dict[str, Any]:
+    """Returns the values of kind "log" or "callback" for all loaders, which Lightning gathers only later."""
+    results = trainer.fit_loop.epoch_loop.val_loop._results
+    values = {}
+    for loader in (*range(len(trainer.num_val_batches)), None):
+        results.dataloader_idx = loader
+        values |= results.metrics(on_step=False)[kind]
+    return values
+
+
 def set_progress(trainer: Any, epoch: int, batch_in_epoch: int, batches: int, steps: int) -> None:
     """Sets all the counters to a point between two steps, from which Lightning goes on with `on_train_epoch_start`."""
     state = trainer.fit_loop.state_dict()

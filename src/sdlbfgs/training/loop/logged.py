@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from sdlbfgs.run_folder import Row, logged_name
+from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 
 Send = Callable[..., None]  # a logger's own `log_metrics`
@@ -38,9 +39,9 @@ class Logged:
 
     def note_sanity_check(self, trainer: Any) -> None:
         """Takes the first row's values from the validation before training, unless the user has cut that short."""
-        self.seen_before_training = set(trainer.callback_metrics)
+        self.seen_before_training = {*trainer.callback_metrics, *internals.sanity_check_logs(trainer, "callback")}
         if math.isinf(trainer.num_sanity_val_steps):
-            self.latest(trainer)
+            self._note(internals.sanity_check_logs(trainer, "log"))
 
     def restore(self, latest: dict[str, float]) -> None:
         self._latest = dict(latest)

@@ -1,5 +1,6 @@
 """Checks that the metrics which the config and the callbacks watch are there."""
 
+import inspect
 import math
 from collections.abc import Collection
 from typing import Any
@@ -16,18 +17,20 @@ _LATER_HOOKS = ("on_train_batch", "on_train_epoch", "on_test", "backward", "opti
 
 def check_watched_before_training(trainer: Any, course: Course, first_row: Row, logged: Logged) -> None:
     """Refuses a name that nothing will log, as far as that can be known from the first evaluation."""
-    in_step = {name + ending for name in course.evaluator.quiet.names for ending in ("", "_step", "_epoch")}
-    from_module = in_step | logged.seen_before_training
-    measured = {name for name, value in first_row.items() if not math.isnan(value) or name == "train_loss"}
-    columns = {*OWN_COLUMNS, *map(logged_name, from_module)}
-    watches = [(f"tune.metric={course.config.tune.metric}", course.config.tune.metric, columns)]
+    ours = {name for name, value in first_row.items() if not math.isnan(value) or name == "train_loss"}
+    theirs = course.evaluator.quiet.names | logged.seen_before_training
+
+    def check(subject: str, name: str, known: set[str]) -> None:
+        bare = name.removesuffix("_step").removesuffix("_epoch")
+        if name not in known and bare not in theirs and not _may_come_later(trainer, course, name):
+            raise _never_logged(subject, known)
+
+    metric = course.config.tune.metric
+    if metric not in OWN_COLUMNS:
+        check(f"tune.metric={metric}", metric, ours | set(map(logged_name, theirs)))
     for callback in _watchers(trainer):
         subject = f"{type(callback).__name__} watches {callback.monitor}, which"
-        watches.append((subject, callback.monitor, {*measured, *from_module, "epoch"}))
-    for subject, name, known in watches:
-        if name not in known and not _may_come_later(trainer, course, name):
-            shown = known - in_step if known is not columns else measured | set(map(logged_name, from_module - in_step))
-            raise _never_logged(subject, shown | course.evaluator.quiet.names - set(OWN_COLUMNS))
+        check(subject, callback.monitor, {*ours, *theirs, "epoch"})
 
 
 def check_watched_now(trainer: Any) -> None:
@@ -54,14 +57,32 @@ def _looks_at_validations(callback: Any) -> bool:
 
 def _may_come_later(trainer: Any, course: Course, name: str) -> bool:
     methods = own_methods(course.module)
-    hooks = [*methods, *(hook for callback in trainer.callbacks for hook in own_methods(callback))]
     has_unseen_validation = "validation_step" in methods and not trainer.num_sanity_val_steps
     # A step that several stages share often puts the stage into the names that it logs.
     names_a_stage = "train" in name or ("test" in name and "test_step" in methods)
+    later_hooks = [
+        (owner, hook)
+        for owner in (course.module, *trainer.callbacks)
+        for hook in own_methods(owner)
+        if any(word in hook for word in _LATER_HOOKS)
+    ]
     return (
         has_unseen_validation
         or (names_a_stage and course.problem.has_own_hooks)
-        or any(word in hook for hook in hooks for word in _LATER_HOOKS)
+        or any(_may_log(owner, hook) for owner, hook in later_hooks)
+    )
+
+
+def _may_log(owner: Any, hook: str) -> bool:
+    """Tells whether a hook's code names anything that logs, or any function or method that it might leave that to."""
+    function = inspect.unwrap(getattr(type(owner), hook))
+    if not inspect.isfunction(function):
+        return True
+    return any(
+        "log" in name
+        or "metrics" in name
+        or inspect.isfunction(function.__globals__.get(name, getattr(type(owner), name, None)))
+        for name in function.__code__.co_names
     )
 
 
