@@ -37,9 +37,12 @@ template: |
     dataset.path, .test_path, .label, .positive, .task
                               for dataset=file: CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX
     dataset.val_fraction      the share of the training examples that becomes the validation set
-    tune.metric               what sweeps tune and rank by, such as val_loss
+    tune.metric               what sweeps tune and rank by, such as val_loss; a logged metric needs tune.mode
     trainer.devices           processes that share each batch
-    trainer.precision         32-true, 64-true or bf16-mixed
+    trainer.precision         32-true, 64-true, bf16-mixed or 16-mixed
+    trainer.gradient_clip_val, .accumulate_grad_batches
+                              as in Lightning; add any other argument of its Trainer as +trainer.KEY
+    +callbacks.NAME._target_  any Lightning callback; +loggers.NAME._target_ is the same for a logger
     data_dir                  default: the variable SDLBFGS_DATA, else your cache folder
     wandb.mode                offline, online or disabled
     hydra.run.dir             the run folder; default: a new one under outputs/

@@ -18,7 +18,7 @@ class Request(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.indices.stop - self.indices.start if isinstance(self.indices, slice) else len(self.indices)
+        return self.indices.stop - self.indices.start if isinstance(self.indices, slice) else self.indices.shape[0]
 
     @property
     def seed(self) -> int:

@@ -87,6 +87,13 @@ class ClosureModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._count.sfo = checkpoint.get("sfo", self._count.sfo)
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Spares torch's checks for the name of the running hook, which Lightning sets twenty times in a step."""
+        if name == "_current_fx_name":
+            vars(self)[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out what belongs to a trainer, as Lightning leaves out the trainer itself."""
         return super().__getstate__() | {"_training": None}

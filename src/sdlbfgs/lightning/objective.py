@@ -65,6 +65,7 @@ class Objective:
         self.calls = 0  # of this step's closures
         self.after_call: Callable[[float | None], None] = lambda value: None
         self.after_snapshot: Callable[[float | None], None] = lambda value: None
+        self.clock: AbstractContextManager = nullcontext()  # which runs during a snapshot
         self._count = count
         self._parameters: list[Tensor] = list(module.parameters())
         self._precision = self.trainer.precision_plugin
@@ -120,7 +121,7 @@ class Objective:
         """Returns a closure for a full gradient that is no part of a step."""
 
         def closure() -> float | None:
-            with self.quiet:
+            with self.clock, self.quiet:
                 value = self.compute(pieces())
             self.after_snapshot(value)
             return value
@@ -200,7 +201,8 @@ class Objective:
         return loss, outputs
 
     def _has_closed_form(self, piece: Piece) -> bool:
-        return self.module._has_closed_form(piece.batch)
+        is_all_trained = all(parameter.requires_grad for parameter in self._parameters)
+        return is_all_trained and self.module._has_closed_form(piece.batch)
 
     def _loss_and_outputs(self, piece: Piece) -> tuple[Tensor | None, Any]:
         return self.module._loss_and_outputs(piece.batch)

@@ -8,6 +8,7 @@ from torch import Tensor
 from sdlbfgs.lightning.module import ClosureModule
 
 Pair = tuple[Any, Any]  # inputs and targets
+_OF_THE_LOSS = ("forward", "criterion", "loss")
 
 
 class SupervisedModule(ClosureModule):
@@ -47,12 +48,11 @@ class SupervisedModule(ClosureModule):
             self.log(f"{part}_accuracy", torch.eq(*pair).float().mean(), sync_dist=True)
 
 
-def is_as_written(module: SupervisedModule, written: type, batch: Pair) -> bool:
-    """Tells whether the closed form of the class `written` holds: for its own loss, all weights and plain inputs."""
+def is_as_written(module: SupervisedModule, written: type[SupervisedModule], batch: Pair) -> bool:
+    """Tells whether the closed form of the class `written` holds, which is for its own loss and for plain inputs."""
     kind = type(module)
-    is_unchanged = all(getattr(kind, name) is getattr(written, name) for name in ("forward", "criterion", "loss"))
-    is_strided = getattr(batch[0], "layout", torch.strided) == torch.strided
-    return is_unchanged and is_strided and all(weight.requires_grad for weight in module.parameters())
+    is_unchanged = kind is written or all(getattr(kind, name) is getattr(written, name) for name in _OF_THE_LOSS)
+    return is_unchanged and getattr(batch[0], "layout", torch.strided) == torch.strided
 
 
 def gradient_of(weight: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from sdlbfgs.data.batches import Reader, ResidentExamples, SparseRows, StreamedExamples
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.lazy import LazyExamples, LazyReader
+from sdlbfgs.data.loaders import own_methods
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
 from sdlbfgs.lightning.examples import transferred
 from sdlbfgs.lightning.objective import Piece, Pieces
@@ -33,13 +34,18 @@ class Feed:
         self._reader = _reader(examples, dataset, next(p for p in module.parameters() if p.requires_grad))
         self._is_lazy = isinstance(examples, LazyExamples)
         self._takes_pairs = isinstance(module, SupervisedModule)
+        # Arrays lie on the device already, so they need Lightning's transfer only for a module that has hooks for it.
+        self.needs_transfer = self._is_lazy or any("transfer" in name for name in own_methods(module))
 
     def share(self, rows: Tensor | slice, draw: int, weight: float = 1.0, longest: int | None = None) -> list[Request]:
         """Returns this rank's share of the rows. All the shares together have this `weight`. A slice starts at 0."""
         count = rows.stop if isinstance(rows, slice) else len(rows)
+        longest = longest or self._chunk
+        if self._ranks.size == 1 and 0 < count <= longest:
+            return [Request(rows, draw, weight)]
         return [
             Request(span if isinstance(rows, slice) else rows[span], draw, weight * (span.stop - span.start) / count)
-            for span in self._ranks.spans(count, longest or self._chunk)
+            for span in self._ranks.spans(count, longest)
         ]
 
     def drawn(self, indices: Tensor, draw: int) -> Tensor:
@@ -74,8 +80,7 @@ class Feed:
             yield self.piece(request, self.on_device(batch))
 
     def on_device(self, batch: Any) -> Any:
-        """Moves a batch through the user's hooks. Our own arrays lie on the device already, and we have no hooks."""
-        return transferred(self._module, batch) if self._is_lazy or not self._takes_pairs else batch
+        return transferred(self._module, batch) if self.needs_transfer else batch
 
     def piece(self, request: Request, batch: Any) -> Piece:
         """Returns the piece for a batch that is on the device. A request of no weight only stands in for a share."""

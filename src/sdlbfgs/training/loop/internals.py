@@ -80,7 +80,7 @@ def validate_after_training(trainer: Any) -> None:
 def sanity_check_logs(trainer: Any, kind: str) -> dict[str, Any]:
     """Returns the values of kind "log" or "callback" for all loaders, which Lightning gathers only later."""
     results = trainer.fit_loop.epoch_loop.val_loop._results
-    values = {}
+    values: dict[str, Any] = {}
     for loader in (*range(len(trainer.num_val_batches)), None):
         results.dataloader_idx = loader
         values |= results.metrics(on_step=False)[kind]

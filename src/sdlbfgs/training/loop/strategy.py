@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from pytorch_lightning import Callback
 from torch import Tensor
 
 from sdlbfgs.data.loaders import own_methods
@@ -49,10 +50,19 @@ class Counting:
     def setup_optimizers(self, trainer: Any) -> None:
         course = self.course
         course.build()
-        course.objective.after_call = self._after_call
+        course.objective.clock = course.clock
+        # A small model's gradient costs less than Lightning's call of a hook, so hooks that nobody has are left out.
+        has_listener = any(
+            type(each).on_before_optimizer_step is not Callback.on_before_optimizer_step for each in trainer.callbacks
+        )
+        if course.problem.has_own_hooks or has_listener or trainer.scaler:
+            course.objective.after_call = self._after_call
         if isinstance(course.module, ClosureModule):
             course.module._train_on(course.objective, self.loader, course.meter)
         self.optimizers = [course.method.optimizer]
+
+    def batch_to_device(self, batch: Any, *rest: Any, **options: Any) -> Any:
+        return self._lightnings.batch_to_device(batch, *rest, **options) if self.course.train.needs_transfer else batch
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         """Takes the snapshot for a module with automatic optimization, as `ClosureModule.training_step` does."""
@@ -60,15 +70,14 @@ class Counting:
         if isinstance(objective, TrainingStepObjective):
             objective.begin_batch(loader.piece_of(batch), batch_idx)
             if loader.snapshot_is_due(batch_idx):
-                with self.course.clock:
-                    self.optimizers[0].snapshot(objective.snapshot_closure(loader.everything))
+                self.optimizers[0].snapshot(objective.snapshot_closure(loader.everything))
 
     def training_step(self, batch: Any, *rest: Any) -> Any:
         objective = self.course.objective
-        with self.course.clock:
-            if isinstance(objective, TrainingStepObjective):
-                return objective.training_step(self._lightnings.training_step, *rest)
+        if not isinstance(objective, TrainingStepObjective):
             return self._lightnings.training_step(batch, *rest)
+        with self.course.clock:  # which may not be running, for a batch that is accumulated
+            return objective.training_step(self._lightnings.training_step, *rest)
 
     def backward(self, loss: Tensor, *rest: Any, **options: Any) -> Tensor:
         objective = self.course.objective
