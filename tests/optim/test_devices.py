@@ -15,7 +15,7 @@ from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, minim
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.curvature.blocks import Blocks
-from sdlbfgs.optim.curvature.history import History
+from sdlbfgs.optim.paper.history import History
 
 INPUTS = torch.randn(300, 3, generator=torch.Generator().manual_seed(0))
 

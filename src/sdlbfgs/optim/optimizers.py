@@ -8,11 +8,11 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.curvature.dense import DenseBfgs, check_dense
-from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
-from sdlbfgs.optim.curvature.limited import DAMPINGS
-from sdlbfgs.optim.stochastic.base import EngineOptimizer, VarianceReducedOptimizer
-from sdlbfgs.optim.stochastic.estimators import ESTIMATORS, MiniBatch, Svrg
+from sdlbfgs.optim.paper.base import EngineOptimizer, VarianceReducedOptimizer
+from sdlbfgs.optim.paper.dense import DenseBfgs, check_dense
+from sdlbfgs.optim.paper.estimators import ESTIMATORS, MiniBatch, Svrg
+from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
+from sdlbfgs.optim.paper.limited import DAMPINGS
 
 MAX_HISTORY_SIZE = 10_000  # the algebra holds two float64 matrices of this side
 

@@ -13,7 +13,7 @@ from torch.nn.functional import mse_loss, softplus
 
 from sdlbfgs import minimize
 from sdlbfgs.optim.auto import probes
-from sdlbfgs.optim.curvature.limited import PowellLbfgs
+from sdlbfgs.optim.paper.limited import PowellLbfgs
 
 
 class Logistic:

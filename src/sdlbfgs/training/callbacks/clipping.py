@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback
 
-from sdlbfgs.optim.stochastic.base import EngineOptimizer
+from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.training.loop.course import Course
 
 _TINY = 1e-6  # which torch adds to the norm

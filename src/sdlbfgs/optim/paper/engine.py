@@ -10,9 +10,9 @@ from torch import Tensor
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Oracle
-from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
-from sdlbfgs.optim.curvature.pair import Pair
-from sdlbfgs.optim.stochastic.estimators import MiniBatch
+from sdlbfgs.optim.paper.estimators import MiniBatch
+from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
+from sdlbfgs.optim.paper.pair import Pair
 
 
 class Engine:

@@ -9,10 +9,10 @@ from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.side_effects import outside_autograd
-from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
-from sdlbfgs.optim.stochastic.engine import Engine
-from sdlbfgs.optim.stochastic.estimators import MiniBatch
-from sdlbfgs.optim.stochastic.migration import from_format_1
+from sdlbfgs.optim.paper.engine import Engine
+from sdlbfgs.optim.paper.estimators import MiniBatch
+from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
+from sdlbfgs.optim.paper.migration import from_format_1
 
 
 class EngineOptimizer(FlatOptimizer[Engine]):

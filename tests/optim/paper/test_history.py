@@ -10,7 +10,7 @@ from scipy.optimize import LbfgsInvHessProduct
 
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.curvature import products
-from sdlbfgs.optim.curvature.history import History
+from sdlbfgs.optim.paper.history import History
 
 
 def random_pairs(rng, count, size):

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.curvature.history import History, InitialMatrix
-from sdlbfgs.optim.curvature.inverse_hessian import InverseHessian
-from sdlbfgs.optim.curvature.pair import Pair, damping_weight
+from sdlbfgs.optim.paper.history import History, InitialMatrix
+from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
+from sdlbfgs.optim.paper.pair import Pair, damping_weight
 
 
 class DampedLbfgs(InverseHessian):

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.optim.curvature.pair import Pair
+from sdlbfgs.optim.paper.pair import Pair
 
 
 class InverseHessian:
