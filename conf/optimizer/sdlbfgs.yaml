@@ -6,3 +6,4 @@ lr: ${oc.select:model.suggested.sdlbfgs.lr,${oc.select:dataset.suggested.sdlbfgs
 history_size: 20
 delta: ${oc.select:model.suggested.sdlbfgs.delta,${oc.select:dataset.suggested.sdlbfgs.delta,0.1}}
 damping: initial
+adaptive: false  # true finds its own scale and step size: delta plays no part, and lr is only the first step size

@@ -6,5 +6,6 @@ lr: ${oc.select:model.suggested.sdlbfgs_vr.lr,${oc.select:dataset.suggested.sdlb
 history_size: 20
 delta: ${oc.select:model.suggested.sdlbfgs_vr.delta,${oc.select:dataset.suggested.sdlbfgs_vr.delta,0.1}}
 damping: initial
+adaptive: false  # true finds its own scale and step size: delta plays no part, and lr is only the first step size
 estimator: svrg
 inner_steps: null

@@ -1,2 +1,2 @@
 name: power
-beta: 0.6  # the step is lr / k^beta
+beta: ${oc.decode:"0.6"}  # the step is lr / k^beta; with optimizer.adaptive=true, the default is 0

@@ -36,7 +36,8 @@ COLUMNS = (
 REGRESSION_COLUMNS = ("test_rmse", "test_r2")  # in a regression on a file
 HELD_OUT_COLUMNS = ("test_loss", "val_loss", "val_accuracy", "test_error")
 OPTIONAL_COLUMNS = REGRESSION_COLUMNS + HELD_OUT_COLUMNS  # follow the others, in the runs that have them
-OWN_COLUMNS = COLUMNS + OPTIONAL_COLUMNS
+DIAGNOSTIC_COLUMNS = ("step_norm", "gamma")  # which runs before format 4 lack
+OWN_COLUMNS = COLUMNS + OPTIONAL_COLUMNS + DIAGNOSTIC_COLUMNS
 LOGGED = "logged/"  # goes before a name that the module logs, where that name is already ours
 _RESULT_KEYS = (
     "format_version",
@@ -45,6 +46,7 @@ _RESULT_KEYS = (
     "message",
     "code_version",
     "evaluated_on",
+    "pairs",
     "warning",
     "traceback",
 )
@@ -64,6 +66,8 @@ LATER_COMMON_KEYS = {
 }
 LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
     ("optimizer", "sgd"): {"momentum": 0.0},
+    ("optimizer", "sdlbfgs"): {"adaptive": False},
+    ("optimizer", "sdlbfgs_vr"): {"adaptive": False},
     ("dataset", "file"): {"task": "auto", "keep": []},
 }
 
@@ -154,7 +158,8 @@ class RunFolder:
 def columns_of(rows: list[Row]) -> tuple[str, ...]:
     """Returns our columns, and after them what the module has logged."""
     names = {name for row in rows for name in row}
-    return (*COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in names), *sorted(names.difference(OWN_COLUMNS)))
+    ours = [name for name in OWN_COLUMNS if name in COLUMNS or name in names]
+    return (*ours, *sorted(names.difference(OWN_COLUMNS)))
 
 
 def logged_name(name: str) -> str:

@@ -22,6 +22,8 @@ PAPERS = {
     "SdLBFGS-powell": partial(SdLBFGS, history_size=4, damping="powell"),
     "SdLBFGSVR": partial(SdLBFGSVR, history_size=4, delta=1),
     "SdLBFGSVR-sarah": partial(SdLBFGSVR, history_size=4, damping="powell", estimator="sarah"),
+    "SdLBFGS-adaptive": partial(SdLBFGS, history_size=0, adaptive=True),
+    "SdLBFGSVR-adaptive": partial(SdLBFGSVR, history_size=4, adaptive=True),
     "SdBFGS": SdBFGS,
     "SVRG": SVRG,
 }
@@ -84,7 +86,8 @@ def test_each_group_has_its_own_step_size(make):
     a, b, c = (torch.ones(2, requires_grad=True) for _ in range(3))
     optimizer = make([{"params": [a]}, {"params": [b], "lr": 0.25}, {"params": [c], "lr": 0}])
     train(optimizer, lambda _: (a**2 + b**2 + c**2).sum(), 1)
-    torch.testing.assert_close(torch.cat((a, b, c)), torch.tensor([0.9, 0.9, 0.5, 0.5, 1, 1]))
+    slope = 0.2 if optimizer.defaults.get("adaptive") else 2  # by which the first direction is a fifth of the weights
+    torch.testing.assert_close(torch.cat((a, b, c)), 1 - slope * torch.tensor([0.05, 0.05, 0.25, 0.25, 0, 0]))
     train(optimizer, lambda _: (a**2 + b**2 + c**2 + a * c).sum(), 8, first=1)
     assert c.tolist() == [1, 1] and (a < 0.9).all()
 

@@ -30,6 +30,8 @@ class SdLBFGS(EngineOptimizer):
         delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
         damping: "initial" damps against the initial matrix, as in the paper. "powell" damps against the whole
             matrix and ignores `delta`. It keeps more of the curvature, and needs large batches.
+        adaptive: Whether to find the scale and the step size from the pairs, which the paper does not do. `delta`
+            then plays no part, and `lr` is only the first step size. Take it for a network of your own.
 
     Example:
         >>> import torch
@@ -50,12 +52,18 @@ class SdLBFGS(EngineOptimizer):
     """
 
     _method = "SdLBFGS"
-    _options = ("history_size", "delta", "damping")
+    _options = ("history_size", "delta", "damping", "adaptive")
 
     def __init__(
-        self, params: ParamsT, lr: float = 0.1, history_size: int = 20, delta: float = 0.1, damping: str = "initial"
+        self,
+        params: ParamsT,
+        lr: float = 0.1,
+        history_size: int = 20,
+        delta: float = 0.1,
+        damping: str = "initial",
+        adaptive: bool = False,
     ) -> None:
-        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping)})
+        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping, adaptive)})
 
     def _hessian(self, parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
         return _lbfgs(parameters, options)
@@ -91,7 +99,7 @@ class SdLBFGSVR(VarianceReducedOptimizer):
     """
 
     _method = "SdLBFGSVR"
-    _options = ("history_size", "delta", "damping", "estimator")
+    _options = ("history_size", "delta", "damping", "estimator", "adaptive")
 
     def __init__(
         self,
@@ -101,9 +109,13 @@ class SdLBFGSVR(VarianceReducedOptimizer):
         delta: float = 0.1,
         damping: str = "initial",
         estimator: str = "svrg",
+        adaptive: bool = False,
     ) -> None:
         _check_choice("estimator", estimator, ESTIMATORS)
-        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping), "estimator": estimator})
+        if adaptive and estimator != "svrg":
+            raise ValueError(f"adaptive=True needs the paper's estimator. Leave out estimator={estimator!r}.")
+        options = _lbfgs_options(history_size, delta, damping, adaptive)
+        super().__init__(params, {"lr": lr, **options, "estimator": estimator})
 
     def _estimator(self, parameters: FlatParameters, options: dict[str, Any]) -> MiniBatch:
         return ESTIMATORS[options["estimator"]](parameters)
@@ -189,13 +201,19 @@ def _lbfgs(parameters: FlatParameters, options: dict[str, Any]) -> InverseHessia
     return DAMPINGS[options["damping"]](parameters, options["history_size"], options["delta"])
 
 
-def _lbfgs_options(history_size: int, delta: float, damping: str) -> dict[str, Any]:
+def _lbfgs_options(history_size: int, delta: float, damping: str, adaptive: bool) -> dict[str, Any]:
     if not isinstance(history_size, Integral) or not 0 <= history_size <= MAX_HISTORY_SIZE:
         raise ValueError(f"history_size must be a whole number from 0 to {MAX_HISTORY_SIZE:,}; got {history_size!r}.")
     if not isinstance(delta, Real) or not 0 < delta < math.inf:
         raise ValueError(f"delta must be a finite number above 0; got {delta!r}.")
     _check_choice("damping", damping, DAMPINGS)
-    return {"history_size": int(history_size), "delta": float(delta), "damping": damping}
+    if adaptive not in (True, False):
+        raise ValueError(f"adaptive must be True or False; got {adaptive!r}.")
+    if adaptive and damping != "initial":
+        raise ValueError(f"adaptive=True needs the paper's damping. Leave out damping={damping!r}.")
+    options = {"history_size": int(history_size), "delta": float(delta), "damping": damping}
+    # A distributed checkpoint must have every key of the groups, and those from before this option lack it.
+    return options | {"adaptive": True} if adaptive else options
 
 
 def _check_choice(name: str, value: str, choices: Collection[str]) -> None:

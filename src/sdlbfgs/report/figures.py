@@ -10,10 +10,11 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.gridspec import SubplotSpec
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, label_of, measured
-from sdlbfgs.run_folder import Row, replacing
+from sdlbfgs.run_folder import DIAGNOSTIC_COLUMNS, Row, replacing
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
 DASHES = ("-", "--", "-.", ":")
@@ -115,25 +116,57 @@ def _scale(axes: Axes, lines: Sequence[Line]) -> None:
 
 
 def run_figure(rows: list[Row], title: str) -> Figure:
-    """A panel for each kind of metric that the run has."""
+    """Returns a panel for each kind of metric that the run has, and below those a quasi-Newton run's diagnostics."""
 
     def line(name: str) -> Line:
         split = name.partition("_")[0]
         label = "training objective" if name == "train_loss" else _SPLITS[split]
-        x, y = (np.array([row.get(column, np.nan) for row in rows], dtype=float) for column in ("sfo", name))
-        return Line(label, x, y, style=list(_SPLITS).index(split))
+        return Line(label, _column(rows, "sfo"), _column(rows, name), style=list(_SPLITS).index(split))
 
     panels = [(found, label) for names, label in _RUN_PANELS.items() if (found := measured(names, rows))]
     panels = panels or [(["train_loss"], "")]
-    figure = Figure(figsize=(max(11.5, 3.8 * len(panels)), 3.4))
-    figure.subplots_adjust(left=0.07, right=0.98, bottom=0.15, top=0.87, wspace=0.3)
+    has_pairs = bool(measured(["gamma"], rows) or any(row.get("damped") for row in rows))
+    figure = Figure(figsize=(max(11.5, 3.8 * len(panels)), 6.4 if has_pairs else 3.4))
+    grid = figure.add_gridspec(1 + has_pairs, left=0.07, right=0.98, hspace=0.28)
+    grid.update(bottom=0.08 if has_pairs else 0.15, top=0.93 if has_pairs else 0.87)
     figure.suptitle(title)
-    for axes, (names, label) in zip(figure.subplots(1, len(panels), squeeze=False).flat, panels, strict=True):
+    for axes, (names, label) in zip(_side_by_side(grid[0], len(panels)), panels, strict=True):
         draw(axes, [line(name) for name in names], "sfo", names[0])
         if len(names) > 1:
             axes.set_ylabel(label)
             axes.legend()
+    if has_pairs:
+        _draw_diagnostics(grid[1], rows)
     return figure
+
+
+def _draw_diagnostics(place: SubplotSpec, rows: list[Row]) -> None:
+    """Draws what happened between each row and the one before it."""
+    names = measured(DIAGNOSTIC_COLUMNS, rows)
+    *panels, shares = _side_by_side(place, len(names) + 1)
+    sfo = _column(rows, "sfo")[1:]
+    for axes, name in zip(panels, names, strict=True):
+        values = _column(rows, name)[1:]
+        draw_lines(axes, [Line(name, sfo, values)], "sfo", label_of(name))
+        if (_finite(values) > 0).any():
+            axes.set_yscale("log", nonpositive="mask")
+            axes.yaxis.set_major_formatter(FuncFormatter(short_number))
+            axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+    steps = np.maximum(np.diff(_column(rows, "step")), 1)
+    labels = {"damped": "damped", "negative_curvature": "s'y < 0"}
+    lines = [Line(label, sfo, np.diff(_column(rows, name)) / steps) for name, label in labels.items()]
+    draw_lines(shares, lines, "sfo", "Share of the pairs")
+    shares.set_ylim(-0.03, 1.03)
+    shares.yaxis.set_major_formatter(PercentFormatter(1))
+    shares.legend()
+
+
+def _side_by_side(place: SubplotSpec, count: int) -> list[Axes]:
+    return list(place.subgridspec(1, count, wspace=0.3).subplots(squeeze=False).flat)
+
+
+def _column(rows: list[Row], name: str) -> np.ndarray:
+    return np.array([row.get(name, np.nan) for row in rows], dtype=float)
 
 
 def save_run_curves(rows: list[Row], title: str, file: Path) -> None:

@@ -21,6 +21,8 @@ LABELS = {
     "test_rmse": "Test RMSE",
     "negative_curvature": "Pairs with s'y < 0",
     "damped": "Damped pairs",
+    "step_norm": "Longest step",
+    "gamma": "Least gamma",
 }
 ACCURACIES = ("val_accuracy", "test_accuracy")
 QUALITIES = ("train_loss", "val_loss", "test_loss", *ACCURACIES, "test_r2", "test_error")  # as a reader sees them

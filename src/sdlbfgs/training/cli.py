@@ -16,7 +16,14 @@ from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import OWN_COLUMNS, RunFolder
-from sdlbfgs.training.config.composing import CONFIG_DIR, config_dirs, for_hydra, given_values, resolved
+from sdlbfgs.training.config.composing import (
+    CONFIG_DIR,
+    config_dir_words,
+    config_dirs,
+    for_hydra,
+    given_values,
+    resolved,
+)
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.launch.outcome import Outcome, run_sweep_job
@@ -51,12 +58,17 @@ def _job(cfg: DictConfig) -> Outcome | None:
     folder = RunFolder(Path(settings.runtime.output_dir))
     if cfg.callbacks or cfg.loggers or any("_target_" in cfg[section] for section in ("model", "dataset", "optimizer")):
         cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs(settings), ".")]
+    arguments = [*config_dir_words(settings), *settings.overrides.task]
     if settings.mode == RunMode.MULTIRUN:
-        return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve())
+        arguments = [word for word in arguments if not word.lstrip("+").startswith(("sweep=", "sweep."))]
+        return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve(), arguments)
     try:
         if cfg.sweep.name:
             raise UserError(f"sweep={cfg.sweep.name} is many runs. Add -m to the command.")
-        job = Job(parse_config(resolved(cfg)), folder) if cfg.resume is None else _resumed(cfg, folder)
+        if cfg.resume is None:
+            job = Job(parse_config(resolved(cfg)), folder, arguments=arguments)
+        else:
+            job = _resumed(cfg, folder)
         if is_first_process():
             job.check_folder_is_free()
         result = run_job(job)
@@ -99,6 +111,9 @@ def _summary(result: dict[str, Any], folder: RunFolder, metric: str) -> str:
     ]
     if metric not in OWN_COLUMNS and metric in result:
         figures.append(f"  {metric:<22} {result[metric]:.6g}\n")
+    if pairs := result.get("pairs"):
+        damped, negative = (result[name] / pairs for name in ("damped", "negative_curvature"))
+        figures.append(f"  curvature pairs        {damped:.1%} damped, {negative:.1%} with s'y < 0\n")
     return (
         f"{result['status'].capitalize()} after {result['step']:,} steps, {result['sfo']:,} SFO calls and "
         f"{result['seconds']:.1f} s of training. {result['message']}\n"

@@ -52,7 +52,9 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         check_not_negative("weight_decay", param_group.get("weight_decay", 0))
         shared = self.param_groups[0] if self.param_groups else self.defaults
         for option in self._options + self._limits:
-            if param_group.setdefault(option, shared[option]) != shared[option]:
+            if option in shared:  # a switch that is off has no key
+                param_group.setdefault(option, shared[option])
+            if param_group.get(option, False) != shared.get(option, False):
                 raise ValueError(f"All parameter groups share one {option}. Give it to the constructor instead.")
         refuse_maximize(param_group)
         super().add_param_group(param_group)
@@ -99,7 +101,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
 
     def _describe_layout(self) -> list[Any]:
         groups = [[(id(p), p.shape, p.dtype, p.device) for p in group] for group in self._trainable()]
-        return [groups, [self.param_groups[0][name] for name in self._options]]
+        return [groups, [self.param_groups[0].get(name) for name in self._options]]
 
     def _trainable(self) -> list[list[Tensor]]:
         """Of each group. A lazy layer that has not run has nothing to train yet."""

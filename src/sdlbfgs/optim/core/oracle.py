@@ -63,6 +63,7 @@ class Oracle:
         self._random_state: RandomState | None = None
         self.first_loss = 0.0  # the same as a number, once `read_finite` has read it
         self._losses: list[Tensor | float] = []
+        self._read_losses: list[float] = []
         self._first_clipped: tuple[float | None, Tensor] | None = None  # the factor, and the gradient
 
     def gradient(self, out: Vector) -> Any:
@@ -92,8 +93,27 @@ class Oracle:
         numbers = self.parameters.space.read(*terms, *self._losses)
         if on_any_rank(not all(map(math.isfinite, numbers)), self._traits.ddp_group, self.parameters.device):
             raise NonFiniteError
-        self.first_loss = numbers[len(terms)]
+        self._read_losses = numbers[len(terms) :]
+        self.first_loss = self._read_losses[0]
         return numbers[: len(terms)]
+
+    @property
+    def calls(self) -> int:
+        return len(self._losses)
+
+    def shared_losses(self) -> list[float]:
+        """Returns each call's loss as its mean over the ranks, once `read_finite` has read them."""
+        if group := self.parameters.space.group:  # over which they were summed
+            return [loss / group.size() for loss in self._read_losses]
+        if group := self._traits.ddp_group:
+            losses = torch.tensor(self._read_losses, dtype=self.parameters.dtype, device=self.parameters.device)
+            dist.all_reduce(losses, group=group)
+            return (losses / group.size()).tolist()
+        return self._read_losses
+
+    def decay_penalty(self) -> float:
+        """Returns the term that the groups' weight decay adds to the loss, at the present weights."""
+        return self.parameters.decay_penalty(self._decays) if any(self._decays) else 0.0
 
     def _call(self, out: Vector) -> tuple[Any, int]:
         traits, raw = self._traits, None

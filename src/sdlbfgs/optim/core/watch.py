@@ -6,6 +6,7 @@ from dataclasses import dataclass
 RUNAWAY = 1000  # times the magnitude of the first loss
 RUNAWAYS_IN_A_ROW, SKIPS_IN_A_ROW = 2, 10
 REMEDY = "Lower lr, or raise delta or the batch size. For one fixed loss, use SSBroyden, which searches for its steps."
+ADAPTIVE_REMEDY = f"Pass adaptive=True, which finds its own scale and step size. Or else: {REMEDY}"
 FIXED_LOSS_REMEDY = "Check that the closure calls backward, and that the data hold no NaN."
 RAN_AWAY, KEEPS_SKIPPING = "The loss has run far above its start.", "Steps keep being skipped."
 

@@ -102,8 +102,9 @@ class CompiledProducts(Products):
         return self._space.summed(torch.from_numpy(totals))
 
 
-def products_for(numbers: int, device: torch.device, space: Space = WHOLE, least: int = COMPILE_FROM) -> Products:
+def products_for(numbers: int, device: torch.device, space: Space = WHOLE, least: int | None = None) -> Products:
     """For rows that hold so many numbers over all ranks, each of which must choose the same."""
+    least = COMPILE_FROM if least is None else least
     if device.type == "cpu" and numbers >= least and not space.has_copies:
         try:
             return CompiledProducts(space)

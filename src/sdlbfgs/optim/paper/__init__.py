@@ -1,1 +1,1 @@
-"""The paper's step, and its gradient estimates."""
+"""The paper's method. Each function cites its equation or algorithm, and docs/method.md has a table of them."""

@@ -9,6 +9,8 @@ from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.core.watch import ADAPTIVE_REMEDY, REMEDY
+from sdlbfgs.optim.paper.adaptive import AdaptiveEngine, AdaptiveLbfgs
 from sdlbfgs.optim.paper.engine import Engine
 from sdlbfgs.optim.paper.estimators import MiniBatch
 from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
@@ -63,22 +65,29 @@ class EngineOptimizer(FlatOptimizer[Engine]):
                 self._watch.step_skipped()
                 return None
             except NonFiniteError:
-                message = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
+                message = f"Skipped a {name} that met NaN or infinity. Check the batch. {self._watch.remedy}"
         self._watch.step_skipped()
         warnings.warn(message, NonFiniteWarning, stacklevel=4)
         return oracle.loss
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> Engine:
-        return Engine(parameters, self._estimator(parameters, options), self._hessian(parameters, options))
+        estimator = self._estimator(parameters, options)
+        if options.get("adaptive"):
+            self._watch.remedy = "Raise the batch size. For one fixed loss, use SSBroyden."
+            return AdaptiveEngine(parameters, estimator, AdaptiveLbfgs(parameters, options["history_size"]))
+        self._watch.remedy = ADAPTIVE_REMEDY if "adaptive" in self._options else REMEDY
+        return Engine(parameters, estimator, self._hessian(parameters, options))
 
     def _from_format_1(self, saved: dict[str, Any]) -> dict[str, Any]:
         return from_format_1(saved["engine"]) | {"has_snapshot": saved["has_snapshot"]}
 
 
 class VarianceReducedOptimizer(EngineOptimizer):
+    """An optimizer with the outer loop of Algorithm 4.1, which its caller starts by `snapshot`."""
+
     def snapshot(self, full_closure: Closure) -> Any:
         """Starts an outer loop at the current point. Returns the loss of `full_closure`, on the whole training set."""
-        return self._attempt("snapshot", full_closure, Engine.snapshot)
+        return self._attempt("snapshot", full_closure, lambda engine, oracle: engine.snapshot(oracle))
 
     def _step(self, engine: Engine, oracle: Oracle) -> None:
         if not engine.has_snapshot:

@@ -24,7 +24,7 @@ def check_dense(tensors: Sequence[Tensor]) -> None:
 
 
 class DenseBfgs(InverseHessian):
-    """H <- (I - rho s y') H (I - rho y s') + rho s s', from H = I, with y damped against B = H^-1."""
+    """The matrix of equation 3.5, H <- (I - rho s y') H (I - rho y s') + rho s s', from H = I."""
 
     uses_pairs = True
 
@@ -36,6 +36,7 @@ class DenseBfgs(InverseHessian):
         torch.mv(self._matrix, vector, out=out).mul_(scale)
 
     def update(self, pair: Pair) -> bool:
+        """Damps y against B = H^-1 by equation 3.2, and updates H by equation 3.5."""
         s = pair.s
         bs = torch.linalg.solve(self._matrix, s) if pair.step_size is None else pair.estimate * -pair.step_size
         sbs = float(s @ bs)

@@ -16,7 +16,7 @@ from sdlbfgs.optim.paper.pair import Pair
 
 
 class Engine:
-    """Its methods expect torch's gradient tracking to be off."""
+    """Takes the steps of Algorithms 2.1 and 4.1. Its methods expect torch's gradient tracking to be off."""
 
     def __init__(self, parameters: FlatParameters, estimator: MiniBatch, hessian: InverseHessian) -> None:
         self.parameters = parameters
@@ -46,6 +46,7 @@ class Engine:
     def step(self, oracle: Oracle, step_sizes: Sequence[float]) -> Pair | None:
         """Takes a step with one step size per parameter group, or raises and leaves all as it was.
 
+        This is the loop's body in Algorithm 2.1, and steps 6 to 8 of Algorithm 4.1.
         The paper forms a pair at the start of the next step, from the previous batch. Forming it here gives the same
         iterates with no stored batch.
         """
@@ -58,26 +59,35 @@ class Engine:
         except BaseException:
             self.parameters.write(self._point)
             raise
-        if pair is not None and pair.ss > self._least_ss:
+        if pair is not None and self._is_usable(pair):
             self.negative_curvature += pair.sy < 0
             self.damped += self.hessian.update(pair)
         self.estimator.advance(estimate, self._y.flat)
         return pair
 
     def snapshot(self, oracle: Oracle) -> None:
+        """Starts an outer loop, by steps 2 and 3 of Algorithm 4.1."""
+        self._measure_everything(oracle)
+        self._anchor_here()
+
+    def _measure_everything(self, oracle: Oracle) -> None:
         oracle.measure(self._gradient)
         oracle.read_finite(self.parameters.space.term(self._gradient.flat, self._gradient.flat))
+
+    def _anchor_here(self) -> None:
         self.parameters.read(self._point)
         self.estimator.snapshot(self._point.flat, self._gradient.flat)
         self.has_snapshot = True
 
     def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
-        """Moves the parameters by s. Returns alpha, if one alpha describes s."""
+        """Moves the parameters by s = -alpha H v, which is equation 2.4. Returns alpha, if one alpha describes s."""
         s = self._s.flat
         step_size = step_sizes[0] if len(set(step_sizes)) == 1 else None
         self.hessian.multiply(estimate, -1.0 if step_size is None else -step_size, out=s)
         if step_size is None:
             torch._foreach_mul_(self._s.parts, [step_sizes[number] for number in self.parameters.group_numbers])
+        if self._shorten(s):
+            step_size = None
         self.parameters.add(self._s)
         if self.parameters.rounds_steps:  # the pair must describe the step that half-precision weights really took
             self.parameters.read(self._s)
@@ -86,6 +96,7 @@ class Engine:
         return step_size
 
     def _measure(self, oracle: Oracle, estimate: Tensor, step_size: float | None) -> Pair | None:
+        """Evaluates the same batch again, for the pair of equation 3.1."""
         s, space = self._s.flat, self.parameters.space
         if not self._uses_pairs:
             oracle.read_finite(space.term(s, s))
@@ -94,8 +105,19 @@ class Engine:
             raise NonFiniteError
         oracle.gradient(self._y)
         y = self._y.flat.sub_(self._gradient.flat)
-        sy, yy = oracle.read_finite(space.term(s, y), space.term(y, y))
-        return Pair(s, y, ss, sy, yy, estimate, step_size)
+        sy, yy, *slopes = oracle.read_finite(space.term(s, y), space.term(y, y), *self._slope_terms(estimate))
+        return Pair(s, y, ss, sy, yy, estimate, step_size, slopes)
+
+    def _shorten(self, s: Tensor) -> bool:
+        """Shortens the step in place if it is too long, and tells whether it was. The paper's never is."""
+        return False
+
+    def _slope_terms(self, estimate: Tensor) -> list[Tensor]:
+        """Returns more inner products to read with the pair's. The paper's step needs none."""
+        return []
+
+    def _is_usable(self, pair: Pair) -> bool:
+        return pair.ss > self._least_ss
 
     def vectors(self) -> dict[str, Tensor]:
         return self.estimator.vectors() | self.hessian.vectors()

@@ -10,7 +10,7 @@ from sdlbfgs.optim.core.oracle import Oracle
 
 
 class MiniBatch:
-    """v is the batch's gradient. The other estimators override what they do otherwise."""
+    """The estimate of equation 2.5, which is the batch's gradient. The other estimators build on it."""
 
     uses_pairs = False
 
@@ -42,7 +42,10 @@ class MiniBatch:
 
 
 class Svrg(MiniBatch):
-    """v = g(x) - g(anchor) + mu, with g on one batch, and mu the full gradient at the anchor: the last snapshot."""
+    """The estimate in step 6 of Algorithm 4.1, which is v = g(x) - g(anchor) + mu.
+
+    The anchor is the last snapshot, mu is the full gradient there, and both g are of one batch.
+    """
 
     def __init__(self, parameters: FlatParameters) -> None:
         super().__init__(parameters)
@@ -71,6 +74,10 @@ class Svrg(MiniBatch):
         self._anchor.flat.copy_(point)
         self._anchor_gradient.copy_(full_gradient)
         self._anchored = self._at_anchor = True
+
+    def return_to_anchor(self) -> None:
+        self._parameters.write(self._anchor)
+        self._at_anchor = True
 
     def vectors(self) -> dict[str, Tensor]:
         return {"anchor": self._anchor.flat, "anchor_gradient": self._anchor_gradient}

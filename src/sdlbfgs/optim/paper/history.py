@@ -1,5 +1,6 @@
 """The L-BFGS matrix in the compact form of Byrd, Nocedal and Schnabel, on one ring buffer.
 
+This is the matrix of equation 3.9, and its product with v is what the two loops of Procedure 3.1 compute.
 The rows of S and Y are the stored pairs. R holds s_i'y_j where pair i is no newer than pair j, and D is its diagonal:
 
     w = R^-1 S v,    r = H0 (v - Y'w),    H v = r - S' R^-T (Y r - D w).
@@ -37,6 +38,8 @@ class _SlotViews(NamedTuple):
 
 
 class History:
+    """The last p pairs, and the product of their L-BFGS matrix with a vector."""
+
     def __init__(self, capacity: int, parameters: FlatParameters) -> None:
         self.capacity = capacity
         self._products = products_for(capacity * parameters.whole_size, parameters.device, parameters.space)
@@ -82,6 +85,9 @@ class History:
         newest.s.copy_(s)
         return newest.y
 
+    def newest_step(self) -> Tensor:
+        return self._newest().s
+
     def clear(self) -> None:
         self._appended = 0
         self._small.zero_()
@@ -90,7 +96,7 @@ class History:
     def multiply(
         self, vector: Tensor, gamma: float, scale: float, out: Tensor, initial: InitialMatrix | None = None
     ) -> None:
-        """Writes `scale * H vector` for H0 = initial / gamma. The default is the identity."""
+        """Writes `scale * H vector`, as steps 4 to 12 of Procedure 3.1 would. H0 is `initial`, or I, over gamma."""
         if not self._appended:
             torch.mul(vector, scale / gamma, out=out)
             if initial:
@@ -100,14 +106,14 @@ class History:
         sy, sv = self._products.project_two(self._steps, newest.y, vector)
         self._completed.copy_(self._inverse)
         torch.addmv(newest.unit, self._inverse, sy, beta=rho, alpha=-rho, out=newest.completed_column)
-        w = torch.mv(self._completed, sv)
+        w = torch.mv(self._completed, sv)  # the first loop's mu
         if initial:
             self._products.combine(self._changes, w, vector, 1 / gamma, out)
             initial.multiply_(out)
             yr = self._products.project(self._changes, out)
         else:
             yr = self._products.combine_and_project(self._changes, w, vector, 1 / gamma, out)
-        weights = torch.mv(self._completed_t, yr.addcmul_(self._curvatures, w, value=-1))
+        weights = torch.mv(self._completed_t, yr.addcmul_(self._curvatures, w, value=-1))  # the second loop's nu - mu
         self._products.combine(self._steps, weights, out, scale, out)
 
     def solve(self, vector: Tensor, gamma: float) -> Tensor:

@@ -13,7 +13,7 @@ from sdlbfgs.optim.paper.pair import Pair, damping_weight
 
 
 class DampedLbfgs(InverseHessian):
-    """The paper's Procedure 3.1: gamma = max(y'y / s'y, delta), and y is damped against gamma I."""
+    """The matrix of Procedure 3.1, for which gamma = max(y'y / s'y, delta), and y is damped against gamma I."""
 
     uses_pairs = True
 
@@ -27,6 +27,7 @@ class DampedLbfgs(InverseHessian):
         self._history.multiply(vector, self.gamma, scale, out)
 
     def update(self, pair: Pair) -> bool:
+        """Takes steps 2 and 3 of Procedure 3.1, with gamma from equation 3.10."""
         gamma = max(pair.yy / pair.sy, self._delta) if pair.sy > 0 else self._delta
         if gamma > self._largest_gamma:
             return False
@@ -34,7 +35,7 @@ class DampedLbfgs(InverseHessian):
         return self._store(pair, pair.s, gamma, gamma * pair.ss)
 
     def _store(self, pair: Pair, direction: Tensor, length: float, sbs: float) -> bool:
-        """Stores the pair, damped towards B s = `length * direction`."""
+        """Stores the pair as equation 3.7 damps it, towards B s = `length * direction`."""
         theta = damping_weight(pair.sy, sbs)
         if self._history.capacity:
             row = self._history.append(pair.s, theta * pair.sy + (1 - theta) * sbs)

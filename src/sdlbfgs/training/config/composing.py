@@ -37,6 +37,8 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     if values["model"].get("name") == "auto" and "_target_" not in values["model"]:
         is_given = values["model"].get("l2") == AUTO_L2 and not OmegaConf.is_interpolation(cfg.model, "l2")
         values["model"] |= {"choose": False} if is_given and "choose" not in values["model"] else {}
+    if values["optimizer"].get("adaptive") is True and "_target_" not in values["optimizer"]:
+        _put_adaptive_defaults(cfg, values)
     del values["resume"]
     if isinstance(target := values["optimizer"].get("_target_"), str):
         values["optimizer"]["name"] = str(values["optimizer"].get("name") or target.rpartition(".")[2])
@@ -59,9 +61,21 @@ def _fill_in_modes(values: dict[str, Any]) -> None:
             section["mode"] = mode_of(section["monitor"], given, key)
 
 
+def _put_adaptive_defaults(cfg: DictConfig, values: dict[str, Any]) -> None:
+    """Replaces the defaults that suit only the paper's rule. The adaptive step size starts small, and decays itself."""
+    for section, key, default in (("optimizer", "lr", 0.1), ("schedule", "beta", 0.0)):
+        if key in values[section] and OmegaConf.is_interpolation(cfg[section], key):
+            values[section][key] = default
+
+
 def config_dirs(hydra: Any) -> list[str]:
     """Those of --config-dir, from Hydra's own config."""
     return [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
+
+
+def config_dir_words(hydra: Any) -> list[str]:
+    """Returns the words by which another command would find the same configs."""
+    return [word for folder in config_dirs(hydra) for word in ("--config-dir", folder)]
 
 
 def make_paths_absolute(values: dict[str, Any]) -> None:

@@ -37,7 +37,7 @@ class Outcome(float):
         return outcome
 
 
-def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) -> Outcome:
+def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, arguments: list[str]) -> Outcome:
     """Whatever goes wrong is recorded, so that the other jobs go on."""
     name = os.path.relpath(folder.path, sweep_dir)
     tune = values["tune"]
@@ -51,8 +51,11 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) ->
             return _reused(result, config, folder, name)
         group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
         checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
-        result = run_job(Job(config, folder, group, checkpoint, continues=True, requeue_signal=find_requeue_signal()))
-        shown = f"objective {result['train_loss']:.6g}" + ", no better than a constant" * ("warning" in result)
+        signal = find_requeue_signal()
+        result = run_job(
+            Job(config, folder, group, checkpoint, continues=True, requeue_signal=signal, arguments=arguments)
+        )
+        shown = f"objective {result['train_loss']:.6g}" + _warning_in_short(result)
     except Exception as error:
         expected = isinstance(error, UserError)
         shown = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
@@ -67,6 +70,12 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path) ->
     if result["status"] == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
     return Outcome.of(result, tune)
+
+
+def _warning_in_short(result: dict[str, Any]) -> str:
+    if "warning" not in result:
+        return ""
+    return ", no better than a constant" if result["warning"].startswith("The model") else ", above its start"
 
 
 def _reused(result: dict[str, Any], config: Config, folder: RunFolder, name: str) -> Outcome:

@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import program_words
-from sdlbfgs.training.config.composing import config_dirs
+from sdlbfgs.training.config.composing import config_dir_words
 from sdlbfgs.training.config.schema import mode_of
 from sdlbfgs.training.launch.planning import key_of
 from sdlbfgs.training.launch.sweep import Sweep, warn_of_test_metrics
@@ -40,7 +40,7 @@ def tune(sweeper: Any, arguments: list[str]) -> None:
     best = OmegaConf.load(sweep.folder / "optimization_results.yaml")
     if not math.isfinite(best.best_value):
         raise UserError("No trial finished. The report says why. Search over other values.")
-    folders = [word for folder in config_dirs(master.hydra) for word in ("--config-dir", folder)]
+    folders = config_dir_words(master.hydra)
     command = shlex.join([*program_words(), *folders, *trials.overrides_at(dict(best.best_params))])
     print(f"The best {metric} is {best.best_value:.8g}, from:\n  {command}")
     sweep.exit_if_incomplete()

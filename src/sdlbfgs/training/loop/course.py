@@ -18,6 +18,7 @@ from sdlbfgs.theory import output_weight
 from sdlbfgs.training.config.schema import Config, Output
 from sdlbfgs.training.loop.build import Problem, check_memory
 from sdlbfgs.training.loop.clock import Clock
+from sdlbfgs.training.loop.diagnostics import Diagnostics
 from sdlbfgs.training.loop.feed import Feed
 from sdlbfgs.training.loop.own_modules import OwnLossObjective, TrainingStepObjective
 from sdlbfgs.training.methods.base import Method, Setting
@@ -36,6 +37,7 @@ class Course:
         budget = config.budget
         self.meter = Meter(max_sfo=budget.max_sfo(size), max_steps=budget.steps, max_seconds=budget.seconds)
         self.clock = Clock()
+        self.diagnostics = Diagnostics()
         self.is_built = False
         self.has_loss = True  # whether the module gave any in the last evaluation
         self.is_over = False  # by the budget or by the method, and not by a callback
@@ -123,8 +125,9 @@ class Course:
     def end_step(self) -> None:
         self.settle()
         if not self.was_cut:
-            self.method.taken += 1
             self.meter.step += 1
+            self.diagnostics.end_step(self.meter.step, self.method.optimizer)
+            self.method.taken += 1
 
     def settle(self) -> None:
         """Brings the meter up to date. What decides a step must be alike on all ranks, so it has the first's time."""
@@ -159,12 +162,18 @@ class Course:
             self.iterate = None
 
     def state_dict(self) -> dict[str, Any]:
-        parts = {"method": self.main, "warm_start": self.warm_start, "draw": self._draw}
+        parts = {
+            "method": self.main,
+            "warm_start": self.warm_start,
+            "draw": self._draw,
+            "diagnostics": self.diagnostics,
+        }
         meter = {name: getattr(self.meter, name) for name in ("step", "sfo", "seconds")}
         return {"meter": meter} | {name: part and part.state_dict() for name, part in parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         vars(self.meter).update(state["meter"])
+        self.diagnostics.load_state_dict(state["diagnostics"])
         for name, part in {"method": self.main, "warm_start": self.warm_start, "draw": self._draw}.items():
             if part:
                 part.load_state_dict(state[name])

@@ -54,6 +54,7 @@ class StepLoader:
         for _ in course.steps_of_epoch():
             if not self.before_step():
                 return
+            course.diagnostics.begin_step(course.objective.weights, method.optimizer)
             with course.clock:
                 course.begin_step()
                 batches = next(steps)

@@ -2,27 +2,35 @@
 
 from typing import Any
 
+from sdlbfgs.optim.optimizers import SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.run_folder import Row, for_result
-from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.loop.build import sample_note
 from sdlbfgs.training.loop.course import Course
+from sdlbfgs.training.loop.divergence import explain_rise, has_run_away, rise_of
 from sdlbfgs.training.loop.evaluation import uselessness
 from sdlbfgs.training.storage.job import Job
 
 
-def describe_result(job: Job, course: Course, status: str, row: Row) -> dict[str, Any]:
-    dataset = course.problem.dataset
+def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> dict[str, Any]:
+    """Returns the result of a run whose loop ended with this status. One that finished may still have run away."""
+    dataset, row = course.problem.dataset, rows[-1]
+    rise = explain_rise(job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged")
+    if status == "finished" and has_run_away(rows):
+        status = "diverged"
     if status == "interrupted":
         message = f"Go on with: {job.folder.resume_command()}"
     elif status == "diverged":
-        message = _divergence_hint(job.config)
+        message = rise
     else:
         message = course.stop_reason if course.is_over else _stopping_callback(course.module.trainer)
-    result = {"status": status, **for_result(row), "dataset": dataset.title, "message": message + course.answer_note}
+        message += course.answer_note
+    result = {"status": status, **for_result(row), "dataset": dataset.title, "message": message}
     result["code_version"] = course.problem.code_version
+    if isinstance(course.main.optimizer, SdLBFGS | SdLBFGSVR | SdBFGS):
+        result["pairs"] = course.main.taken
     if note := sample_note(dataset):
         result["evaluated_on"] = note
-    if status == "finished" and (warning := uselessness(dataset, row)):
+    if status == "finished" and (warning := rise if rise_of(rows) > 1 else uselessness(dataset, row)):
         result["warning"] = warning
     return result
 
@@ -32,8 +40,3 @@ def _stopping_callback(trainer: Any) -> str:
         if reason := getattr(callback, "stopping_reason_message", None):
             return f"It stopped early. {reason.removesuffix(' Signaling Trainer to stop.')}"
     return "A callback or the module stopped it."
-
-
-def _divergence_hint(config: Config) -> str:
-    raise_delta = ", a larger optimizer.delta" if "delta" in config.optimizer else ""
-    return f"The objective stopped being finite. Try a smaller optimizer.lr{raise_delta} or a larger batch_size."

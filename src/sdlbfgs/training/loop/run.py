@@ -116,12 +116,12 @@ class Run(Callback):
         self._write_row()
         if status == "finished":
             check_tuned_metric(self._job.config.tune.metric, rows[-1])
-        result = describe_result(self._job, self.course, status, rows[-1])
+        result = describe_result(self._job, self.course, status, rows)
         if self.writer:
             from sdlbfgs.report.figures import save_run_curves  # matplotlib would delay the first step
 
             for logger in self.logged.loggers[1:]:
-                logger.finalize("success" if status == "finished" else "failed")
+                logger.finalize("success" if result["status"] == "finished" else "failed")
             title = f"{self._job.config.optimizer['name']} on {self.course.problem.dataset.title}"
             save_run_curves(rows, title, self._job.folder.curves_file)
             self._job.folder.write_result(result)

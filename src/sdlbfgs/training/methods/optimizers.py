@@ -1,5 +1,7 @@
 """One function per `optimizer` config. Its arguments are that config's keys."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
@@ -77,10 +79,8 @@ def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, F
 
 
 def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Method:
-    try:
+    with _refusing():
         optimizer = SSBroyden(setting.objective.weights, lr, max_iter=1, max_eval=2**31, history_size=history_size)
-    except (ValueError, MemoryError) as too_large:
-        raise UserError(str(too_large)) from too_large
     return FullBatchMethod(setting, optimizer)
 
 
@@ -95,16 +95,20 @@ def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Met
 
 
 def sdbfgs(setting: Setting, lr: StepSize) -> Method:
-    try:
+    with _refusing():
         return Method(setting, SdBFGS(setting.parameters, lr), calls=2)
-    except ValueError as too_large:
-        raise UserError(str(too_large)) from too_large
 
 
 def sdlbfgs(
-    setting: Setting, lr: StepSize, history_size: HistorySize, delta: PositiveFloat, damping: Damping
+    setting: Setting,
+    lr: StepSize,
+    history_size: HistorySize,
+    delta: PositiveFloat,
+    damping: Damping,
+    adaptive: bool = False,
 ) -> Method:
-    return Method(setting, SdLBFGS(setting.parameters, lr, history_size, delta, damping), calls=2)
+    with _refusing():
+        return Method(setting, SdLBFGS(setting.parameters, lr, history_size, delta, damping, adaptive), calls=2)
 
 
 def sdlbfgs_vr(
@@ -115,9 +119,20 @@ def sdlbfgs_vr(
     damping: Damping,
     estimator: Literal["svrg", "sarah"],
     inner_steps: PositiveInt | None,
+    adaptive: bool = False,
 ) -> Method:
-    optimizer = SdLBFGSVR(setting.parameters, lr, history_size, delta, damping, estimator)
+    with _refusing():
+        optimizer = SdLBFGSVR(setting.parameters, lr, history_size, delta, damping, estimator, adaptive)
     return _with_snapshots(setting, optimizer, 3 if estimator == "svrg" else 2, inner_steps)
+
+
+@contextmanager
+def _refusing() -> Iterator[None]:
+    """Passes on a class's own refusal of its arguments, or of the model's size, as the user's error."""
+    try:
+        yield
+    except (ValueError, MemoryError) as refusal:
+        raise UserError(str(refusal)) from refusal
 
 
 def _with_snapshots(setting: Setting, optimizer: torch.optim.Optimizer, calls: int, inner_steps: int | None) -> Method:

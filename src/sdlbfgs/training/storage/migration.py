@@ -31,6 +31,7 @@ def from_before_format_4(old: dict[str, Any]) -> dict[str, Any]:
         "method": {"taken": taken} | plan,
         "warm_start": warm_start,
         "draw": draw,
+        "diagnostics": {},
         "iterate": iterate,
         "odds_slope": old.get("odds_slope"),
         "rows": old["rows"],

@@ -8,6 +8,7 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import RUN, RunFolder, flatten
 from sdlbfgs.training.config.composing import make_paths_absolute
 from sdlbfgs.training.config.schema import Config, parse_config
+from sdlbfgs.training.loop.divergence import has_run_away
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, locate, trusted_config
 
 # Data may move, since the checkpoint knows it by its contents.
@@ -38,7 +39,8 @@ def plan_resumption(path: str, given: dict[str, Any]) -> Resumption:
         _check_fit(config, checkpoint, file)
         size = checkpoint[RUN]["data"]["size"]
         old, new = ((each.budget.max_sfo(size), each.budget.steps, each.budget.seconds) for each in (before, config))
-        ended = status == "diverged" or (ended and old == new)
+        may_recover = has_run_away(checkpoint[RUN]["rows"])  # and is still finite
+        ended = (status == "diverged" and not may_recover) or (ended and old == new)
     return Resumption(config, folder, file if checkpoint else None, ended)
 
 

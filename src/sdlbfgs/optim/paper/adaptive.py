@@ -1,0 +1,162 @@
+"""`adaptive=True`, which is not in the paper. Four rules take the place of `delta` and of a tuned step size.
+
+The pairs, their damping, the memory and the estimator stay the paper's. docs/adaptive.md explains the rules.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.core.oracle import Oracle
+from sdlbfgs.optim.core.scalars import clamped
+from sdlbfgs.optim.paper.engine import Engine
+from sdlbfgs.optim.paper.estimators import MiniBatch, Svrg
+from sdlbfgs.optim.paper.limited import DampedLbfgs
+from sdlbfgs.optim.paper.pair import Pair
+
+MEMORY = 0.98  # of gamma's running mean
+RISE_MEMORY = 0.9  # of the running mean by which the last batches confirm a rise
+RATE = 0.05  # the most by which a step changes the logarithm of the step size
+SETTLING = 100  # steps with no snapshot, after which that rate falls as one over their square root
+REACH = 0.2  # the longest step, as a share of the weights' norm, or of 1 if that is larger
+_ROUNDING = 8  # machine epsilons, within which two objectives count as equal
+_OWN_NUMBERS = ("size_factor", "ceiling", "inner_steps", "last_slope", "anchor_loss", "anchor_penalty", "batch_rise")
+
+
+class AdaptiveLbfgs(DampedLbfgs):
+    """The paper's matrix under rule 1: gamma is |y| / |s|, or that ratio's running geometric mean if that is larger."""
+
+    def __init__(self, parameters: FlatParameters, history_size: int) -> None:
+        super().__init__(parameters, history_size, delta=0.0)
+        self.mean_gamma = 0.0  # until there is a pair
+        self._only_step = None if history_size else parameters.zeros()  # which rule 3 needs even with no memory
+
+    @property
+    def last_step(self) -> Tensor:
+        """The step of the newest pair."""
+        return self._history.newest_step() if self._only_step is None else self._only_step
+
+    def update(self, pair: Pair) -> bool:
+        self.mean_gamma = self.mean_gamma or self.gamma
+        if curvature := math.sqrt(pair.yy / pair.ss):
+            self.mean_gamma = self.mean_gamma**MEMORY * curvature ** (1 - MEMORY)
+        self.gamma = max(curvature, self.mean_gamma)
+        if self._only_step is not None:
+            self._only_step.copy_(pair.s)
+        return self._store(pair, pair.s, self.gamma, self.gamma * pair.ss)
+
+    def drop_pairs(self) -> None:
+        self._history.clear()
+
+    def vectors(self) -> dict[str, Tensor]:
+        return super().vectors() | ({} if self._only_step is None else {"last_step": self._only_step})
+
+    def numbers(self) -> dict[str, Any]:
+        return super().numbers() | {"mean_gamma": self.mean_gamma}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        super().restore(numbers)
+        self.mean_gamma = numbers["mean_gamma"]
+
+
+class AdaptiveEngine(Engine):
+    """The paper's step with rules 2 to 4, which use only the gradients and losses that it computes anyway."""
+
+    hessian: AdaptiveLbfgs
+
+    def __init__(self, parameters: FlatParameters, estimator: MiniBatch, hessian: AdaptiveLbfgs) -> None:
+        super().__init__(parameters, estimator, hessian)
+        self.size_factor = 1.0  # on each group's lr
+        self.ceiling = 1.0  # of the step size
+        self.inner_steps = 0  # since the last snapshot, or since the start
+        self.last_slope = 0.0  # v's of the last step, or 0 if that left no pair
+        self.anchor_loss = math.inf  # at the last snapshot
+        self.anchor_penalty = 0.0  # of the weight decay there, which no closure's loss includes
+        self.batch_rise = 0.0  # a running mean of the batch's loss, less the same batch's loss at the snapshot
+
+    def step(self, oracle: Oracle, step_sizes: Sequence[float]) -> Pair | None:
+        largest = max(step_sizes)
+        factor = min(self.size_factor, self.ceiling / largest) if largest else self.size_factor
+        pair = super().step(oracle, [factor * size for size in step_sizes])
+        assert pair is not None
+        self._note_batch_rise(oracle)
+        self.inner_steps += 1
+        slope, *next_slope = pair.slopes
+        if next_slope:
+            # Rule 3: the size grows while the new batch says that the loss still falls along the last step.
+            rate = RATE / math.sqrt(max(self.inner_steps / SETTLING, 1))
+            factor *= math.exp(rate * clamped(next_slope[0] / self.last_slope, -1, 1))
+        self.size_factor = factor
+        self.last_slope = min(slope, 0.0) if self._is_usable(pair) else 0.0
+        if 0 < -slope < pair.sy:
+            # Rule 2: the step ends at the batch's minimum along it. Its pair stays as it was measured.
+            self._s.flat.mul_(-slope / pair.sy)
+            self.parameters.write(self._point)
+            self.parameters.add(self._s)
+        return pair
+
+    def snapshot(self, oracle: Oracle) -> None:
+        """Starts an outer loop, from the last snapshot again if the objective has risen since. That is rule 4."""
+        self._measure_everything(oracle)
+        (loss,) = oracle.shared_losses()
+        penalty = oracle.decay_penalty()
+        if oracle.loss is not None and self._has_risen(loss, penalty):
+            self._go_back()
+        else:
+            self._anchor_here()
+            self.anchor_loss = loss
+            self.anchor_penalty = penalty
+        self.batch_rise = 0.0
+        self.inner_steps = 0
+
+    def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
+        """Gives the first step a length that does not depend on the scale of the loss."""
+        if not self.hessian.mean_gamma:
+            norm = self.parameters.space.norm
+            gamma = norm(estimate) / (REACH * max(norm(self._point.flat), 1))
+            self.hessian.gamma = gamma if 0 < gamma < math.inf else 1.0
+        return super()._move(estimate, step_sizes)
+
+    def _shorten(self, s: Tensor) -> bool:
+        """Keeps the step within reach, which is the other half of rule 2."""
+        space = self.parameters.space
+        ss, xx = space.read(space.term(s, s), space.term(self._point.flat, self._point.flat))
+        excess = math.sqrt(ss / max(xx, 1)) / REACH
+        if is_too_long := 1 < excess < math.inf:
+            s.div_(excess)
+        return is_too_long
+
+    def _slope_terms(self, estimate: Tensor) -> list[Tensor]:
+        steps = [self._s.flat, self.hessian.last_step] if self.last_slope else [self._s.flat]
+        return [self.parameters.space.term(estimate, step) for step in steps]
+
+    def _note_batch_rise(self, oracle: Oracle) -> None:
+        if oracle.calls == 3:  # the second of which was at the snapshot
+            here, at_anchor, _ = oracle.shared_losses()
+            self.batch_rise = RISE_MEMORY * self.batch_rise + (1 - RISE_MEMORY) * (here - at_anchor)
+
+    def _has_risen(self, loss: float, penalty: float) -> bool:
+        """Asks the last batches too. If they saw no rise, the user has changed the loss or the weights."""
+        penalty_rise = penalty - self.anchor_penalty
+        rounding = _ROUNDING * torch.finfo(self.parameters.dtype).eps * abs(loss + penalty)
+        return loss - self.anchor_loss + penalty_rise > rounding and self.batch_rise + penalty_rise > 0
+
+    def _go_back(self) -> None:
+        assert isinstance(self.estimator, Svrg)
+        self.estimator.return_to_anchor()
+        self.hessian.drop_pairs()
+        self.last_slope = 0.0
+        self.size_factor /= 2
+        self.ceiling /= 2
+
+    def numbers(self) -> dict[str, Any]:
+        return super().numbers() | {name: getattr(self, name) for name in _OWN_NUMBERS}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        super().restore(numbers)
+        for name in _OWN_NUMBERS:
+            setattr(self, name, numbers[name])
