@@ -154,3 +154,44 @@ class Whitening:
         self.squares = self.memory * self.squares + (1 - self.memory) * rotated**2
         squares = self.squares / (1 - self.memory**self.count)
         return left @ (rotated / np.sqrt(squares + 1e-8 * squares.mean())) @ right.T
+
+
+def adaptive_iterates(problem, lr, history_size, inner_steps=None, events=None):
+    """The four rules of docs/adaptive.md, with dense matrices. `events` collects the branches that were taken."""
+    x, pairs, size, ceiling, mean, last, count, rise, anchor = problem.start, [], lr, 1.0, None, None, 0, 0.0, None
+
+    def loss(point, batch):
+        return problem.loss(torch.tensor(point), batch).item()
+
+    for k, batch in enumerate(problem.batches):
+        is_outer = inner_steps and k % inner_steps == 0
+        if is_outer:
+            if anchor is not None and loss(x, problem.all) > loss(anchor, problem.all) and rise > 0:
+                x, pairs, last, size, ceiling = anchor, [], None, size / 2, ceiling / 2
+                events.add("went back")
+            anchor, count, rise = x, 0, 0.0
+        v = g = problem.gradient(x, batch)
+        if inner_steps and not is_outer:
+            rise = 0.9 * rise + 0.1 * (loss(x, batch) - loss(anchor, batch))
+        if inner_steps:
+            v = g - problem.gradient(anchor, batch) + problem.gradient(anchor, problem.all)
+        reach = 0.2 * max(np.linalg.norm(x), 1)
+        if mean is None:
+            mean = gamma = np.linalg.norm(v) / reach
+        size, count = min(size, ceiling), count + 1
+        s = -size * dense_lbfgs(pairs, np.eye(len(x)) / gamma) @ v
+        if np.linalg.norm(s) > reach * (1 + 1e-9):
+            s = s * reach / np.linalg.norm(s)
+            events.add("out of reach")
+        y = problem.gradient(x + s, batch) - g
+        if last is not None:
+            size *= np.exp(0.05 * min(1, 10 / count**0.5) * np.clip(v @ last[0] / last[1], -1, 1))
+        last = s, v @ s
+        if s @ y > -(v @ s):
+            events.add("past the minimum")
+        x = x + (-(v @ s) / (s @ y) if s @ y > -(v @ s) else 1) * s
+        curvature = np.linalg.norm(y) / np.linalg.norm(s)
+        mean = mean**0.98 * curvature**0.02
+        gamma = max(curvature, mean)
+        pairs = [*pairs, (s, damp(s, y, gamma * s)[0])][-history_size:] if history_size else []
+        yield x

@@ -7,7 +7,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from statistics import median
 
 import torch
@@ -20,7 +20,7 @@ import sdlbfgs
 
 PASSES = 30
 SEEDS = (1, 2, 3)  # seed 0 tunes
-FINALISTS = 2  # the best settings of the grid, which run on all the seeds
+FINALISTS = 2  # the best settings of the grid that hold up on the other seeds, of which the better counts
 LOST = 1e4  # times the first objective, at which a run is given up
 CLASSES = {"SdLBFGSVR": sdlbfgs.SdLBFGSVR, "SdLBFGS": sdlbfgs.SdLBFGS, "Adam": torch.optim.Adam}
 SCALES = (1e-6, 1e6)  # of the loss
@@ -89,19 +89,20 @@ def tuned(name: str, method: str) -> list[float]:
     """Returns each seed's objective at the best setting of a full grid, which grows until that lies inside it."""
     ladders = [list(exponents) for exponents, _ in GRIDS[method].values()]
 
-    def rank(exponents: tuple[int, ...]) -> tuple[float, int, int]:
-        return tuned_run(name, method, exponents, 0), exponents[0], -exponents[-1]  # if all diverge, the safest
+    def on_seeds(exponents: tuple[int, ...]) -> list[float]:
+        return [tuned_run(name, method, exponents, seed) for seed in SEEDS]
 
     while True:
-        ranking = sorted(product(*ladders), key=rank)
+        tried = {exponents: tuned_run(name, method, exponents, 0) for exponents in product(*ladders)}
+        ranking = sorted((exponents for exponents in tried if tried[exponents] < math.inf), key=tried.get)
+        finalists = list(islice((each for each in ranking if median(on_seeds(each)) < math.inf), FINALISTS))
+        safest = (min(ladders[0]), *map(max, ladders[1:]))
         count = sum(map(len, ladders))
-        for ladder, best, (_, gap) in zip(ladders, ranking[0], GRIDS[method].values(), strict=True):
+        for ladder, best, (_, gap) in zip(ladders, [*finalists, safest][0], GRIDS[method].values(), strict=True):
             if len(ladder) < LONGEST_LADDER and best in (min(ladder), max(ladder)):
                 ladder.append(best + gap if best == max(ladder) else best - gap)
         if sum(map(len, ladders)) == count:
-            break
-    results = [[tuned_run(name, method, exponents, seed) for seed in SEEDS] for exponents in ranking[:FINALISTS]]
-    return min(results, key=median)
+            return min(map(on_seeds, finalists), key=median, default=[math.inf] * len(SEEDS))
 
 
 def adaptive(name: str, method: str, scale: float = 1.0) -> list[float]:
@@ -131,11 +132,16 @@ def table(method: str) -> None:
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
+def seconds_of_new_steps(size: int, is_adaptive: bool, count: int) -> float:
+    """Starts anew in each round, since the adaptive rule would soon have solved the problem."""
+    return step_timer(partial(sdlbfgs.SdLBFGS, adaptive=is_adaptive), size, 1, 20)(count)
+
+
 def step_times() -> None:
     print("\n| n | The paper's step, ms | Adaptive / the paper's |\n| --- | --- | --- |")
     for size in (500, 79_510, 1_000_000):
-        timers = [step_timer(partial(sdlbfgs.SdLBFGS, adaptive=switch), size, 1, 20) for switch in (False, True)]
-        papers, ours = interleaved(timers, count=min(30, 5_000_000 // size))
+        timers = [partial(seconds_of_new_steps, size, switch) for switch in (False, True)]
+        papers, ours = interleaved(timers, count=min(50, 10_000_000 // size))
         print(f"| {size:,} | {1e3 * median(papers):.3g} | {spread(ours, papers)} |")
 
 

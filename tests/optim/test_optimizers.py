@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from sdlbfgs import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR, theory
+from sdlbfgs.optim.curvature.products import CompiledProducts
 
 
 def engine_iterates(problem, make, step_size, inner_steps=None, dtype=torch.float64):
@@ -56,6 +57,8 @@ def test_the_compiled_path_equals_the_dense_oracle(monkeypatch):
     monkeypatch.setattr("sdlbfgs.optim.curvature.products.COMPILE_FROM", 0)
     make = partial(SdLBFGSVR, history_size=6, delta=0.3)
     assert_equal_runs(oracles.SigmoidSvm(), make, oracles.PaperLbfgs(12, 6, 0.3), lambda k: 0.1, inner_steps=8)
+    history = make([torch.zeros(12, requires_grad=True)])._current_engine().hessian._history
+    assert isinstance(history._products, CompiledProducts)
 
 
 def test_sdbfgs_equals_the_dense_oracle():

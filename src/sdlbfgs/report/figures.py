@@ -1,5 +1,6 @@
 """Figures fit for print: told apart by dashes and markers as well as by colour."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
-from matplotlib.ticker import EngFormatter, FuncFormatter, LogFormatter, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
 
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, label_of, measured
 from sdlbfgs.run_folder import DIAGNOSTIC_COLUMNS, Row, replacing
@@ -94,8 +95,8 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
-def _scale(axes: Axes, lines: Sequence[Line]) -> None:
-    """A log scale where the values span a wide range, cut off above so that one divergence hides nothing."""
+def _scale(axes: Axes, lines: Sequence[Line], most_rise: float = 1e3) -> None:
+    """Takes a log scale where the values span a wide range, cut off above so that one divergence hides nothing."""
     values = _finite(np.concatenate([[], *(line.y for line in lines)]))
     values = values[~np.isnan(values)]
     if not len(values) or values.min() < 0 or not values.any():
@@ -104,7 +105,7 @@ def _scale(axes: Axes, lines: Sequence[Line]) -> None:
     if high < 10 * low:
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
         return
-    ceiling = 1e3 * max(known[0] for line in lines if len(known := line.y[~np.isnan(line.y)]))
+    ceiling = most_rise * max(known[0] for line in lines if len(known := line.y[~np.isnan(line.y)]))
     axes.set_yscale("log", nonpositive="mask")
     if low < ceiling < high:
         high = ceiling
@@ -146,12 +147,9 @@ def _draw_diagnostics(place: SubplotSpec, rows: list[Row]) -> None:
     *panels, shares = _side_by_side(place, len(names) + 1)
     sfo = _column(rows, "sfo")[1:]
     for axes, name in zip(panels, names, strict=True):
-        values = _column(rows, name)[1:]
-        draw_lines(axes, [Line(name, sfo, values)], "sfo", label_of(name))
-        if (_finite(values) > 0).any():
-            axes.set_yscale("log", nonpositive="mask")
-            axes.yaxis.set_major_formatter(FuncFormatter(short_number))
-            axes.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+        line = Line(name, sfo, _column(rows, name)[1:])
+        draw_lines(axes, [line], "sfo", label_of(name))
+        _scale(axes, [line], most_rise=math.inf)
     steps = np.maximum(np.diff(_column(rows, "step")), 1)
     labels = {"damped": "damped", "negative_curvature": "s'y < 0"}
     lines = [Line(label, sfo, np.diff(_column(rows, name)) / steps) for name, label in labels.items()]

@@ -94,9 +94,7 @@ class AdaptiveEngine(Engine):
         self.last_slope = min(slope, 0.0) if self._is_usable(pair) else 0.0
         if 0 < -slope < pair.sy:
             # Rule 2: the step ends at the batch's minimum along it. Its pair stays as it was measured.
-            self._s.flat.mul_(-slope / pair.sy)
-            self.parameters.write(self._point)
-            self.parameters.add(self._s)
+            self._shorten(-slope / pair.sy)
         return pair
 
     def snapshot(self, oracle: Oracle) -> None:
@@ -116,19 +114,25 @@ class AdaptiveEngine(Engine):
     def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
         """Gives the first step a length that does not depend on the scale of the loss."""
         if not self.hessian.mean_gamma:
-            norm = self.parameters.space.norm
-            gamma = norm(estimate) / (REACH * max(norm(self._point.flat), 1))
+            gamma = self.parameters.space.norm(estimate) / self._reach()
             self.hessian.gamma = gamma if 0 < gamma < math.inf else 1.0
         return super()._move(estimate, step_sizes)
 
-    def _shorten(self, s: Tensor) -> bool:
-        """Keeps the step within reach, which is the other half of rule 2."""
-        space = self.parameters.space
-        ss, xx = space.read(space.term(s, s), space.term(self._point.flat, self._point.flat))
-        excess = math.sqrt(ss / max(xx, 1)) / REACH
-        if is_too_long := 1 < excess < math.inf:
-            s.div_(excess)
-        return is_too_long
+    def _squared_length(self) -> float:
+        """Returns s's, once it has shortened a step that is out of reach. That is the other half of rule 2."""
+        ss = super()._squared_length()
+        if REACH**2 < ss < math.inf and (share := self._reach() / math.sqrt(ss)) < 1:
+            self._shorten(share)
+            return super()._squared_length()
+        return ss
+
+    def _reach(self) -> float:
+        return REACH * max(self.parameters.space.norm(self._point.flat), 1)
+
+    def _shorten(self, share: float) -> None:
+        self._s.flat.mul_(share)
+        self.parameters.write(self._point)
+        self._add_step()
 
     def _slope_terms(self, estimate: Tensor) -> list[Tensor]:
         steps = [self._s.flat, self.hessian.last_step] if self.last_slope else [self._s.flat]
@@ -154,7 +158,10 @@ class AdaptiveEngine(Engine):
         self.ceiling /= 2
 
     def numbers(self) -> dict[str, Any]:
-        return super().numbers() | {name: getattr(self, name) for name in _OWN_NUMBERS}
+        numbers = super().numbers()
+        for name in _OWN_NUMBERS:
+            numbers[name] = getattr(self, name)
+        return numbers
 
     def restore(self, numbers: dict[str, Any]) -> None:
         super().restore(numbers)

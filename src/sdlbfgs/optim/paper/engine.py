@@ -86,14 +86,18 @@ class Engine:
         self.hessian.multiply(estimate, -1.0 if step_size is None else -step_size, out=s)
         if step_size is None:
             torch._foreach_mul_(self._s.parts, [step_sizes[number] for number in self.parameters.group_numbers])
-        if self._shorten(s):
-            step_size = None
+        self._add_step()
+        return None if self.parameters.rounds_steps else step_size
+
+    def _add_step(self) -> None:
         self.parameters.add(self._s)
         if self.parameters.rounds_steps:  # the pair must describe the step that half-precision weights really took
             self.parameters.read(self._s)
-            s.sub_(self._point.flat)
-            step_size = None
-        return step_size
+            self._s.flat.sub_(self._point.flat)
+
+    def _squared_length(self) -> float:
+        space = self.parameters.space
+        return space.read(space.term(self._s.flat, self._s.flat))[0]
 
     def _measure(self, oracle: Oracle, estimate: Tensor, step_size: float | None) -> Pair | None:
         """Evaluates the same batch again, for the pair of equation 3.1."""
@@ -101,16 +105,12 @@ class Engine:
         if not self._uses_pairs:
             oracle.read_finite(space.term(s, s))
             return None
-        if not math.isfinite(ss := space.read(space.term(s, s))[0]):  # the closure might raise at such weights
+        if not math.isfinite(ss := self._squared_length()):  # the closure might raise at such weights
             raise NonFiniteError
         oracle.gradient(self._y)
         y = self._y.flat.sub_(self._gradient.flat)
         sy, yy, *slopes = oracle.read_finite(space.term(s, y), space.term(y, y), *self._slope_terms(estimate))
         return Pair(s, y, ss, sy, yy, estimate, step_size, slopes)
-
-    def _shorten(self, s: Tensor) -> bool:
-        """Shortens the step in place if it is too long, and tells whether it was. The paper's never is."""
-        return False
 
     def _slope_terms(self, estimate: Tensor) -> list[Tensor]:
         """Returns more inner products to read with the pair's. The paper's step needs none."""
