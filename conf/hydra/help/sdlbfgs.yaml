@@ -28,6 +28,7 @@ template: |
     optimizer.lr              the step size, which the schedule multiplies
     optimizer.history_size    curvature pairs kept (p)
     optimizer.delta           least curvature assumed; raise it if a run is unstable
+    optimizer.adaptive        true finds the scale and the step size; take it for a network of your own
     optimizer.inner_steps     steps between snapshots (q); default: one pass of batches
     batch_size, seed
     budget.sfo, .passes, .steps, .seconds

@@ -7,7 +7,7 @@ from torchmetrics import Metric
 
 
 class Quiet:
-    """Inside this context, `self.log` only notes the names, and the module's torchmetrics keep their state."""
+    """A context in which `self.log` only notes the names, and the module's torchmetrics keep their state."""
 
     def __init__(self, module: nn.Module, callbacks: list[Any]) -> None:
         self.names: set[str] = set()  # that would have been logged

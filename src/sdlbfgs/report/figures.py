@@ -156,7 +156,7 @@ def _draw_diagnostics(place: SubplotSpec, rows: list[Row]) -> None:
     draw_lines(shares, lines, "sfo", "Share of the pairs")
     shares.set_ylim(-0.03, 1.03)
     shares.yaxis.set_major_formatter(PercentFormatter(1))
-    shares.legend()
+    shares.legend(loc="lower center", bbox_to_anchor=(0.5, 0.97), ncols=2, borderpad=0)
 
 
 def _side_by_side(place: SubplotSpec, count: int) -> list[Axes]:

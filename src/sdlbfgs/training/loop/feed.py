@@ -25,7 +25,7 @@ class Feed:
     """Reads examples for a module that is on its device, in the form that the module takes."""
 
     def __init__(self, examples: Examples | LazyExamples, dataset: Dataset, module: Any, weighted: bool) -> None:
-        """With `weighted`, it follows the weights of the user's sampler."""
+        """Makes the feed, which with `weighted` follows the weights of the user's sampler."""
         self.size = examples.size
         self.weights = examples.weights if weighted and isinstance(examples, LazyExamples) else None
         self._chunk = min(filter(None, (CHUNK_SIZE, _chunk_size_of(module), dataset.chunk_size)))
