@@ -126,7 +126,7 @@ def run_figure(rows: list[Row], title: str) -> Figure:
 
     panels = [(found, label) for names, label in _RUN_PANELS.items() if (found := measured(names, rows))]
     panels = panels or [(["train_loss"], "")]
-    has_pairs = bool(measured(["gamma"], rows) or any(row.get("damped") for row in rows))
+    has_pairs = bool(measured(["gamma"], rows) or any(row.get("damped") and "step_norm" in row for row in rows))
     figure = Figure(figsize=(max(11.5, 3.8 * len(panels)), 6.4 if has_pairs else 3.4))
     grid = figure.add_gridspec(1 + has_pairs, left=0.07, right=0.98, hspace=0.28)
     grid.update(bottom=0.08 if has_pairs else 0.15, top=0.93 if has_pairs else 0.87)

@@ -96,7 +96,14 @@ def test_a_callback_may_stop_the_run_anywhere_with_an_exact_count(run, hook):
     assert (result["step"], result["sfo"]) == ((4, 80) if hook == "on_validation_end" else (3, 70))
 
 
-@pytest.mark.parametrize("optimizer", ["adam trainer.accumulate_grad_batches=2", "sdlbfgs_vr warm_start.steps=4"])
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        "adam trainer.accumulate_grad_batches=2",
+        "sdlbfgs_vr warm_start.steps=4 optimizer.delta=3",
+        "sdlbfgs_vr optimizer.adaptive=true",
+    ],
+)
 def test_kills_change_nothing_of_the_callbacks_state_or_of_what_is_logged(run, tmp_path, optimizer):
     keys = f"{BASE} optimizer={optimizer} +model.dropout=0.2 +callbacks.count._target_=own_lightning.Counting {BY_F1}"
     keys += (

@@ -22,7 +22,7 @@ def test_step_norm_is_the_distance_that_the_weights_moved(run, optimizer):
     distance = torch.dist(weights(before)["weight"], weights(after)["weight"]).item()
     last = after.read_rows()[-1]
     assert last["step_norm"] == pytest.approx(distance, rel=1e-5)
-    assert math.isnan(last["gamma"]) == (optimizer != "sdlbfgs_vr")
+    assert ("gamma" in last) == (optimizer == "sdlbfgs_vr")
 
 
 def test_a_row_has_the_extremes_of_all_the_steps_since_the_one_before(run):

@@ -10,7 +10,7 @@ from running import FOR_ANY_LOSS, SMALL, composed, wandb_records, without_second
 from sdlbfgs.data import synthetic
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.curvature import products
-from sdlbfgs.run_folder import COLUMNS
+from sdlbfgs.run_folder import COLUMNS, DIAGNOSTIC_COLUMNS
 from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.loop.clock import Clock
 
@@ -24,7 +24,8 @@ def test_every_optimizer_trains_within_its_budget(run, optimizer):
     rows, result = folder.read_rows(), folder.read_result()
     assert result["status"] == "finished"
     assert (rows[0]["step"], rows[0]["sfo"], rows[0]["train_loss"]) == (0, 0, 1.0)
-    assert {name: result[name] for name in (*COLUMNS, "test_loss")} == rows[-1]
+    scale = ["gamma"] if optimizer in ("sdlbfgs", "sdlbfgs_vr") else []
+    assert {name: result[name] for name in (*COLUMNS, "test_loss", "step_norm", *scale)} == rows[-1]
     assert 9001 - T - 3 * M < result["sfo"] <= 9001
     assert result["train_loss"] < 0.5 and result["test_accuracy"] > 0.85
     assert folder.curves_file.read_bytes().startswith(b"\x89PNG")
@@ -95,7 +96,8 @@ def test_a_run_is_gradient_descent_by_hand(run, schedule, factor):
 def test_the_seed_decides_a_run_and_evaluation_does_not(run):
     common = "optimizer=sdlbfgs_vr model=mlp budget.passes=5"
     first, dense, other = (without_seconds(run(f"{common} {extra}")) for extra in ("", "evaluations=9", "seed=1"))
-    assert first[-1] == dense[-1] != other[-1]
+    between_rows = dict.fromkeys(DIAGNOSTIC_COLUMNS)
+    assert first[-1] | between_rows == dense[-1] | between_rows != other[-1] | between_rows
     assert len(first) == 5 < len(dense)
 
 
@@ -139,7 +141,9 @@ def test_wandb_gets_every_row_against_sfo(run):
     folder = run("budget.passes=2 wandb.mode=offline", base=SMALL)
     records = list(wandb_records(folder))
     history = [{i.nested_key[0]: json.loads(i.value_json) for i in r.history.item} for r in records if r.history.item]
-    assert [{name: row[name] for name in (*COLUMNS, "test_loss")} for row in history] == folder.read_rows()
+    assert [
+        {name: row[name] for name in (*COLUMNS, "test_loss", *DIAGNOSTIC_COLUMNS)} for row in history
+    ] == folder.read_rows()
     assert [record.metric.step_metric for record in records if record.metric.glob_name] == ["sfo"]
 
 

@@ -65,7 +65,7 @@ class EngineOptimizer(FlatOptimizer[Engine]):
                 self._watch.step_skipped()
                 return None
             except NonFiniteError:
-                message = f"Skipped a {name} that met NaN or infinity. Check the batch. {self._watch.remedy}"
+                message = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
         self._watch.step_skipped()
         warnings.warn(message, NonFiniteWarning, stacklevel=4)
         return oracle.loss

@@ -44,10 +44,9 @@ class Diagnostics:
     def begin_step(self, weights: list[Tensor], optimizer: Any) -> None:
         self._weights = [weight.detach() for weight in weights]
         self._before = [weight.clone() for weight in self._weights]
-        if isinstance(optimizer, EngineOptimizer):
-            numbers = numbers_in(optimizer.state)
-            self._gamma = numbers.get("gamma", math.nan)
-            self._negative_pairs = numbers.get("negative_curvature", 0)
+        numbers = _numbers_of(optimizer)
+        self._gamma = numbers.get("gamma", math.nan)
+        self._negative_pairs = numbers.get("negative_curvature", 0)
 
     def end_step(self, step: int, optimizer: Any) -> None:
         """Notes the step of this number, which counts from 1."""
@@ -58,8 +57,7 @@ class Diagnostics:
             known.least_gamma = math.inf
             known.is_in_a_row = False
         known.step_norm = max(known.step_norm, length)
-        if isinstance(optimizer, EngineOptimizer):
-            known.least_gamma = min(known.least_gamma, numbers_in(optimizer.state).get("gamma", math.inf))
+        known.least_gamma = min(known.least_gamma, _numbers_of(optimizer).get("gamma", math.inf))
         if known.longest and math.inf > length > known.jump_factor * known.longest:
             known.jump_factor = length / known.longest
             known.jump_step = step
@@ -70,11 +68,14 @@ class Diagnostics:
         known.last_gamma = self._gamma
         known.negative_pairs = self._negative_pairs
 
-    def columns(self) -> Row:
+    def columns(self, optimizer: Any) -> Row:
         """Returns the extremes since the last row, so that no spike between two rows is lost."""
         known = self.diagnosis
         known.is_in_a_row = True
-        return {"step_norm": known.step_norm, "gamma": known.least_gamma if known.least_gamma < math.inf else math.nan}
+        row = {"step_norm": known.step_norm}
+        if "gamma" in (numbers := _numbers_of(optimizer)):
+            row["gamma"] = min(known.least_gamma, numbers["gamma"])
+        return row
 
     def state_dict(self) -> dict[str, Any]:
         return asdict(self.diagnosis)
@@ -90,3 +91,8 @@ class Diagnostics:
         norms = torch._foreach_norm(before)
         length = math.hypot(*(map(float, norms) if before[0].is_cpu else torch.stack(norms).tolist()))
         return math.inf if math.isnan(length) else length
+
+
+def _numbers_of(optimizer: Any) -> dict[str, Any]:
+    """Returns the numbers in the state of one of the paper's classes, and nothing for another optimizer."""
+    return numbers_in(optimizer.state) if isinstance(optimizer, EngineOptimizer) else {}

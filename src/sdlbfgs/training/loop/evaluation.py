@@ -123,7 +123,7 @@ def evaluate(course: Course) -> Row:
         row |= {"val_loss": val.mean_loss, "val_accuracy": val.accuracy}
     if dataset.equation:
         row["test_error"] = math.sqrt(test.squared_error / test.squared_target)
-    return row | course.diagnostics.columns()
+    return row | course.diagnostics.columns(course.main.optimizer)
 
 
 def uselessness(dataset: Dataset, row: Row) -> str | None:
