@@ -69,6 +69,7 @@ def test_it_equals_the_dense_oracle():
     assert events == {"went back", "out of reach", "past the minimum"}
 
 
+@pytest.mark.filterwarnings("ignore:Skipped a")
 @pytest.mark.parametrize("cls", [SdLBFGS, SdLBFGSVR])
 def test_it_learns_where_the_papers_defaults_explode_and_are_told_of_it(cls):
     model = network()
