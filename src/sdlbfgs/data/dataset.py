@@ -34,6 +34,8 @@ class Examples(NamedTuple):
 
 @dataclass
 class Dataset:
+    """The examples of a run, in their parts, with what is known of their features and classes."""
+
     title: str
     train: "Examples | LazyExamples"
     test: "Examples | LazyExamples"

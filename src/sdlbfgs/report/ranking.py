@@ -56,6 +56,8 @@ class Contender:
 
 @dataclass
 class Ranking:
+    """The methods that ran on one problem, in the order of one metric."""
+
     title: str
     metric: str
     methods: list[Contender]  # the best first
@@ -106,7 +108,7 @@ class Ranking:
         } | {name: value if math.isfinite(value) else math.nan for name, value in numbers.items()}
 
     def _spent(self, run: Run, cost: str, target: float) -> float:
-        """Until the first evaluation that is as good as the target."""
+        """Returns what the run spent until its first evaluation that is as good as the target."""
         reached = np.flatnonzero(self.sign * run.column(self.metric) <= self.sign * target)
         return run.rows[reached[0]][cost] if len(reached) and run.status == "finished" else math.inf
 
@@ -162,7 +164,7 @@ def _order(curve: Curve, metric: str) -> tuple[float, float]:
 
 
 def _median_final(runs: list[Run], name: str) -> float:
-    """Over the runs that have the column."""
+    """Returns the median last value of a column, over the runs that have it."""
     values = [value for run in runs if not math.isnan(value := run.final(name))]
     return median(values) if values else math.nan
 

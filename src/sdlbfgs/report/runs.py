@@ -19,6 +19,8 @@ _NOT_IN_LABELS = (*INCIDENTAL, "seed", "sweep", "name")
 
 @dataclass
 class Run:
+    """One run folder, as a report has read it."""
+
     name: str  # the folder, from the report's root
     folder: Path
     config: dict[str, Any]  # under dotted keys

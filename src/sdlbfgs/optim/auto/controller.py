@@ -32,7 +32,7 @@ STALLED = "Even the shortest steps raise the objective."
 
 
 class Controller:
-    """Its methods expect torch's gradient tracking and autocast to be off."""
+    """Chooses and takes the rounds of `minimize`. It expects torch's gradient tracking and autocast to be off."""
 
     def __init__(self, weights: Sequence[Tensor], problem: FiniteSum, seed: int) -> None:
         self.workspace = Workspace(FlatParameters([weights]), problem, seed)
@@ -125,7 +125,7 @@ class Controller:
         workspace.keep_the_better()
 
     def abandon(self) -> None:
-        """After an exception: leaves the weights at the best point known, with no further call of the loss."""
+        """Leaves the weights at the best point known after an exception, with no further call of the loss."""
         if self.in_round and isinstance(self.kind, FirstOrder):
             self.kind.abandon()
         elif self.workspace.best.objective < math.inf:
@@ -140,7 +140,7 @@ class Controller:
             self.kind = self._full_batch
 
     def _take_full_batch_round(self) -> None:
-        """Where the solver stalls on a loss that does not repeat itself, the cause is noise, and not the point."""
+        """Takes a round on the full batch. A stall on a loss that does not repeat itself is put down to noise."""
         workspace = self.workspace
         if self._full_batch.reason != ROUGH:
             self._full_batch.take_round()

@@ -39,6 +39,8 @@ class Descent:
 
 
 class QuasiNewton:
+    """Takes the rounds of `minimize` that use damped L-BFGS with SARAH's estimate, and sets their step and batch."""
+
     name = "quasi-Newton"
 
     def __init__(self, workspace: Workspace, kronecker: Kronecker) -> None:

@@ -73,7 +73,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         return self._current_engine()
 
     def _decays(self) -> list[float]:
-        """Of each trainable tensor, or nothing if no group has a `weight_decay`."""
+        """Returns each trainable tensor's weight decay, or nothing if no group has one."""
         if not any(group.get("weight_decay") for group in self.param_groups):
             return []
         return [group.get("weight_decay", 0) for group in self.param_groups for p in group["params"] if p.requires_grad]
@@ -104,7 +104,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         return [groups, [self.param_groups[0].get(name) for name in self._options]]
 
     def _trainable(self) -> list[list[Tensor]]:
-        """Of each group. A lazy layer that has not run has nothing to train yet."""
+        """Returns each group's trainable tensors. A lazy layer that has not run has nothing to train yet."""
         return [[p for p in group["params"] if p.requires_grad and not is_lazy(p)] for group in self.param_groups]
 
     def _flat_parameters(self) -> FlatParameters:

@@ -24,7 +24,7 @@ SHAPES = [(0.5, 1e-4), (0.0, 1.0), *product((0.25, 0.5, 0.75, 1.0), (1.0, 1e-2, 
 
 
 class Kronecker:
-    """As an initial matrix, P stays as `update` left it: the identity, before the first call."""
+    """A Kronecker-factored initial matrix P. It starts as the identity, and only `update` changes it."""
 
     def __init__(self, parameters: FlatParameters) -> None:
         self._work = parameters.new_vector()
@@ -105,7 +105,7 @@ class Kronecker:
         torch._foreach_copy_([out.parts[part] for part in self._views], list(self._views.values()))
 
     def _by_layer(self, stacks: Iterable[Iterable[Any]]) -> list[Any]:
-        """From the order of the stacks to that of the model, which saved state has."""
+        """Returns the stacks' items in the order of the model's layers, which saved state has."""
         pairs = (
             pair
             for blocks, stack in zip(self.blocks, stacks, strict=True)

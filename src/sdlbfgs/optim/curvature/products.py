@@ -30,7 +30,7 @@ class _Stage(NamedTuple):
 
 
 class Products:
-    """In plain torch, for any device."""
+    """Computes the products in plain torch, on any device."""
 
     def __init__(self, space: Space = WHOLE) -> None:
         self._space = space
@@ -80,7 +80,7 @@ class CompiledProducts(Products):
         self._kernels = kernels
 
     def zeros(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-        """It also has the kernels compiled, so that no step waits for that."""
+        """Returns a buffer of zeros, and has the kernels compiled so that no step waits for that."""
         rows, vector = torch.zeros(2, 8, dtype=dtype, device=device), torch.zeros(8, dtype=dtype, device=device)
         weights = _over_columns(self._kernels.project, rows, vector.numpy(), vector.numpy())[0]
         self.combine(rows, torch.from_numpy(weights), vector, 1.0, vector)
@@ -103,7 +103,7 @@ class CompiledProducts(Products):
 
 
 def products_for(numbers: int, device: torch.device, space: Space = WHOLE, least: int | None = None) -> Products:
-    """For rows that hold so many numbers over all ranks, each of which must choose the same."""
+    """Chooses the products for rows that hold so many numbers over all ranks. Each rank must choose the same."""
     least = COMPILE_FROM if least is None else least
     if device.type == "cpu" and numbers >= least and not space.has_copies:
         try:

@@ -57,7 +57,7 @@ class DampedLbfgs(InverseHessian):
 
 
 class PowellLbfgs(DampedLbfgs):
-    """Not in the paper: y is damped against the whole matrix B = H^-1, as in the paper's dense update.
+    """An L-BFGS matrix that damps y against the whole of B = H^-1. The paper does so only in its dense update.
 
     H0 = P / gamma, where gamma = y'Py / s'y of the last undamped pair. It has no floor, so `delta` plays no part.
     """

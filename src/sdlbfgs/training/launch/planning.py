@@ -25,6 +25,8 @@ class PlannedJob(NamedTuple):
 
 
 class Planner:
+    """Turns a sweep's arguments into its jobs, each with its config and the name of its folder."""
+
     def __init__(self, master: DictConfig, loader: ConfigLoader) -> None:
         self._master, self._loader = master, loader
         self._parser = OverridesParser.create(config_loader=loader)

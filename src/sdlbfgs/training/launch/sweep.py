@@ -23,6 +23,8 @@ Setting = tuple[float, ...]  # the values of a job's tuned keys
 
 
 class Sweep:
+    """Launches the jobs of one sweep, and reports on them."""
+
     def __init__(self, master: DictConfig, loader: ConfigLoader, launcher: Launcher, arguments: list[str]) -> None:
         if "resume" in map(key_of, arguments):
             raise UserError(

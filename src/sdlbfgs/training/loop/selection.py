@@ -71,7 +71,7 @@ def _fit_line(kept: Examples, features: Any, penalty: float) -> np.ndarray:
 def _networks(
     folds: list[tuple[Examples, Examples]], hidden: list[int], activation: Activation, seed: int
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """From the strongest penalty down, until the error has clearly risen."""
+    """Yields each penalty with its network's errors, from the strongest down, until they have clearly risen."""
 
     def fit(kept: Examples, features: Any, penalty: float) -> np.ndarray:
         size, dtype, device = len(kept.targets), torch.float32, torch.device("cpu")
