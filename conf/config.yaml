@@ -66,6 +66,8 @@ wandb:
 tune:
   metric: train_loss  # by which sweeps tune, and the report ranks
   mode: null  # min or max, for a metric that your module logs
+  trials: 16  # in a study: the settings that each method gets on each problem, all on one seed
+  seeds: 5  # in a study: how many other seeds the best setting then runs on
 
 sweep:  # filled by a named sweep
   name: null
@@ -77,6 +79,7 @@ sweep:  # filled by a named sweep
   problems: {}
   problem: null
   tune_on_first_seed: false
+  study: false
 
 hydra:
   callbacks:

@@ -4,3 +4,5 @@ defaults:
 name: autosoap
 lr: null  # it finds its own
 weight_decay: 0.0
+
+search: {}  # it has nothing to tune

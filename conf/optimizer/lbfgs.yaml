@@ -4,3 +4,6 @@ defaults:
 name: lbfgs
 lr: 1.0  # where the line search starts
 history_size: 20
+
+search:
+  history_size: {log: [5, 200]}

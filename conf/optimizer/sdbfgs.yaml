@@ -3,3 +3,7 @@ defaults:
 
 name: sdbfgs
 lr: ${oc.select:dataset.suggested.sdbfgs.lr,1.0}
+
+search:
+  lr: {log: [1.0e-3, 10]}
+  schedule: {choice: [inverse, cosine]}

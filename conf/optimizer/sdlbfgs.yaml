@@ -7,3 +7,9 @@ history_size: 20
 delta: ${oc.select:model.suggested.sdlbfgs.delta,${oc.select:dataset.suggested.sdlbfgs.delta,0.1}}
 damping: initial
 adaptive: false  # true finds its own scale and step size: delta plays no part, and lr is only the first step size
+
+search:
+  lr: {log: [0.01, 10]}
+  delta: {log: [1.0e-3, 30]}
+  schedule: {choice: [power, cosine]}
+  adaptive: {choice: [false, true]}

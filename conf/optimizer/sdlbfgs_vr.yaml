@@ -9,3 +9,9 @@ damping: initial
 adaptive: false  # true finds its own scale and step size: delta plays no part, and lr is only the first step size
 estimator: svrg
 inner_steps: null
+
+search:
+  lr: {log: [0.01, 3]}
+  delta: {log: [1.0e-3, 30]}
+  schedule: {choice: [constant, cosine]}
+  adaptive: {choice: [false, true]}

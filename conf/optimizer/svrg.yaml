@@ -4,3 +4,7 @@ defaults:
 name: svrg
 lr: ${oc.select:model.suggested.svrg.lr,${oc.select:dataset.suggested.svrg.lr,1.0}}
 inner_steps: null
+
+search:
+  lr: {log: [1.0e-3, 300]}
+  schedule: {choice: [constant, cosine]}

@@ -1,8 +1,8 @@
-# Every method on every built-in problem. The three costly problems get one seed, unless the command gives more.
+# A study of every method on every built-in problem.
 name: suite
 title: "Every method on every built-in problem"
-common: seed=0,1,2 evaluations=20
-tune_on_first_seed: true
+study: true
+common: evaluations=20
 problems:
   synthetic:
     title: "Synthetic, SVM"
@@ -18,24 +18,19 @@ problems:
     with: dataset=burgers budget.passes=60
   mlp:
     title: "MNIST, sigmoid network"
-    with: dataset=mnist budget.passes=6 evaluation_size=4000 seed=0
+    with: dataset=mnist budget.passes=6 evaluation_size=4000 batch_size=100
   cnn:
     title: "MNIST, convolutional network"
-    with: dataset=mnist model=cnn budget.passes=3 dataset.val_fraction=0.5 tune.metric=val_loss evaluation_size=1000 evaluations=12 seed=0
+    with: dataset=mnist model=cnn budget.passes=3 dataset.val_fraction=0.5 tune.metric=val_loss evaluation_size=1000 evaluations=12
   text:
     title: "Python's help texts, transformer"
-    with: dataset=text model.width=32 budget.passes=3 dataset.val_fraction=0.1 tune.metric=val_loss evaluations=12 seed=0
+    with: dataset=text model.width=32 budget.passes=3 dataset.val_fraction=0.1 tune.metric=val_loss evaluations=12
 parts:
   - runs:
-      - optimizer=sdlbfgs_auto,autosoap
-  - tune_lr: true
-    runs:
-      - optimizer=sgd optimizer.momentum=0.9
-      - optimizer=adam,adamw,muon,svrg,sdlbfgs,sdlbfgs_vr
-  - tune_lr: true
-    problems: [synthetic, poisson, burgers]  # its matrix is dense
+      - optimizer=sdlbfgs_auto,autosoap,sgd,adam,adamw,muon,svrg,sdlbfgs,sdlbfgs_vr
+  - problems: [synthetic, poisson, burgers]  # its matrix is dense
     runs:
       - optimizer=sdbfgs
   - problems: [synthetic, reuters, poisson, burgers, mlp]  # three passes may not pay for one line search
     runs:
-      - optimizer=ssbroyden,lbfgs optimizer.history_size=100
+      - optimizer=ssbroyden,lbfgs

@@ -17,14 +17,18 @@ class AroundKnownSweepers(Callback):
     """Gives these two run folders and a report. Any other sweeper is left as the user chose it."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
-        if ours := _AROUND.get(config.hydra.sweeper._target_):
-            with read_write(config.hydra.sweeper):
-                config.hydra.sweeper._target_ = f"{__name__}.{ours}"
+        sweeper = config.hydra.sweeper
+        if ours := _AROUND.get(sweeper._target_):
+            with read_write(sweeper):
+                sweeper._target_ = f"{__name__}.{ours}"
+                # With a seed, the same command draws the same trials. A study in a storage must draw new ones.
+                if ours == "Tuner" and not sweeper.storage and dict(sweeper.sampler).get("seed", 0) is None:
+                    sweeper.sampler.seed = 0
 
 
 class Sweeper(BasicSweeper):
     def sweep(self, arguments: list[str]) -> None:
-        from sdlbfgs.training.launch.sweep import run_sweep
+        from sdlbfgs.training.launch.multirun import run_sweep
 
         assert self.config and self.hydra_context and self.launcher
         run_sweep(self.config, self.hydra_context.config_loader, self.launcher, [*self._parse_config(), *arguments])

@@ -10,11 +10,12 @@ import re
 import shlex
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import yaml
+from filelock import FileLock, Timeout
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.spreadsheet import as_text, from_text
@@ -49,11 +50,17 @@ _RESULT_KEYS = (
     "pairs",
     "warning",
     "traceback",
+    "command",
+    "data_version",
 )
+NO_MATRIX = "The model has no hidden matrix, so AdamW took all the steps."  # ends such a Muon run's message
 MAXIMIZED = ("test_accuracy", "val_accuracy", "test_r2")
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
 INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "loggers", "tune", "wandb")
+
+# The keys that say what is to be solved, and for what cost. Runs are ranked together only where these agree.
+OF_THE_PROBLEM = ("dataset.", "model.", "evaluation_size", "budget.")
 
 # Keys that earlier formats lack, with their defaults. A run is the same with and without them.
 LATER_COMMON_KEYS = {
@@ -64,14 +71,30 @@ LATER_COMMON_KEYS = {
     "trainer.gradient_clip_algorithm": None,
     "trainer.accumulate_grad_batches": 1,
 }
+_OF_ADAM = {"betas": [0.9, 0.999], "eps": 1e-8}
+_OF_MUON = {
+    "momentum": 0.95,
+    "nesterov": True,
+    "ns_steps": 5,
+    "ns_coefficients": [3.4445, -4.775, 2.0315],
+    "adjust_lr_fn": "match_rms_adamw",
+}
 LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
-    ("optimizer", "sgd"): {"momentum": 0.0},
+    ("optimizer", "sgd"): {"momentum": 0.0, "dampening": 0.0, "nesterov": False, "weight_decay": 0.0},
+    ("optimizer", "adam"): _OF_ADAM | {"weight_decay": 0.0, "amsgrad": False},
+    ("optimizer", "adamw"): _OF_ADAM | {"amsgrad": False},
+    ("optimizer", "muon"): _OF_MUON | _OF_ADAM,
     ("optimizer", "sdlbfgs"): {"adaptive": False},
     ("optimizer", "sdlbfgs_vr"): {"adaptive": False},
     ("dataset", "file"): {"task": "auto", "keep": []},
 }
 
 Row = dict[str, Any]
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the compiled one is ten times as fast
+
+
+class FolderInUse(UserError):
+    """Another process holds the run folder's lock."""
 
 
 class RunFolder:
@@ -88,6 +111,18 @@ class RunFolder:
     def holds_a_run(self) -> bool:
         return any(file.exists() for file in (self.metrics_file, self.result_file, self.checkpoint_file))
 
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other processes from the folder. The system releases the lock when this one ends, however it ends."""
+        with ExitStack() as held:
+            with writing(self.path), suppress(NotImplementedError):  # some network file systems have no locks
+                self.path.mkdir(parents=True, exist_ok=True)
+                try:
+                    held.enter_context(FileLock(self.path / ".lock").acquire(blocking=False))
+                except Timeout:
+                    raise FolderInUse(f"Another process is training in {self.path}. Wait for it, or stop it.") from None
+            yield
+
     def resume_command(self) -> str:
         return shlex.join([*program_words(), hydra_word("resume", str(self.path))])
 
@@ -97,7 +132,7 @@ class RunFolder:
 
     def read_config(self) -> dict[str, Any]:
         with _reading(self.config_file) as text:
-            config = yaml.safe_load(text)
+            config = yaml.load(text, _SAFE_LOADER)
             check_version(config.pop("format_version"), self.config_file)
             for (section, name), defaults in LATER_KEYS.items():
                 if config.get(section, {}).get("name") == name and "_target_" not in config[section]:
@@ -194,6 +229,19 @@ def hydra_word(key: str, text: str) -> str:
     return f"{key}={text if re.fullmatch(r'[A-Za-z0-9_/.+-]+', text) else hydra_quoted(text)}"
 
 
+def hydra_value(value: Any) -> str:
+    """Returns a plain value, a list or a dict as Hydra's command line would take it."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{hydra_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(hydra_value, value)) + "]"
+    if not isinstance(value, str):
+        return json.dumps(value)
+    is_plain = re.fullmatch(r"[A-Za-z_][A-Za-z0-9_.]*", value)
+    is_keyword = value.lower() in ("null", "true", "false", "inf", "nan")
+    return value if is_plain and not is_keyword else hydra_quoted(value)
+
+
 def hydra_quoted(text: str) -> str:
     """A value that Hydra's command line reads back as `text`."""
     escaped = re.sub(r'(\\*)("|$)', lambda match: 2 * match[1] + ('\\"' if match[2] else ""), text)
@@ -258,7 +306,7 @@ def fingerprint(config: dict[str, Any]) -> str:
     flat = {key: value for key, value in flatten(config).items() if (key, value) not in LATER_COMMON_KEYS.items()}
     for (section, name), defaults in LATER_KEYS.items():
         for key, value in flatten(defaults, f"{section}.").items():
-            if flat.get(f"{section}.name") == name and flat.get(key) == value:
+            if flat.get(f"{section}.name") == name and f"{section}._target_" not in flat and flat.get(key) == value:
                 del flat[key]
     essential = {
         key: int(value) if isinstance(value, float) and value.is_integer() else value  # lr=1 is lr=1.0

@@ -1,5 +1,6 @@
 """The objective and its gradient: a weighted mean of batches' losses over all ranks, and the regularizer."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from pytorch_lightning.utilities.seed import isolate_rng
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.quiet import Quiet
@@ -66,6 +68,7 @@ class Objective:
         self.after_call: Callable[[float | None], None] = lambda value: None
         self.after_snapshot: Callable[[float | None], None] = lambda value: None
         self.clock: AbstractContextManager = nullcontext()  # which runs during a snapshot
+        self.creates_graph = False  # whether each `.grad` can be differentiated again
         self._count = count
         self._parameters: list[Tensor] = list(module.parameters())
         self._precision = self.trainer.precision_plugin
@@ -77,6 +80,15 @@ class Objective:
     def weights(self) -> list[Tensor]:
         """The parameters that are trained now. A callback may freeze or thaw some at any time."""
         return [parameter for parameter in self._parameters if parameter.requires_grad]
+
+    @property
+    def backward_options(self) -> dict[str, bool]:
+        """The keywords for `loss.backward`."""
+        return {"create_graph": True} if self.creates_graph else {}
+
+    def differentiable(self) -> AbstractContextManager:
+        """Returns the context for a training batch's forward and backward pass."""
+        return _twice_differentiable() if self.creates_graph else nullcontext()
 
     def for_evaluation(self, l2: float) -> "Objective":
         """Returns the same objective with this regularizer, for gradients that are not counted."""
@@ -147,7 +159,7 @@ class Objective:
 
     def _call(self, pieces: Pieces) -> float | None:
         self.calls += 1
-        with self.quiet if self.calls > 1 else nullcontext():
+        with self.quiet if self.calls > 1 else nullcontext(), self.differentiable():
             value = self._compute_for_step(pieces())
             self.after_call(value)
         return value
@@ -157,8 +169,8 @@ class Objective:
 
     def _begin(self) -> None:
         """Starts the gradient as the regularizer's, which saves a pass over it."""
-        self._tally = Tally(has_regularizer=bool(self.l2))
-        if not self.l2:
+        self._tally = Tally(has_regularizer=bool(self.l2) and not self.creates_graph)
+        if not self._tally.has_regularizer:
             self._clear_gradients()
             return
         weights = self.weights
@@ -190,7 +202,7 @@ class Objective:
     def _add_gradient(self, piece: Piece) -> tuple[Tensor | None, Any]:
         """Adds the piece's weighted gradient to each `.grad`. Returns its mean loss, and the model's outputs."""
         is_mixed = self._count is not None and "mixed" in self._precision.precision
-        if not (is_mixed or self._needs_graph) and self._has_closed_form(piece):
+        if not (is_mixed or self._needs_graph or self.creates_graph) and self._has_closed_form(piece):
             with torch.no_grad():
                 return self.module._add_closed_form(piece.batch, piece.weight)
         with torch.enable_grad():
@@ -218,7 +230,7 @@ class Objective:
             loss.backward()
             return
         loss = self._precision.pre_backward(loss, self.module)
-        self._precision.backward(loss, self.module, None)
+        self._precision.backward(loss, self.module, None, **self.backward_options)
         self._precision.post_backward(loss, self.module)
 
     def _note(self, piece: Piece, loss: Tensor) -> float:
@@ -270,6 +282,8 @@ class Objective:
         It changes each `.grad` through `.data`, since our optimizers would take a visible change for clipping.
         """
         divisor = 1.0 if abs(tally.weight - 1) < 1e-6 else tally.weight
+        if self.creates_graph:
+            return tally.value / divisor + self._finish_in_graph(weights, divisor)
         if divisor != 1:
             torch._foreach_div_([weight.grad.data for weight in weights if weight.grad is not None], divisor)
         missing = self.l2 * (1 - tally.has_regularizer / divisor)
@@ -282,3 +296,21 @@ class Objective:
             else:
                 weight.grad.data.add_(gradient)
         return tally.value / divisor + value
+
+    @torch.enable_grad()
+    def _finish_in_graph(self, weights: list[Tensor], divisor: float) -> float:
+        """Divides each gradient and adds the regularizer's, where autograd sees it. Returns the regularizer."""
+        for weight in weights:
+            if weight.grad is not None:
+                weight.grad = weight.grad / divisor + 2 * self.l2 * weight
+            elif self.l2:
+                weight.grad = 2 * self.l2 * weight
+        return self._regularizer(weights, self.l2)[0] if self.l2 else 0.0
+
+
+@contextmanager
+def _twice_differentiable() -> Iterator[None]:
+    """Keeps torch from the fused kernels for attention and recurrent layers, which have no second derivative."""
+    with sdpa_kernel(SDPBackend.MATH), torch.backends.cudnn.flags(enabled=False), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Using backward.. with create_graph")  # each step clears the gradients
+        yield

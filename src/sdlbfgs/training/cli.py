@@ -19,10 +19,11 @@ from sdlbfgs.run_folder import OWN_COLUMNS, RunFolder
 from sdlbfgs.training.config.composing import (
     CONFIG_DIR,
     config_dir_words,
-    config_dirs,
     for_hydra,
+    for_one_run,
     given_values,
     resolved,
+    with_code_dirs,
 )
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import parse_config
@@ -57,10 +58,9 @@ def _job(cfg: DictConfig) -> Outcome | None:
     settings = HydraConfig.get()
     folder = RunFolder(Path(settings.runtime.output_dir))
     if cfg.callbacks or cfg.loggers or any("_target_" in cfg[section] for section in ("model", "dataset", "optimizer")):
-        cfg.code_dirs = [str(Path(path).absolute()) for path in (*cfg.code_dirs, *config_dirs(settings), ".")]
-    arguments = [*config_dir_words(settings), *settings.overrides.task]
+        cfg.code_dirs = with_code_dirs(cfg.code_dirs, settings)
+    arguments = [*config_dir_words(settings), *for_one_run(settings.overrides.task)]
     if settings.mode == RunMode.MULTIRUN:
-        arguments = [word for word in arguments if not word.lstrip("+").startswith(("sweep=", "sweep."))]
         return run_sweep_job(resolved(cfg), folder, Path(settings.sweep.dir).resolve(), arguments)
     try:
         if cfg.sweep.name:

@@ -119,11 +119,18 @@ class Checkpointing(Section):
 class Tune(Section):
     metric: str = "train_loss"
     mode: Literal["min", "max"] | None = None
+    stage: Literal["trial", "ranked"] | None = None  # the run's part in a study
+    searched: list[dict[str, Any]] = []  # each key that the study has drawn for it, with its range and its value
 
     @model_validator(mode="after")
     def _check_mode(self) -> "Tune":
         mode_of(self.metric, self.mode)
         return self
+
+
+class StudySize(Section):
+    trials: Annotated[int, Field(gt=0, le=10_000)]
+    seeds: Annotated[int, Field(gt=0, le=1000)]
 
 
 class Config(Section):

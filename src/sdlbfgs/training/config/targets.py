@@ -19,7 +19,9 @@ from sdlbfgs.errors import UserError, reason, reason_and_place
 from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
+from sdlbfgs.training.config.composing import CUSTOM_SWITCHES
 from sdlbfgs.training.config.schema import Config
+from sdlbfgs.training.methods.base import Setting
 from sdlbfgs.training.methods.custom import CustomMethod
 
 _FROM_THE_DATA = ("num_features", "num_classes", "sparse")
@@ -110,28 +112,42 @@ def _trains_itself(module: nn.Module) -> bool:
 
 
 def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
-    options = {key: value for key, value in section.items() if key not in ("name", "full_batch")}
+    """Checks a custom optimizer's section, and returns the function that builds its method."""
+    name = section["_target_"]
+    target = _find("optimizer", name)
+    # A class that has a keyword of a switch's name gets that too.
+    ours = {"name", "full_batch", *(key for key in CUSTOM_SWITCHES if key not in _parameters(target))}
+    options = {key: value for key, value in section.items() if key not in ours}
     if options.get("lr") is None:
         options.pop("lr", None)
-    name, target = options["_target_"], _find("optimizer", options["_target_"])
-    if not isinstance(full_batch := section.get("full_batch", False), bool):
-        raise UserError(f"optimizer.full_batch={full_batch} is not valid: it should be true or false.")
+    switches = {key: section.get(key, False) for key in ("full_batch", *CUSTOM_SWITCHES)}
+    for key, value in switches.items():
+        if key in ours and not isinstance(value, bool):
+            raise UserError(f"optimizer.{key}={value} is not valid: it should be true or false.")
     not_an_optimizer = UserError(f"optimizer._target_={name} gives no torch.optim.Optimizer. Name a class that is one.")
     if not callable(target) or (inspect.isclass(target) and not issubclass(target, Optimizer)):
         raise not_an_optimizer
     _check_keywords(name, target, [key for key in options if not key.startswith("_")])
 
-    def make(setting: Any) -> Any:
+    def make(setting: Setting) -> CustomMethod:
+        parameters = _named_parameters(setting) if switches["named"] is True else list(setting.parameters)
         try:
             build = hydra.utils.instantiate(options | {"_partial_": True}, _convert_="all")
-            optimizer = build(list(setting.parameters))
+            optimizer = build(parameters)
         except Exception as error:
             raise UserError(f"optimizer._target_={name} failed ({reason(error)}). Check its keys.") from error
         if not isinstance(optimizer, Optimizer):
             raise not_an_optimizer
-        return CustomMethod(setting, optimizer, full_batch)
+        return CustomMethod(setting, optimizer, switches["full_batch"], switches["create_graph"] is True)
 
     return make
+
+
+def _named_parameters(setting: Setting) -> list[tuple[str, Any]]:
+    """Returns the parameters under the names that the user's own module gives them."""
+    module: Any = setting.module.module if type(setting.module) in (CustomModel, Pinn) else setting.module
+    names = {id(weight): name for each in (setting.module, module) for name, weight in each.named_parameters()}
+    return [(names[id(weight)], weight) for weight in setting.parameters]
 
 
 def _check_keywords(name: str, target: Any, keys: list[str]) -> None:

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RunFolder, fingerprint, is_maximized, result_key
+from sdlbfgs.run_folder import FolderInUse, RunFolder, fingerprint, is_maximized, result_key
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import Config, Tune, parse_config
 from sdlbfgs.training.launch.ranks import run_job
 from sdlbfgs.training.loop.signals import find_requeue_signal
-from sdlbfgs.training.storage.code_version import code_version
+from sdlbfgs.training.storage.code_version import code_version, files_version
 from sdlbfgs.training.storage.job import Job, is_first_process
 
 ENDED = ("finished", "diverged")
@@ -27,6 +27,7 @@ class Outcome(float):
     status: str
     message: str
     has_other_code = False  # whether it was reused from code that has changed since
+    has_other_data = False  # whether it was reused from data files that have changed since
 
     @classmethod
     def of(cls, result: dict[str, Any], tune: dict[str, Any]) -> "Outcome":
@@ -56,20 +57,30 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, ar
             Job(config, folder, group, checkpoint, continues=True, requeue_signal=signal, arguments=arguments)
         )
         shown = f"objective {result['train_loss']:.6g}" + _warning_in_short(result)
+    except FolderInUse as error:
+        shown = str(error)
+        result = {"status": "busy", "message": shown}
     except Exception as error:
         expected = isinstance(error, UserError)
         shown = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
         result = {"status": "failed", "message": shown}
-        with suppress(UserError):
-            if is_first_process():
-                if not folder.checkpoint_file.exists():
-                    folder.write_config(values)
-                folder.write_failure(shown, **({} if expected else {"traceback": traceback.format_exc()}))
+        if is_first_process():
+            _record_failure(folder, values, shown, {} if expected else {"traceback": traceback.format_exc()})
     gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
     print(f"{name}: {result['status']}, {shown}", flush=True)
     if result["status"] == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
     return Outcome.of(result, tune)
+
+
+def _record_failure(folder: RunFolder, values: dict[str, Any], message: str, details: dict[str, str]) -> None:
+    """Writes why the job failed, unless another process is making the same run or has made it meanwhile."""
+    with suppress(UserError), folder.locked():
+        if folder.read_result()["status"] in ENDED:
+            return
+        if not folder.checkpoint_file.exists():
+            folder.write_config(values)
+        folder.write_failure(message, **details)
 
 
 def _warning_in_short(result: dict[str, Any]) -> str:
@@ -82,7 +93,11 @@ def _reused(result: dict[str, Any], config: Config, folder: RunFolder, name: str
     saved = folder.read_config()
     if Tune().model_dump() | saved.get("tune", {}) != config.tune.model_dump():  # by which the report ranks
         folder.write_config(saved | {"tune": config.tune.model_dump()})
-    outcome, version = Outcome.of(result, config.tune.model_dump()), result.get("code_version", "an earlier release")
+    outcome = Outcome.of(result, config.tune.model_dump())
+    version = result.get("code_version", "an earlier release")
     outcome.has_other_code = version != code_version(config)
-    print(f"{name}: {result['status']} before{f', with other code: {version}' * outcome.has_other_code}", flush=True)
+    data_then = result.get("data_version", "")
+    outcome.has_other_data = data_then.startswith("files") and files_version(config) not in (data_then, None)
+    remarks = f", with other code: {version}" * outcome.has_other_code + ", on other data" * outcome.has_other_data
+    print(f"{name}: {result['status']} before{remarks}", flush=True)
     return outcome

@@ -12,8 +12,17 @@ from omegaconf import DictConfig
 from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import fingerprint
-from sdlbfgs.training.config.composing import GROUP_KEYS, resolved, unknown_key
-from sdlbfgs.training.config.schema import mode_of
+from sdlbfgs.training.config.composing import CUSTOM_SWITCHES, GROUP_KEYS, resolved, search_space, unknown_key
+from sdlbfgs.training.config.schema import StudySize, mode_of
+
+_FOR_CUSTOM_ALONE = ("+optimizer.", *(f"++optimizer.{key}=" for key in CUSTOM_SWITCHES))
+
+
+class StudyKeys(NamedTuple):
+    """The keys of a config that only a study reads, as the user wrote them."""
+
+    search: dict[str, Any] | None
+    size: dict[str, Any]
 
 
 class PlannedJob(NamedTuple):
@@ -22,6 +31,7 @@ class PlannedJob(NamedTuple):
     folder: str  # the same config always gets the same, and another config gets another
     tuned: tuple[str, ...]  # the optimizer's keys that the sweep goes on to tune
     on_first_seed: bool  # whether the other seeds are run at the best setting alone
+    study: StudyKeys | None  # if it stands for one method on one problem of a study
 
 
 class Planner:
@@ -32,13 +42,17 @@ class Planner:
         self._parser = OverridesParser.create(config_loader=loader)
 
     def jobs(self, arguments: list[str], spare: tuple[str, ...] = ()) -> list[PlannedJob]:
-        """Each key must be of use to some job, unless it is in one of the `spare` groups."""
-        jobs = {job.folder: job for job in map(self.job, self._combinations(arguments))}
-        used = {key_of(override) for job in jobs.values() for override in job.overrides}
+        """Returns one job for each distinct config."""
+        return list({job.folder: job for job in self.all_jobs(arguments, spare)}.values())
+
+    def all_jobs(self, arguments: list[str], spare: tuple[str, ...] = ()) -> list[PlannedJob]:
+        """Returns a job for each combination. Each key must be of use to one, unless it is in a `spare` group."""
+        jobs = list(map(self.job, self._combinations(arguments)))
+        used = {key_of(override) for job in jobs for override in job.overrides}
         for key in map(key_of, arguments):
             if key not in used and key.lstrip("+").partition(".")[0] not in spare:
                 raise ConfigCompositionException(f"Could not override '{key.lstrip('+')}'.")
-        return list(jobs.values())
+        return jobs
 
     def job(self, overrides: list[str]) -> PlannedJob:
         cfg, overrides = self._compose(overrides)
@@ -47,7 +61,10 @@ class Planner:
         asked = {} if part is None else cfg.sweep.parts[part]
         numbers = [key for key in ("lr", "delta") if isinstance(values["optimizer"].get(key), int | float)]
         tuned = tuple(key for key in numbers if asked.get(f"tune_{key}"))
-        return PlannedJob(overrides, values, _folder_name(values), tuned, bool(tuned) and cfg.sweep.tune_on_first_seed)
+        on_first_seed = bool(tuned) and cfg.sweep.tune_on_first_seed
+        size = {key: cfg.tune[key] for key in StudySize.model_fields}
+        study = StudyKeys(search_space(cfg), size) if cfg.sweep.study else None
+        return PlannedJob(overrides, values, _folder_name(values), tuned, on_first_seed, study)
 
     def is_swept(self, argument: str) -> bool:
         return self._parser.parse_override(argument).is_sweep_override()
@@ -97,7 +114,7 @@ class Planner:
 
     def _compose(self, overrides: list[str]) -> tuple[DictConfig, list[str]]:
         """Leaves out keys that this job's optimizer, dataset or model lacks: they are meant for the other jobs."""
-        added = [each for each in overrides if each.startswith("+optimizer.") and "._target_=" not in each]
+        added = [each for each in overrides if each.startswith(_FOR_CUSTOM_ALONE) and "._target_=" not in each]
         if added and "_target_" not in (bare := self._compose(_without(overrides, added)))[0].optimizer:
             return bare
         try:

@@ -2,6 +2,7 @@
 
 import math
 import shlex
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,6 +31,11 @@ def tune(sweeper: Any, arguments: list[str]) -> None:
     sweep = Sweep(master, sweeper.hydra_context.config_loader, sweeper.launcher, everything)
     sweeper.launcher = trials = _Trials(sweep, everything, metric, sweeper.direction == "maximize")
     warn_of_test_metrics([metric])
+    if any(key_of(word) == "optimizer" and sweep.planner.is_swept(word) for word in everything):
+        print(
+            "Warning: Optuna gives the optimizers unequal numbers of trials. For a fair comparison, use sweep=study.",
+            file=sys.stderr,
+        )
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     print(f"Tuning for {metric} in {sweeper.n_trials} trials, into {sweep.folder}", flush=True)
     try:
@@ -66,8 +72,7 @@ class _Trials:
 
     def _refuse_what_cannot_work(self) -> None:
         outcomes = list(self._sweep.outcomes.values())
-        if any(outcome.status == "finished" and math.isinf(outcome) for outcome in outcomes):
-            raise UserError(f"These runs have no {self._metric}. Choose another tune.metric, such as train_loss.")
+        self._sweep.refuse_absent_metric(self._metric)
         ends = {(outcome.status, outcome.message) for outcome in outcomes}
         if len(outcomes) > 1 and len(ends) == 1 and outcomes[0].status == "failed":
             raise UserError(outcomes[0].message)

@@ -30,7 +30,7 @@ from sdlbfgs.training.loop.trainer import lightning_of, make_trainer
 from sdlbfgs.training.methods.base import Method
 from sdlbfgs.training.methods.optimizers import numbers_per_parameter
 from sdlbfgs.training.methods.schedules import Schedule
-from sdlbfgs.training.storage.code_version import code_version
+from sdlbfgs.training.storage.code_version import code_version, files_version
 
 _CHOICES: dict[str, tuple[dict[str, Any], str]] = {}  # of models, so that a sweep's jobs in one process share them
 
@@ -47,6 +47,7 @@ class Problem:
     keywords: dict[str, Any]  # with which the user's class was called
     description: dict[str, Any]  # of the data, for a checkpoint: enough to recognize it, and to predict without it
     code_version: str
+    data_version: str
     make_method: Callable[..., Method]
     make_schedule: Callable[[], Schedule]
 
@@ -101,6 +102,7 @@ def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Probl
         keywords,
         description,
         code_version(config),
+        files_version(config) or f"examples {description['checksum']:08x}",
         make_method,
         make_schedule,
     )

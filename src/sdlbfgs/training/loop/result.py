@@ -1,5 +1,6 @@
 """What `result.json` says of a run that has ended."""
 
+import shlex
 from typing import Any
 
 from sdlbfgs.optim.optimizers import SdBFGS, SdLBFGS, SdLBFGSVR
@@ -24,8 +25,12 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
     else:
         message = course.stop_reason if course.is_over else _stopping_callback(course.module.trainer)
         message += course.answer_note
+    message = f"{message} {course.main.remark}".strip() if status == "finished" else message
     result = {"status": status, **for_result(row), "dataset": dataset.title, "message": message}
     result["code_version"] = course.problem.code_version
+    result["data_version"] = course.problem.data_version
+    if job.arguments is not None:
+        result["command"] = shlex.join(["sdlbfgs-train", *job.arguments])
     if isinstance(course.main.optimizer, SdLBFGS | SdLBFGSVR | SdBFGS):
         result["pairs"] = course.main.taken
     if note := sample_note(dataset):

@@ -76,14 +76,15 @@ class Counting:
         objective = self.course.objective
         if not isinstance(objective, TrainingStepObjective):
             return self._lightnings.training_step(batch, *rest)
-        with self.course.clock:  # which may not be running, for a batch that is accumulated
+        # A batch that is accumulated lies outside the step's closure, so the clock may not be running.
+        with self.course.clock, objective.differentiable():
             return objective.training_step(self._lightnings.training_step, *rest)
 
     def backward(self, loss: Tensor, *rest: Any, **options: Any) -> Tensor:
         objective = self.course.objective
-        with self.course.clock:
+        with self.course.clock, objective.differentiable():
             loss = objective.weighted(loss) if isinstance(objective, TrainingStepObjective) else loss
-            return self._lightnings.backward(loss, *rest, **options)
+            return self._lightnings.backward(loss, *rest, **options | objective.backward_options)
 
     def optimizer_step(self, optimizer: Any, closure: Callable[[], Any], **_: Any) -> Any:
         course, objective = self.course, self.course.objective

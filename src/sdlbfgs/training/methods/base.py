@@ -67,6 +67,7 @@ class Method:
     search_passes = 0  # that a line search may add to a step
     has_own_batches = False  # whether a step's examples are other than the sampler's next batch
     searches = False  # whether it finds its own steps on one fixed set of weights, with no schedule and no clipping
+    remark = ""  # which ends the run's message
 
     def __init__(self, setting: Setting, optimizer: Any, calls: int = 1, inner_steps: int | None = None) -> None:
         """`calls` is how often a step usually calls its closure."""

@@ -8,87 +8,25 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.errors import UserError, reason_and_place
 from sdlbfgs.lightning.objective import Closure
 from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.training.methods.base import Abort, Diverged, Ended, Method, Setting
+from sdlbfgs.training.methods.base import Abort, Ended, Method, Setting
 from sdlbfgs.training.methods.foreign_state import restore, snapshot
+from sdlbfgs.training.methods.step_closure import Skipped, StepClosure
 
 SNAPSHOTS_FROM = 50  # calls before the budget's end, from where a step may have to be undone
-
-
-class _Skipped(Abort):
-    """The module returned no loss for the batch."""
-
-
-class _GradientWatch(TorchFunctionMode):
-    """Sees whether a `.grad` is read."""
-
-    was_read = False
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.was_read |= func == Tensor.grad.__get__  # type: ignore[union-attr]
-        return func(*args, **(kwargs or {}))
-
-
-class _StepClosure:
-    """The closure of one step. A gradient that was computed ahead answers the first call, unless the weights moved."""
-
-    def __init__(self, setting: Setting, closure: Closure, cost: int, seed: int) -> None:
-        self.weights = setting.objective.weights
-        self.start = [weight.clone() for weight in self.weights]
-        self.calls = 0
-        self.first_loss: float | None = None
-        self.moved_first = False  # whether the optimizer moved the weights before its first call
-        self.read_first = False  # whether it read a gradient before that
-        self.watch = _GradientWatch()
-        self._meter = setting.meter
-        self._closure = closure
-        self._cost = cost
-        self._seed = seed
-        self._ahead: list[Tensor | None] | None = None
-
-    def compute_ahead(self) -> None:
-        self._compute()
-        self._ahead = [None if weight.grad is None else weight.grad.clone() for weight in self.weights]
-
-    def __call__(self) -> Tensor:
-        if not self.calls:
-            self.read_first = self.watch.was_read
-        self.calls += 1
-        gradients, self._ahead = self._ahead, None
-        if gradients is not None and all(map(torch.equal, self.weights, self.start)):
-            for weight, gradient in zip(self.weights, gradients, strict=True):
-                weight.grad = gradient
-            return self.weights[0].new_tensor(self.first_loss)
-        self.moved_first |= gradients is not None
-        try:
-            return self.weights[0].new_tensor(self._compute())
-        except Exception as error:
-            raise Abort from error
-
-    def _compute(self) -> float:
-        if not self._meter.affords(self._cost):
-            raise Abort
-        with own_random_numbers(self.weights[0].device, self._seed):  # each call sees the same dropout
-            value = self._closure()
-        if value is None:
-            raise _Skipped
-        if self.first_loss is None:
-            self.first_loss = value
-            if not math.isfinite(value):
-                raise Diverged
-        return value
 
 
 class CustomMethod(Method):
     """Steps an optimizer of which we know nothing, and learns from its first step how it uses its closure."""
 
-    def __init__(self, setting: Setting, optimizer: Any, full_batch: bool) -> None:
+    def __init__(self, setting: Setting, optimizer: Any, full_batch: bool, create_graph: bool) -> None:
+        if create_graph:
+            _keep_graphs(setting)
         if full_batch:
             setting.require_finite_sum()
             setting = replace(setting, batch_size=setting.size, accumulates=1)
@@ -120,7 +58,7 @@ class CustomMethod(Method):
         meter = setting.meter
         began = meter.sfo
         seed = self._seed_of(0 if self.has_own_batches else self.taken, setting.objective.ranks.rank + 1)
-        guarded = _StepClosure(setting, closure, cost, seed)
+        guarded = StepClosure(setting, closure, cost, seed)
         reach = max(SNAPSHOTS_FROM, 2 * max(self._gradients_a_step, default=0)) * cost
         may_be_cut = meter.max_sfo is not None and began + reach > meter.max_sfo
         before = snapshot(self.optimizer, setting.parameters) if may_be_cut else None
@@ -132,7 +70,7 @@ class CustomMethod(Method):
             torch._foreach_copy_(guarded.weights, guarded.start)
             if before:
                 restore(self.optimizer, setting.parameters, before, strict=False)
-            if isinstance(abort, _Skipped):
+            if isinstance(abort, Skipped):
                 return None
             raise Ended from None
         counts = [*self._gradients_a_step, math.ceil((meter.sfo - began) / cost)]
@@ -142,26 +80,23 @@ class CustomMethod(Method):
     def _seed_of(self, step: int, stream: int) -> int:
         return hash((self.setting.seed, step, stream))
 
-    def _step(self, closure: _StepClosure) -> None:
+    def _step(self, closure: StepClosure) -> None:
+        meter = self.setting.meter
         # Under accumulation, Lightning has already begun the gradient at the present weights.
         if self._wants_gradient is False and self.accumulates == 1:
             self.setting.module.zero_grad()
+        else:
+            closure.compute_ahead()
+        with nullcontext() if self._wants_gradient else closure.watching():
             self._call_step(closure)
-            if closure.calls:
-                return
-            self._wants_gradient = True
-        meter = self.setting.meter
-        began = meter.sfo
-        closure.compute_ahead()
-        spent_ahead = meter.sfo - began
-        with closure.watch if self._wants_gradient is None else nullcontext():
-            self._call_step(closure)
+        if closure.first_loss is None:  # it asked for nothing, and a step must still cost its batch
+            closure.compute_ahead()
         if self._wants_gradient is None:
             self._wants_gradient = not closure.calls or (closure.read_first and closure.moved_first)
         if closure.moved_first and not self._wants_gradient:
-            meter.sfo -= spent_ahead  # it never saw the gradient that was computed ahead
+            meter.sfo -= closure.spent_ahead  # it never saw the gradient that was computed ahead
 
-    def _call_step(self, closure: _StepClosure) -> None:
+    def _call_step(self, closure: StepClosure) -> None:
         """Calls the optimizer. Each group's `lr` is scaled only for the step, so that it may adapt its own."""
         factor = self._lr_factor
         groups = [(group, group["lr"]) for group in self.optimizer.param_groups if group.get("lr") and factor != 1]
@@ -215,3 +150,11 @@ class CustomMethod(Method):
 
     def optimizer_state(self, state: dict[str, Any]) -> dict[str, Any]:
         return self.optimizer.state_dict()
+
+
+def _keep_graphs(setting: Setting) -> None:
+    if setting.objective.ranks.size > 1:
+        raise UserError("optimizer.create_graph=true runs in one process. Set trainer.devices=1.")
+    if setting.scaler:
+        raise UserError("optimizer.create_graph=true cannot scale its loss. Set trainer.precision=bf16-mixed.")
+    setting.objective.creates_graph = True

@@ -31,15 +31,23 @@ class _WithoutBfloat16(TorchFunctionMode):
 class MuonAndAdamW(torch.optim.Optimizer):
     """Steps both optimizers. Muon's steps are scaled to the size of AdamW's, so that one `lr` serves both."""
 
-    def __init__(self, model: nn.Module, parameters: list[Tensor], lr: float, weight_decay: float) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        parameters: list[Tensor],
+        lr: float,
+        weight_decay: float,
+        of_muon: dict[str, Any],
+        of_adamw: dict[str, Any],
+    ) -> None:
         if not hasattr(torch.optim, "Muon"):
             raise UserError(f"optimizer=muon needs torch 2.9, and this is {torch.__version__}. Upgrade torch.")
         super().__init__(parameters, {"lr": lr})
         self.hidden = hidden_matrices(model)
         self._matrices = [weight.detach().view(len(weight), -1) for weight in self.hidden]
         others = [p for p in parameters if not any(p is each for each in self.hidden)]
-        self._adamw = torch.optim.AdamW([{"params": others}], lr, weight_decay=weight_decay, fused=True)
-        self._muon = torch.optim.Muon([{"params": self._matrices}], lr, weight_decay, adjust_lr_fn="match_rms_adamw")
+        self._adamw = torch.optim.AdamW([{"params": others}], lr, weight_decay=weight_decay, fused=True, **of_adamw)
+        self._muon = torch.optim.Muon([{"params": self._matrices}], lr, weight_decay, **of_muon)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None

@@ -14,6 +14,7 @@ from sdlbfgs.optim.broyden import SSBroyden
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.optim.soap import AutoSOAP
+from sdlbfgs.run_folder import NO_MATRIX
 from sdlbfgs.training.config.schema import WarmStart
 from sdlbfgs.training.methods.automatic import AutomaticMethod
 from sdlbfgs.training.methods.base import Method, Setting
@@ -22,6 +23,7 @@ from sdlbfgs.training.methods.muon import MuonAndAdamW
 from sdlbfgs.training.methods.schedules import inverse
 
 StepSize = Annotated[float, Field(gt=0, le=1e30)]
+Decay = Annotated[float, Field(ge=0, lt=1)]  # of a running mean
 HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]
 Damping = Literal["initial", "powell"]
 _WARM_START_BATCHES = 2  # a random stream of the run's seed, apart from the method's
@@ -50,23 +52,66 @@ def sdlbfgs_auto(setting: Setting) -> Method:
     return AutomaticMethod(setting)
 
 
-def sgd(setting: Setting, lr: StepSize, momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0) -> Method:
-    return Method(setting, torch.optim.SGD(setting.parameters, lr, momentum))
+def sgd(
+    setting: Setting,
+    lr: StepSize,
+    momentum: Decay = 0.0,
+    dampening: Annotated[float, Field(ge=0, le=1)] = 0.0,
+    nesterov: bool = False,
+    weight_decay: NonNegativeFloat = 0.0,
+) -> Method:
+    if nesterov and (dampening or not momentum):
+        raise UserError("optimizer.nesterov=true needs momentum, and no dampening. Add optimizer.momentum=0.9.")
+    return Method(setting, torch.optim.SGD(setting.parameters, lr, momentum, dampening, weight_decay, nesterov))
 
 
-def adam(setting: Setting, lr: StepSize) -> Method:
-    return Method(setting, torch.optim.Adam(setting.parameters, lr, fused=_may_fuse(setting)))
-
-
-def adamw(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Method:
-    optimizer = torch.optim.AdamW(setting.parameters, lr, weight_decay=weight_decay, fused=_may_fuse(setting))
+def adam(
+    setting: Setting,
+    lr: StepSize,
+    betas: tuple[Decay, Decay] = (0.9, 0.999),
+    eps: NonNegativeFloat = 1e-8,
+    weight_decay: NonNegativeFloat = 0.0,
+    amsgrad: bool = False,
+) -> Method:
+    optimizer = torch.optim.Adam(setting.parameters, lr, betas, eps, weight_decay, amsgrad, fused=_may_fuse(setting))
     return Method(setting, optimizer)
 
 
-def muon(setting: Setting, lr: StepSize, weight_decay: NonNegativeFloat) -> Method:
-    method = Method(setting, MuonAndAdamW(setting.module, setting.parameters, lr, weight_decay))
+def adamw(
+    setting: Setting,
+    lr: StepSize,
+    weight_decay: NonNegativeFloat,
+    betas: tuple[Decay, Decay] = (0.9, 0.999),
+    eps: NonNegativeFloat = 1e-8,
+    amsgrad: bool = False,
+) -> Method:
+    optimizer = torch.optim.AdamW(setting.parameters, lr, betas, eps, weight_decay, amsgrad, fused=_may_fuse(setting))
+    return Method(setting, optimizer)
+
+
+def muon(
+    setting: Setting,
+    lr: StepSize,
+    weight_decay: NonNegativeFloat,
+    momentum: Decay = 0.95,
+    nesterov: bool = True,
+    ns_steps: Annotated[int, Field(gt=0, lt=100)] = 5,
+    ns_coefficients: tuple[float, float, float] = (3.4445, -4.775, 2.0315),
+    adjust_lr_fn: Literal["match_rms_adamw", "original"] = "match_rms_adamw",
+    betas: tuple[Decay, Decay] = (0.9, 0.999),
+    eps: NonNegativeFloat = 1e-8,
+) -> Method:
+    of_muon = {
+        "momentum": momentum,
+        "nesterov": nesterov,
+        "ns_steps": ns_steps,
+        "ns_coefficients": ns_coefficients,
+        "adjust_lr_fn": adjust_lr_fn,
+    }
+    of_adamw = {"betas": betas, "eps": eps}
+    method = Method(setting, MuonAndAdamW(setting.module, setting.parameters, lr, weight_decay, of_muon, of_adamw))
     if not method.optimizer.hidden:
-        method.stop_reason += " The model has no hidden matrix, so AdamW took all the steps."
+        method.remark = NO_MATRIX
     return method
 
 

@@ -1,8 +1,9 @@
-"""Which code made a run: this package's, and that of the modules which the config names by `_target_`."""
+"""Which code and which data files made a run. The code is this package's, and that of each `_target_`."""
 
 import hashlib
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from functools import cache
 from importlib.machinery import PathFinder
 from importlib.metadata import version
@@ -21,6 +22,19 @@ def code_version(config: Config) -> str:
     for name in sorted({str(value) for key, value in keys.items() if key.endswith("._target_")}):
         files |= dict(_modules(name, [*sys.path, *config.code_dirs, str(Path.cwd())]))
     return ", ".join([_own_version(), *(f"{name} {_digest([file])}" for name, file in files.items())])
+
+
+def files_version(config: Config) -> str | None:
+    """Returns a digest of the data files that the config names, such as `files 3fa2c1d9`, or None if it names none."""
+    paths = [Path(str(config.dataset[key])) for key in ("path", "test_path") if config.dataset.get(key)]
+    files = [path for path in paths if path.is_file()]
+    if not files:
+        return None
+    digest = hashlib.sha256()
+    for file in files:
+        with suppress(OSError), file.open("rb") as stream:  # reading the data says what is wrong with the file
+            digest.update(hashlib.file_digest(stream, "sha256").digest())
+    return f"files {digest.hexdigest()[:8]}"
 
 
 @cache

@@ -1,6 +1,7 @@
 """The W&B run, behind Lightning's `WandbLogger`. `metrics.csv` is the record, and W&B gets a copy of each row."""
 
 import os
+import secrets
 from types import ModuleType
 from typing import Any
 
@@ -72,6 +73,7 @@ def _start(job: Job) -> Any:
             entity=config.wandb.entity,
             name=config.name or job.folder.path.name,
             group=job.group,
+            id=secrets.token_hex(4) if job.group else None,  # or all jobs of a sweep would share WANDB_RUN_ID
             tags=config.wandb.tags or None,
             notes=config.wandb.notes,
             dir=job.folder.path,

@@ -1,11 +1,9 @@
 """What the first rank shows and writes while a run goes on."""
 
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
-from filelock import FileLock, Timeout
 from tqdm import tqdm
 
-from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder import Row, columns_of, writing
 from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.methods.meter import Meter
@@ -22,7 +20,7 @@ class Writer:
         self._logged = logged
         self._count = len(rows)
         self._columns = columns_of(rows)
-        self._lock(cleanup)
+        cleanup.enter_context(job.folder.locked())
         job.check_folder_is_free()
         if job.config.wandb.mode == "online":
             _ = logged.wandb.experiment  # which starts it at once, since a login may fail
@@ -37,16 +35,6 @@ class Writer:
             logged.send_row(row, only_to_wandb=True)
         bar = tqdm(total=meter.max_sfo, initial=meter.sfo, unit=" SFO", unit_scale=True, leave=False, disable=None)
         self._bar = cleanup.enter_context(bar)
-
-    def _lock(self, cleanup: ExitStack) -> None:
-        """Locks the folder. The system releases the lock when the process ends, however it ends."""
-        path = self._folder.path
-        with writing(path), suppress(NotImplementedError):  # some network file systems have no locks
-            path.mkdir(parents=True, exist_ok=True)
-            try:
-                cleanup.enter_context(FileLock(path / ".lock").acquire(blocking=False))
-            except Timeout:
-                raise UserError(f"Another process is training in {path}. Wait for it, or stop it.") from None
 
     def write_last_row(self, rows: list[Row]) -> None:
         """Writes a row that is new, or that has taken the place of the last one."""

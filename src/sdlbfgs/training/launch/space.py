@@ -1,0 +1,96 @@
+"""A method's search space, and the quasi-random settings that a study draws from it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder import hydra_value
+
+KINDS = ("log", "uniform", "choice")
+_OF_THE_RUN = ("schedule", "batch_size")  # which a space may have beside the optimizer's own keys
+_LEAST_DIGITS = 3
+
+
+@dataclass(frozen=True)
+class Dimension:
+    """One key of a search space, with its two bounds or its choices."""
+
+    key: str  # as on the command line, such as optimizer.lr
+    kind: str
+    values: list[Any]
+    is_whole: bool = False
+
+    def at(self, position: float) -> Any:
+        """Returns the value at a position from 0 to below 1. A number is rounded, so that a command can be read."""
+        if self.kind == "choice":
+            return self.values[int(position * len(self.values))]
+        low, high = self.values
+        value = low * (high / low) ** position if self.kind == "log" else low + position * (high - low)
+        if self.is_whole:
+            return round(value)
+        width = (high - low) / max(abs(low), abs(high))
+        digits = max(_LEAST_DIGITS, 2 - math.floor(math.log10(width)))
+        return float(min(max(float(f"{value:.{digits}g}"), low), high))
+
+
+def dimensions_of(search: dict[str, Any], config: dict[str, Any]) -> list[Dimension]:
+    """Checks a space as the user wrote it. Its keys are put in one order, so that equal spaces give equal trials."""
+    names = sorted((str(name) for name, entry in search.items() if entry is not None), key=lambda n: (n != "lr", n))
+    return [_dimension(name, search.get(name), config) for name in names]
+
+
+def points(dimensions: list[Dimension]) -> Iterator[list[Any]]:
+    """Yields the values of a scrambled Sobol sequence, whose first points cover each range evenly."""
+    from scipy.stats import qmc
+
+    sequence = qmc.Sobol(len(dimensions), seed=0)
+    while True:
+        (positions,) = sequence.random(1).tolist()
+        yield [dimension.at(position) for dimension, position in zip(dimensions, positions, strict=True)]
+
+
+def value_in(config: Any, key: str) -> Any:
+    """Returns the value of a dotted key, in which a number is a place in a list. Raises KeyError if there is none."""
+    for word in key.split("."):
+        config = {str(place): item for place, item in enumerate(config)} if isinstance(config, list) else config
+        if not isinstance(config, dict):
+            raise KeyError(key)
+        config = config[word]
+    return config
+
+
+def has_key(config: dict[str, Any], key: str) -> bool:
+    try:
+        value_in(config, key)
+    except KeyError:
+        return False
+    return True
+
+
+def _dimension(name: str, entry: Any, config: dict[str, Any]) -> Dimension:
+    where = f"In the search space of {config['optimizer']['name']}, {name}"
+    given = {kind: values for kind, values in entry.items() if values is not None} if isinstance(entry, dict) else {}
+    kind, values = next(iter(given.items()), (None, None))
+    if len(given) != 1 or kind not in KINDS or not isinstance(values, list) or not values:
+        raise UserError(
+            f"{where} is {hydra_value(entry)}. Write one of {{log: [low, high]}}, {{uniform: [low, high]}} and "
+            "{choice: [a, b]}."
+        )
+    first_word = name.partition(".")[0]
+    is_full = first_word == "optimizer" or (first_word in _OF_THE_RUN and first_word not in config["optimizer"])
+    key = name if is_full else f"optimizer.{name}"
+    if kind == "choice":
+        return Dimension(key, kind, values)
+    are_numbers = all(type(value) in (int, float) and math.isfinite(value) for value in values)
+    if len(values) != 2 or not are_numbers or values[0] >= values[1]:
+        raise UserError(f"{where} has the range {hydra_value(values)}. Give two numbers, the lower one first.")
+    if kind == "log" and values[0] <= 0:
+        raise UserError(
+            f"{where} has the logarithmic range {hydra_value(values)}, which cannot hold 0 or less. Raise its lower "
+            "bound above 0, or write uniform in place of log."
+        )
+    present = value_in(config, key) if has_key(config, key) else None
+    is_count = type(present) is int and present > 1  # 0 and 1 are often written for real numbers
+    return Dimension(key, kind, values, is_whole=is_count and all(type(value) is int for value in values))

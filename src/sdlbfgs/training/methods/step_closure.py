@@ -1,0 +1,126 @@
+"""The closure that a custom optimizer gets for one step. It sees how the optimizer uses it, and counts that."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import register_multi_grad_hook
+from torch.overrides import TorchFunctionMode, _get_current_function_mode
+
+from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.optim.core.side_effects import own_random_numbers
+from sdlbfgs.training.methods.base import Abort, Diverged, Setting
+
+
+class Skipped(Abort):
+    """The module returned no loss for the batch."""
+
+
+class _GradientWatch(TorchFunctionMode):
+    """Calls a function before each reading of a `.grad`."""
+
+    def __init__(self, before_reading: Callable[[], None]) -> None:
+        super().__init__()
+        self._before_reading = before_reading
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func == Tensor.grad.__get__:  # type: ignore[union-attr]
+            self._before_reading()
+        return func(*args, **(kwargs or {}))
+
+
+class StepClosure:
+    """The closure of one step. A gradient that was computed ahead answers the first call, unless the weights moved."""
+
+    def __init__(self, setting: Setting, closure: Closure, cost: int, seed: int) -> None:
+        self.weights = setting.objective.weights
+        self.start = [weight.clone() for weight in self.weights]
+        self.calls = 0
+        self.first_loss: float | None = None
+        self.spent_ahead = 0  # SFO calls
+        self.moved_first = False  # whether the optimizer moved the weights before its first call
+        self.read_first = False  # whether it read a gradient before that
+        self._meter = setting.meter
+        self._creates_graph = setting.objective.creates_graph
+        self._closure = closure
+        self._cost = cost
+        self._seed = seed
+        self._ahead: list[Tensor | None] | None = None
+        self._watch = ExitStack()
+
+    def compute_ahead(self) -> None:
+        """Leaves the batch's gradient in each `.grad`, as `loss.backward()` would before the step."""
+        began = self._meter.sfo
+        self._compute()
+        self.spent_ahead = self._meter.sfo - began
+        with torch.enable_grad():  # a gradient may have a graph
+            self._ahead = [None if weight.grad is None else weight.grad.clone() for weight in self.weights]
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Notes whether the optimizer reads a `.grad` before its first call, and computes the gradient if need be."""
+        with self._watch:
+            self._watch.enter_context(_GradientWatch(self._before_reading))
+            yield
+
+    def __call__(self) -> Tensor:
+        if isinstance(_get_current_function_mode(), _GradientWatch):
+            self._watch.close()  # it has seen enough, and would slow the model
+        self.calls += 1
+        gradients = self._ahead
+        self._ahead = None
+        if gradients is not None and all(map(torch.equal, self.weights, self.start)):
+            for weight, gradient in zip(self.weights, gradients, strict=True):
+                weight.grad = gradient
+            return self.weights[0].new_tensor(self.first_loss)
+        self.moved_first |= gradients is not None
+        with _past_the_optimizer():
+            return self.weights[0].new_tensor(self._compute())
+
+    def _before_reading(self) -> None:
+        if self.calls:
+            return
+        self.read_first = True
+        if self.first_loss is None:
+            with _past_the_optimizer():
+                self.compute_ahead()
+
+    def _compute(self) -> float:
+        if not self._meter.affords(self._cost):
+            raise Abort
+        began = self._meter.sfo
+        with own_random_numbers(self.weights[0].device, self._seed):  # each call sees the same dropout
+            value = self._closure()
+        if value is None:
+            raise Skipped
+        if self.first_loss is None:
+            self.first_loss = value
+            if not math.isfinite(value):
+                raise Diverged
+        if self._creates_graph:
+            self._count_passes_through_gradient(self._meter.sfo - began)
+        return value
+
+    def _count_passes_through_gradient(self, examples: int) -> None:
+        """Makes each backward pass through the present gradient cost as many SFO calls as that gradient did."""
+        meter = self._meter
+
+        def count(_: Any) -> None:
+            if not meter.affords(examples):
+                raise Abort
+            meter.sfo += examples
+
+        gradients = [weight.grad for weight in self.weights if weight.grad is not None]
+        register_multi_grad_hook(gradients, count, mode="any")
+
+
+@contextmanager
+def _past_the_optimizer() -> Iterator[None]:
+    """Carries an error of the model's out of the optimizer's step, which must neither catch it nor be blamed."""
+    try:
+        yield
+    except Exception as error:
+        raise Abort from error
