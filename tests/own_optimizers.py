@@ -112,3 +112,65 @@ class Averaged(Once):
 class Faulty(Never):
     def step(self):
         return 1 / 0
+
+
+class Probing(Never):
+    """Reads `grad`, and calls its closure at another point in every third step, from the step `phase` on."""
+
+    taken = 0
+
+    def __init__(self, params, lr=1.0, phase=0):
+        super().__init__(params, lr)
+        self.phase = phase
+
+    def step(self, closure):
+        if self.taken % 3 == self.phase:
+            start = [weight.detach().clone() for weight in self.weights]
+            self.move([torch.ones_like(weight) for weight in self.weights])
+            closure()
+            for weight, value in zip(self.weights, start, strict=True):
+                weight.data.copy_(value)
+            closure()
+        self.taken += 1
+        super().step()
+
+
+class Cauchy(Never):
+    """Steepest descent, whose step is g'g / g'Hg. It asks for `products` Hessian-vector products."""
+
+    def __init__(self, params, lr=1.0, products=1):
+        super().__init__(params, lr)
+        self.products = products
+
+    def step(self):
+        gradients = self.gradients()
+        directions = [gradient.detach() for gradient in gradients]
+        for _ in range(self.products):
+            bent = torch.autograd.grad(gradients, self.weights, directions, retain_graph=True)
+        curvature = sum((a * b).sum() for a, b in zip(directions, bent, strict=True))
+        self.move(directions, float(sum(each.square().sum() for each in directions) / curvature.abs()))
+
+
+class CauchyByClosure(Cauchy):
+    def step(self, closure):
+        closure()
+        super().step()
+
+
+class BiasesAlone(Never):
+    def __init__(self, named_parameters, lr=1.0):
+        self.names = []
+        super().__init__([weight for name, weight in named_parameters if self.takes(name)], lr)
+
+    def takes(self, name):
+        self.names.append(name)
+        return name.endswith("bias")
+
+
+class Fragile(Once):
+    """Raises if its step size is above 1."""
+
+    def step(self, closure):
+        if self.param_groups[0]["lr"] > 1:
+            raise ArithmeticError("too far")
+        super().step(closure)

@@ -18,7 +18,7 @@ MARK = "<!-- scripts/reproduce writes the rest of this page. -->\n"
 
 def figure(runs: list[Run], name: str, x: str = "sfo", beside_objective: str = "test_sng") -> str:
     comparison = compare(runs)[0]
-    (image,) = render(comparison, x, ["png"], ("train_loss", beside_objective))
+    image = render(comparison, x, ("train_loss", beside_objective))["png"]
     (PAGE.parent / "figures" / f"{name}.png").write_bytes(image)
     return f"![{comparison.title}](figures/{name}.png)\n"
 

@@ -39,7 +39,7 @@ def write(tmp_path):
 
 
 def summary(root, *names):
-    return [tuple(row[name] for name in names) for each in rank_methods(find_runs(root)) for row in each.rows()]
+    return [tuple(row[name] for name in names) for each in rank_methods(find_runs(root)) for row in each.rows]
 
 
 def scores(root):
@@ -163,7 +163,7 @@ def test_finished_runs_from_different_code_are_noticed(tmp_path, write, versions
 
 
 def test_the_page_and_the_files_of_several_problems(tmp_path, write, monkeypatch):
-    monkeypatch.setattr(page, "_figures", lambda *_: [])  # slow, and drawn in other tests
+    monkeypatch.setattr(page.comparison_figure, "AXES", ())  # slow, and drawn in other tests
     keys = {"tune": {"metric": "test_error"}, "train_loss": [9, 1]}
     write(
         "=<b>", "p", test_error=[1, 0.1], result={"code_version": "sdlbfgs 1+a", "evaluated_on": "A <sample>."}, **keys
@@ -184,9 +184,9 @@ def test_the_page_and_the_files_of_several_problems(tmp_path, write, monkeypatch
         ["2", "'=<b>", "1", "1", "0.5", "0.5"],
     ]
     new = ["test_loss", "val_loss", "val_accuracy", "test_error", "code_version"]
-    assert files["summary"][0][-8:] == ["test_r2", "metric", "value", *new]
-    assert files["runs"][0][-6:] == ["test_r2", *new]
-    assert files["runs"][1][-2:] == files["summary"][1][-2:] == ["0.01", "sdlbfgs 1+b"]
+    assert files["summary"][0][19:27] == ["test_r2", "metric", "value", *new]  # released columns keep their places
+    assert files["runs"][0][-7:] == ["test_r2", *new, "stage"]
+    assert files["runs"][1][-3:-1] == files["summary"][1][25:27] == ["0.01", "sdlbfgs 1+b"]
 
 
 def test_figures_and_wandb_show_the_columns_that_the_runs_have(tmp_path, write):
@@ -196,7 +196,7 @@ def test_figures_and_wandb_show_the_columns_that_the_runs_have(tmp_path, write):
     blocks = json.loads(describe(tmp_path, "team", None)._to_model().spec.model_dump_json(by_alias=True))["blocks"]
     (grid,) = (block["metadata"] for block in blocks if block["type"] == "panel-grid")
     assert [panel["config"]["metrics"][0] for panel in grid["panelBankSectionConfig"]["panels"]] == expected * 3
-    (table,) = (block["content"] for block in blocks if block["type"] == "markdown-block")
+    table, _ = (block["content"] for block in blocks if block["type"] == "markdown-block")
     assert table.splitlines()[-1] == r"| 1 | a\|\*b\* | 1 | 1 | 1.000 | 1.000 |"
 
 

@@ -1,5 +1,10 @@
 import pytest
+from hydra import compose, initialize_config_dir
+from omegaconf import OmegaConf
 from running import SMALL, train_command, train_script
+
+from sdlbfgs.training.config.components import BUILT_IN
+from sdlbfgs.training.config.composing import CONFIG_DIR
 
 
 def test_a_run_prints_only_its_summary(tmp_path):
@@ -38,3 +43,11 @@ def test_a_bad_override_gets_one_line(tmp_path, overrides, message):
 def test_help_lists_the_choices_and_keys(tmp_path):
     text = train_command("--help", tmp_path).stdout
     assert "optimizer: adam, adamw, autosoap" in text and "budget.sfo" in text
+
+
+@pytest.mark.parametrize("dataset", BUILT_IN["dataset"])
+def test_each_datasets_config_can_be_printed(dataset):
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        cfg = compose("config", [f"dataset={dataset}"])
+    OmegaConf.resolve(cfg)  # as `--cfg job --resolve` does
+    assert "${" not in OmegaConf.to_yaml(cfg)

@@ -12,8 +12,10 @@ template: |
     sdlbfgs-train optimizer=muon dataset=mnist model=cnn
     sdlbfgs-train resume=DIR                               go on with a run
     sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
-    sdlbfgs-train -m sweep=compare                         tune the baselines, and rank all methods
-    sdlbfgs-train -m sweep=suite                           the same on every built-in problem
+    sdlbfgs-train -m sweep=study optimizer=adamw,sdlbfgs_vr
+                                                           tune each method alike, and rank them on new seeds
+    sdlbfgs-train -m sweep=suite                           a study of all methods on every built-in problem
+    sdlbfgs-train -m sweep=compare                         a quick look at all methods, with only lr tuned
     sdlbfgs-train optimizer=custom optimizer._target_=torch.optim.AdamW +optimizer.weight_decay=0.1
     sdlbfgs-train -m hydra/sweeper=optuna 'optimizer.lr=tag(log,interval(0.01,1))'
     sdlbfgs-train -m sweep=fig5_1                          a figure of the paper
@@ -39,6 +41,7 @@ template: |
                               for dataset=file: CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX
     dataset.val_fraction      the share of the training examples that becomes the validation set
     tune.metric               what sweeps tune and rank by, such as val_loss; a logged metric needs tune.mode
+    tune.trials, .seeds       in a study: the settings that each method tries, and the seeds that rank its best
     trainer.devices           processes that share each batch
     trainer.precision         32-true, 64-true, bf16-mixed or 16-mixed
     trainer.gradient_clip_val, .accumulate_grad_batches

@@ -33,11 +33,13 @@ class SparseRows:
         return SparseRows(values, rows, columns, offsets, self.width)
 
     def __matmul__(self, weights: Tensor) -> Tensor:
-        # A detached matrix spares embedding_bag the work that only its backward pass needs.
-        matrix = (weights if torch.is_grad_enabled() else weights.detach()).view(self.width, -1)
-        product = embedding_bag(
-            self.columns, matrix, self.offsets, mode="sum", per_sample_weights=self.values, include_last_offset=True
-        )
+        matrix = weights.view(self.width, -1)
+        if matrix.requires_grad and torch.is_grad_enabled():  # embedding_bag has no second derivative
+            terms = matrix.index_select(0, self.columns) * self.values[:, None]
+            product = terms.new_zeros(len(self.offsets) - 1, matrix.shape[1]).index_add(0, self.rows, terms)
+        else:  # a detached matrix spares embedding_bag the work that only its backward pass needs
+            bags = self.columns, matrix.detach(), self.offsets
+            product = embedding_bag(*bags, mode="sum", per_sample_weights=self.values, include_last_offset=True)
         return product.view(-1, *weights.shape[1:])
 
     def add_weighted_rows(self, weights: Tensor, out: Tensor) -> None:

@@ -1,33 +1,35 @@
 """The figure of a comparison: each curve as the median over its seeds, in a band from the least to the greatest."""
 
-import io
-import math
-import textwrap
+import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from matplotlib import rc_context
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from sdlbfgs.report.figures import STYLE, Line, draw
+from sdlbfgs.report.figures import Line, Style, draw
 from sdlbfgs.report.metrics import GRADIENT_NORMS, QUALITIES, logged_columns, measured
+from sdlbfgs.report.panels import Images, Palette, render_panels
 from sdlbfgs.report.runs import Comparison, Curve, ranking_metric
 
 AXES = ("sfo", "step", "seconds")
 METRICS = QUALITIES + GRADIENT_NORMS
 MAX_CURVES = 30
 MAX_LOGGED_PANELS = 8
+_LONG_NUMBER = re.compile(r"(?<=[=,\[])\d+\.\d{4,}(e-?\d+)?")
 
 
-def median_line(curve: Curve, x: str, y: str) -> Line:
-    runs = [run for run in curve.runs if run.rows]
+def legend_label(curve: Curve) -> str:
     others = Counter(run.status for run in curve.runs if run.status != "finished")
-    label = curve.label + "".join(f" ({count} of {len(curve.runs)} {status})" for status, count in others.items())
+    return curve.label + "".join(f" ({count} of {len(curve.runs)} {status})" for status, count in others.items())
+
+
+def median_line(curve: Curve, x: str, y: str, style: Style | None = None) -> Line:
+    runs = [run for run in curve.runs if run.rows]
+    label = legend_label(curve)
     if not runs:
-        return Line(label, np.empty(0), np.empty(0))
+        return Line(label, np.empty(0), np.empty(0), style=style)
     grid = np.unique(np.concatenate([run.column(x) for run in runs]))
     # A finished run keeps its last value. One that ended otherwise has none from there on.
     values = [
@@ -36,7 +38,7 @@ def median_line(curve: Curve, x: str, y: str) -> Line:
     ]
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # where no seed has a value
         band = (np.nanmin(values, axis=0), np.nanmax(values, axis=0)) if len(runs) > 1 else None
-        return Line(label, grid, np.nanmedian(values, axis=0), band)
+        return Line(label, grid, np.nanmedian(values, axis=0), band, style)
 
 
 def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list[str]:
@@ -48,44 +50,26 @@ def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list
     return (measured(metrics, rows) or [metrics[0]]) + logged[:MAX_LOGGED_PANELS]
 
 
-def render(comparison: Comparison, x: str, formats: Sequence[str], metrics: Sequence[str] = METRICS) -> list[bytes]:
-    curves, title = _best(comparison.curves, ranking_metric(comparison.runs)), comparison.title
+def render(comparison: Comparison, x: str, metrics: Sequence[str] = METRICS, palette: Palette | None = None) -> Images:
+    """Draws a panel for each metric against `x`."""
+    curves = _best(comparison.curves, ranking_metric(comparison.runs))
+    title = comparison.title
     if len(curves) < len(comparison.curves):
         title += f" (the best {len(curves)} of {len(comparison.curves)} curves)"
-    labels = [median_line(curve, x, metrics[0]).label for curve in curves]
+    styles = (palette or Palette()).of_curves([curve.runs[0].method for curve in curves])
 
     def draw_metric(axes: Axes, metric: str) -> None:
-        draw(axes, [median_line(curve, x, metric) for curve in curves], x, metric)
+        lines = [median_line(curve, x, metric, style) for curve, style in zip(curves, styles, strict=True)]
+        draw(axes, lines, x, metric)
 
-    return render_panels(title, labels, metrics_of(comparison, metrics), draw_metric, formats)
+    legend = list(zip(_rounded(list(map(legend_label, curves))), styles, strict=True))
+    return render_panels(title, legend, metrics_of(comparison, metrics), draw_metric, panel_height=1.9)
 
 
-def render_panels(
-    title: str,
-    labels: list[str],
-    panels: Sequence[str],
-    draw_panel: Callable[[Axes, str], None],
-    formats: Sequence[str],
-    panel_height: float = 2.9,
-) -> list[bytes]:
-    """Two panels a row, over one legend."""
-    title, labels = textwrap.fill(title, 95), [textwrap.shorten(label, 130) for label in labels]
-    columns = max(1, min(4, 112 // (9 + max(map(len, labels)))))
-    legend = 0.24 * math.ceil(len(labels) / columns) + 0.65  # inches, with the axis labels
-    heading, rows = 0.3 + 0.22 * len(title.splitlines()), math.ceil(len(panels) / 2)
-    height = heading + panel_height * rows + legend
-    with rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        figure = Figure(figsize=(9.5, height))
-        figure.subplots_adjust(0.09, legend / height, 0.97, 1 - heading / height, wspace=0.26, hspace=0.26)
-        figure.suptitle(title, y=1 - 0.12 / height, fontsize=11)
-        for number, panel in enumerate(panels, start=1):
-            draw_panel(figure.add_subplot(rows, 2, number), panel)
-        figure.legend(figure.axes[0].get_lines(), labels, loc="lower center", ncols=columns, handlelength=3.5)
-        streams = [io.BytesIO() for _ in formats]
-        for stream, kind in zip(streams, formats, strict=True):
-            figure.savefig(stream, format=kind, dpi=130)
-    return [stream.getvalue() for stream in streams]
+def _rounded(labels: list[str]) -> list[str]:
+    """Rounds the numbers in the labels to three digits, unless two labels would then be the same."""
+    short = [_LONG_NUMBER.sub(lambda number: f"{float(number[0]):.3g}", label) for label in labels]
+    return short if len(set(short)) == len(set(labels)) else labels
 
 
 def _best(curves: list[Curve], metric: str) -> list[Curve]:

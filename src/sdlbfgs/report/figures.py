@@ -12,12 +12,15 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
-from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, label_of, measured
 from sdlbfgs.run_folder import DIAGNOSTIC_COLUMNS, Row, replacing
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's
+COLOURS = (
+    *("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"),  # Okabe and Ito's
+    *("#882255", "#999933", "#332288", "#888888", "#8C510A", "#AA44DD", "#EE3377"),
+)
 DASHES = ("-", "--", "-.", ":")
 MARKERS = "os^DvPX*<"
 STYLE: dict[Any, Any] = {
@@ -39,6 +42,7 @@ _RUN_PANELS = {
     ("test_error",): "",
 }
 _SPLITS = {"train": "train", "test": "test", "val": "validation"}
+Style = dict[str, Any]  # the keywords of a matplotlib line
 
 
 @dataclass
@@ -47,12 +51,17 @@ class Line:
     x: np.ndarray
     y: np.ndarray
     band: tuple[np.ndarray, np.ndarray] | None = None
-    style: int | None = None  # by default, its place among the lines
+    style: Style | None = None  # by default, that of its place among the lines
 
 
 def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
     """Draws the metric named `y` against the one named `x`."""
     draw_lines(axes, lines, x, label_of(y))
+    scale_for(axes, lines, y)
+
+
+def scale_for(axes: Axes, lines: Sequence[Line], y: str) -> None:
+    """Suits the vertical axis to the metric named `y`."""
     if y in ACCURACIES:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     elif y == "test_r2":
@@ -64,10 +73,9 @@ def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
 def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
     alpha = min(0.2, 0.5 / max(1, len(lines)))  # bands that coincide stay light
     for place, line in enumerate(lines):
-        number = place if line.style is None else line.style
-        style = line_style(number)
+        style = line.style or line_style(place)
         spacing = max(1, len(line.x) // 6)
-        axes.plot(line.x, _finite(line.y), label=line.label, markevery=(number % spacing, spacing), **style)
+        axes.plot(line.x, _finite(line.y), label=line.label, markevery=(place % spacing, spacing), **style)
         if line.band:
             low, high = map(_finite, line.band)
             axes.fill_between(line.x, low, high, color=style["color"], alpha=alpha, lw=0)
@@ -77,7 +85,7 @@ def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
-def line_style(number: int) -> dict[str, Any]:
+def line_style(number: int) -> Style:
     return {
         "color": COLOURS[number % len(COLOURS)],
         "linestyle": DASHES[number % len(DASHES)],
@@ -111,9 +119,9 @@ def _scale(axes: Axes, lines: Sequence[Line], most_rise: float = 1e3) -> None:
         high = ceiling
         axes.set_ylim(low / 1.5, high)
     plain = FuncFormatter(short_number)
-    some = FuncFormatter(lambda value, _: plain(value) if f"{value:e}"[0] in "25" else "")
     axes.yaxis.set_major_formatter(plain)
-    axes.yaxis.set_minor_formatter(some if high < 100 * low else NullFormatter())
+    axes.yaxis.set_minor_formatter(plain)
+    axes.yaxis.set_minor_locator(LogLocator(subs=(2, 5)) if high < 100 * low else NullLocator())
 
 
 def run_figure(rows: list[Row], title: str) -> Figure:
@@ -122,7 +130,7 @@ def run_figure(rows: list[Row], title: str) -> Figure:
     def line(name: str) -> Line:
         split = name.partition("_")[0]
         label = "training objective" if name == "train_loss" else _SPLITS[split]
-        return Line(label, _column(rows, "sfo"), _column(rows, name), style=list(_SPLITS).index(split))
+        return Line(label, _column(rows, "sfo"), _column(rows, name), style=line_style(list(_SPLITS).index(split)))
 
     panels = [(found, label) for names, label in _RUN_PANELS.items() if (found := measured(names, rows))]
     panels = panels or [(["train_loss"], "")]

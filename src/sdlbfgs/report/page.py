@@ -4,21 +4,24 @@ import base64
 import math
 import re
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
-from sdlbfgs.report import profile_figure, ranking_figure, scores, table
-from sdlbfgs.report.comparison_figure import AXES, render
+from sdlbfgs.report import comparison_figure, latex, profile_figure, ranking_figure, scores, table, tuning_figures
+from sdlbfgs.report.cells import estimate_of, verdict_of
+from sdlbfgs.report.contents import Choice, Contents, read_contents
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, QUALITIES, measured
-from sdlbfgs.report.ranking import FIELDS, Ranking, rank_methods
-from sdlbfgs.report.runs import Comparison, compare, find_runs, ranking_metric
+from sdlbfgs.report.panels import Images, Palette
+from sdlbfgs.report.ranking import FIELDS, Ranking
+from sdlbfgs.report.runs import Comparison, ranking_metric
+from sdlbfgs.report.terminal import lines_for_terminal
 from sdlbfgs.report.versions import code_parts, conflicts
-from sdlbfgs.run_folder import OWN_COLUMNS, is_of_test_set, replacing
+from sdlbfgs.run_folder import OWN_COLUMNS, is_of_test_set, replacing, writing
 from sdlbfgs.spreadsheet import to_csv
 
-_FORMATS = ("png", "pdf")
 _HEADINGS = LABELS | {"train_loss": "Objective", "train_sng": "Train SNG", "test_sng": "Test SNG"}
 _DIGITS = (
     dict.fromkeys(LABELS, ".5g")
@@ -26,85 +29,126 @@ _DIGITS = (
     | dict.fromkeys(GRADIENT_NORMS, ".1e")
     | {"train_loss": ".7g", "test_r2": ".4f"}
 )
+_LINK_TO_A_FIGURE = re.compile(rb'<a href="([a-z0-9-]+\.(?:png|pdf))">')
 
 
-def build_report(root: Path) -> Path:
-    runs, folder = find_runs(root), root / "report"
-    problems, code = rank_methods(runs), code_parts(runs)
-    sections = [_section(comparison, number, folder) for number, comparison in enumerate(compare(runs), start=1)]
-    rankings = [_ranking(ranking, number, folder) for number, ranking in enumerate(problems, start=1)]
-    profiles = scores.profiles_of(problems)
-    score_rows = scores.score_rows(profiles)
-    environment = Environment(loader=PackageLoader("sdlbfgs.report", "."), autoescape=True, trim_blocks=True)
-    environment.filters["number"] = lambda value, spec: "" if math.isnan(value) else format(value, spec)
-    environment.globals.update(heading=_heading, digits=_digits, max_ratio=scores.MAX_RATIO)
-    page = environment.get_template("page.html").render(
-        name=root.resolve().name,
-        statuses=Counter(run.status for run in runs),
-        code=list(filter(None, code)),
-        conflicts=conflicts(code),
-        test_metrics=sorted({ranking.metric for ranking in problems if is_of_test_set(ranking.metric)}),
-        scores=score_rows,
-        profile=_saved(profile_figure.render(profiles, _FORMATS), folder, "profile") if len(problems) > 1 else None,
-        rankings=rankings,
-        sections=sections,
-    )
-    _write(folder / "scores.csv", to_csv(score_rows, scores.FIELDS))
-    _write(folder / "summary.csv", to_csv([row for ranking in rankings for row in ranking["rows"]], FIELDS))
-    _write(
-        folder / "runs.csv",
-        to_csv(
-            [row for section in sections for row in section["rows"]],
-            (*table.FIELDS, *map(table.field_of, table.logged_in(runs))),
-        ),
-    )
-    _write(folder / "index.html", page.encode())
+def build_report(root: Path, choice: Choice | None = None) -> Path:
+    """Writes the report of the runs under a folder, prints its cautions, and returns the page's path."""
+    contents = read_contents(root, choice or Choice())
+    for line in lines_for_terminal(contents):
+        print(line, flush=True)
+    folder = root / "report"
+    files = _Files(contents).all(root.resolve().name)
+    _remove_stale_figures(folder, files)
+    for name, data in files.items():
+        with replacing(folder / name) as stream:
+            stream.write(data)
     return folder / "index.html"
 
 
-def _heading(column: str) -> str:
-    return _HEADINGS.get(column, column)
+class _Files:
+    """Makes the page, and keeps each figure that it shows as files too."""
+
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
+        self._palette = Palette(contents.all_methods)
+        self._figures: dict[str, bytes] = {}
+
+    def all(self, name: str) -> dict[str, bytes]:
+        """Returns each file under its name. The page comes first, since it is the record of the figures."""
+        contents = self._contents
+        sections = [self._section(each, number) for number, each in enumerate(contents.comparisons(), start=1)]
+        rankings = [self._ranking(each, number) for number, each in enumerate(contents.rankings, start=1)]
+        profiles = scores.profiles_of(contents.rankings)
+        profile = self._kept(profile_figure.render(profiles, self._palette), "profile") if len(rankings) > 1 else None
+        code = code_parts(contents.runs)
+        page = _template().render(
+            name=name,
+            statuses=Counter(run.status for run in contents.runs),
+            code=list(filter(None, code)),
+            conflicts=conflicts(code),
+            test_metrics=sorted({each.chosen_by for each in contents.rankings if is_of_test_set(each.chosen_by)}),
+            scores=scores.score_rows(profiles),
+            profile=profile,
+            rankings=rankings,
+            sections=sections,
+        )
+        logged = map(table.field_of, table.logged_in(contents.runs))
+        return {
+            "index.html": page.encode(),
+            "scores.csv": to_csv(scores.score_rows(profiles), scores.FIELDS),
+            "summary.csv": to_csv([row for ranking in contents.rankings for row in ranking.rows], FIELDS),
+            "runs.csv": to_csv([row for each in sections for row in each["rows"]], (*table.FIELDS, *logged, "stage")),
+            "table.tex": latex.tables([(each, contents.cautions(each)) for each in contents.rankings]).encode(),
+            **self._figures,
+        }
+
+    def _ranking(self, ranking: Ranking, number: int) -> dict[str, Any]:
+        stem = _stem(number, ranking.title)
+        drawn = {}
+        ranked = sum(bool(row["rank"]) for row in ranking.rows)
+        if ranked > 1 or (ranked and ranking.is_study):
+            drawn["best"] = ranking_figure.render_best(ranking, self._palette)
+        if ranked > 1 and ranking_figure.are_close(ranking):
+            drawn["gap"] = ranking_figure.render_gaps(ranking, self._palette)
+        if ranking.trials:
+            drawn["tuning"] = tuning_figures.render_cost(ranking, self._palette)
+            drawn["keys"] = tuning_figures.render_sensitivity(ranking, self._palette)
+        return {
+            "ranking": ranking,
+            "cautions": self._contents.cautions(ranking),
+            "columns": [name for name in measured(QUALITIES, ranking.rows) if name != ranking.metric],
+            "figures": {kind: self._kept(images, f"{kind}-{stem}") for kind, images in drawn.items()},
+        }
+
+    def _section(self, comparison: Comparison, number: int) -> dict[str, Any]:
+        curves = self._contents.curves_alone(comparison)
+        rows = table.ranked(comparison, curves)
+        metric = ranking_metric(comparison.runs)
+        first = metric if metric in OWN_COLUMNS else table.field_of(metric)
+        logged = map(table.field_of, table.logged_in(comparison.runs))
+        is_study = all(run.stage for run in comparison.runs)
+        figures = []
+        if any(run.rows for run in curves.runs):
+            for x in ("sfo",) if is_study else comparison_figure.AXES:
+                images = comparison_figure.render(curves, x, palette=self._palette)
+                figures.append({"axis": LABELS[x]} | self._kept(images, f"{_stem(number, comparison.title)}-{x}"))
+        return {
+            "title": comparison.title,
+            "metric": metric,
+            "rows": rows,
+            "is_study": is_study,
+            "columns": measured(dict.fromkeys((first, *QUALITIES, *GRADIENT_NORMS, *logged)), rows),
+            "figures": figures,
+        }
+
+    def _kept(self, images: Images, stem: str) -> dict[str, str]:
+        self._figures |= {f"{stem}.{kind}": image for kind, image in images.items()}
+        return {"stem": stem, "png": base64.b64encode(images["png"]).decode()}
 
 
-def _digits(column: str) -> str:
-    return _DIGITS.get(column, ".5g")
-
-
-def _ranking(ranking: Ranking, number: int, folder: Path) -> dict[str, Any]:
-    """One method alone has no other to be told from."""
-    rows, figure = ranking.rows(), None
-    if sum(bool(row["rank"]) for row in rows) > 1:
-        figure = _saved(ranking_figure.render(ranking, _FORMATS), folder, f"best-{_stem(number, ranking.title)}")
-    columns = [name for name in measured(QUALITIES, rows) if name != ranking.metric]
-    return vars(ranking) | {"rows": rows, "columns": columns, "figure": figure}
-
-
-def _section(comparison: Comparison, number: int, folder: Path) -> dict[str, Any]:
-    rows, metric = table.ranked(comparison), ranking_metric(comparison.runs)
-    first = metric if metric in OWN_COLUMNS else table.field_of(metric)
-    logged = map(table.field_of, table.logged_in(comparison.runs))
-    columns = measured(dict.fromkeys((first, *QUALITIES, *GRADIENT_NORMS, *logged)), rows)
-    figures = _figures(comparison, number, folder)
-    return {"title": comparison.title, "metric": metric, "rows": rows, "columns": columns, "figures": figures}
-
-
-def _figures(comparison: Comparison, number: int, folder: Path) -> list[dict[str, str]]:
-    if not any(run.rows for run in comparison.runs):
-        return []
-    stem = _stem(number, comparison.title)
-    return [{"axis": LABELS[x]} | _saved(render(comparison, x, _FORMATS), folder, f"{stem}-{x}") for x in AXES]
+def _template() -> Any:
+    environment = Environment(loader=PackageLoader("sdlbfgs.report", "."), autoescape=True, trim_blocks=True)
+    environment.filters["number"] = lambda value, spec: "" if math.isnan(value) else format(value, spec)
+    environment.globals.update(
+        heading=lambda column: _HEADINGS.get(column, column),
+        digits=lambda column: _DIGITS.get(column, ".5g"),
+        estimate=lambda row: str(estimate_of(row)),
+        verdict=verdict_of,
+        max_ratio=scores.MAX_RATIO,
+    )
+    return environment.get_template("page.html")
 
 
 def _stem(number: int, title: str) -> str:
     return f"{number:02}-{re.sub(r'[^a-z0-9]+', '-', title.lower())[:80].strip('-')}"
 
 
-def _saved(images: list[bytes], folder: Path, stem: str) -> dict[str, str]:
-    for kind, image in zip(_FORMATS, images, strict=True):
-        _write(folder / f"{stem}.{kind}", image)
-    return {"stem": stem, "png": base64.b64encode(images[0]).decode()}
-
-
-def _write(file: Path, contents: bytes) -> None:
-    with replacing(file) as stream:
-        stream.write(contents)
+def _remove_stale_figures(folder: Path, files: dict[str, bytes]) -> None:
+    """Removes the figures to which only the earlier page links. Any other file there is the user's, and stays."""
+    earlier = b""
+    with suppress(OSError):
+        earlier = (folder / "index.html").read_bytes()
+    for name in {link.decode() for link in _LINK_TO_A_FIGURE.findall(earlier)} - files.keys():
+        with writing(folder / name):
+            (folder / name).unlink(missing_ok=True)

@@ -1,26 +1,61 @@
-"""Each method's best setting, by its distance from the best value reached. Curves that would overlap then lie apart."""
+"""Each method at its best setting: the metric itself, and its distance from the best value reached."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter
 
-from sdlbfgs.report.comparison_figure import median_line, render_panels
-from sdlbfgs.report.figures import Line, draw_lines, short_number
+from sdlbfgs.report.comparison_figure import legend_label, median_line
+from sdlbfgs.report.figures import Line, Style, draw, draw_lines, short_number
 from sdlbfgs.report.metrics import label_of
-from sdlbfgs.report.ranking import COSTS, Ranking, median_end
+from sdlbfgs.report.panels import Images, Palette, render_panels
+from sdlbfgs.report.ranking import COSTS, Ranking
 from sdlbfgs.report.runs import Curve, Run
+
+CLOSE = 0.1  # the share of the metric's size within which two curves end too close to be told apart
+
+
+def render_best(ranking: Ranking, palette: Palette) -> Images:
+    curves = best_curves(ranking)
+
+    def draw_panel(axes: Axes, x: str) -> None:
+        draw(axes, _lines(curves, x, ranking.metric, palette), x, ranking.metric)
+
+    return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)
+
+
+def render_gaps(ranking: Ranking, palette: Palette) -> Images:
+    """Draws each curve's distance from the best value, so that curves which would overlap lie apart."""
+    curves = gap_curves(ranking)
+    name = "Objective" if ranking.metric == "train_loss" else label_of(ranking.metric)
+    y_label = f"{name} {'above the lowest' if ranking.sign > 0 else 'below the highest'}"
+
+    def draw_panel(axes: Axes, x: str) -> None:
+        lines = _lines(curves, x, ranking.metric, palette)
+        draw_lines(axes, lines, x, y_label)
+        _scale(axes, lines)
+
+    return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)
+
+
+def are_close(ranking: Ranking) -> bool:
+    """Tells whether the two best methods end too close for the metric itself to show which is ahead."""
+    first, second = (row["value"] for row in ranking.rows[:2])
+    return math.isclose(first, second, rel_tol=CLOSE)
+
+
+def best_curves(ranking: Ranking) -> list[Curve]:
+    return [method.best for method in ranking.methods if math.isfinite(method.median_end(ranking.metric))]
 
 
 def gap_curves(ranking: Ranking) -> list[Curve]:
-    """A seed may have its own data, so each has its own best value."""
+    """Subtracts the best value from each run. A seed may have its own data, so each has its own best value."""
     metric = ranking.metric
-    methods = [method for method in ranking.methods if math.isfinite(median_end(method.best, metric))]
+    curves = best_curves(ranking)
     lowest: dict[int, float] = {}
-    for run in (run for method in methods for run in method.best.runs):
+    for run in (run for curve in curves for run in curve.runs):
         values = ranking.sign * run.column(metric)
         lowest[run.seed] = values[np.isfinite(values)].min(initial=lowest.get(run.seed, math.inf))
 
@@ -28,21 +63,15 @@ def gap_curves(ranking: Ranking) -> list[Curve]:
         gaps = ranking.sign * run.column(metric) - lowest[run.seed]
         return replace(run, rows=[row | {metric: gap} for row, gap in zip(run.rows, gaps, strict=True)])
 
-    return [Curve(f"{each.name} {each.setting()}".strip(), list(map(above, each.best.runs))) for each in methods]
+    return [Curve(curve.label, list(map(above, curve.runs))) for curve in curves]
 
 
-def render(ranking: Ranking, formats: Sequence[str]) -> list[bytes]:
-    curves = gap_curves(ranking)
-    labels = [median_line(curve, "sfo", ranking.metric).label for curve in curves]
-    name = "Objective" if ranking.metric == "train_loss" else label_of(ranking.metric)
-    y_label = f"{name} {'above the lowest' if ranking.sign > 0 else 'below the highest'} reached"
+def _lines(curves: list[Curve], x: str, metric: str, palette: Palette) -> list[Line]:
+    return [median_line(curve, x, metric, palette.of(curve.label)) for curve in curves]
 
-    def draw(axes: Axes, x: str) -> None:
-        lines = [median_line(curve, x, ranking.metric) for curve in curves]
-        draw_lines(axes, lines, x, y_label)
-        _scale(axes, lines)
 
-    return render_panels(f"{ranking.title}: each method at its best", labels, COSTS, draw, formats, 3.8)
+def _legend(curves: list[Curve], palette: Palette) -> list[tuple[str, Style]]:
+    return [(legend_label(curve), palette.of(curve.label)) for curve in curves]
 
 
 def _scale(axes: Axes, lines: list[Line]) -> None:

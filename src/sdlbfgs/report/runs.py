@@ -26,6 +26,7 @@ class Run:
     config: dict[str, Any]  # under dotted keys
     rows: list[Row]
     result: dict[str, Any]
+    has_namesake: bool = False  # whether another class of optimizer has its name
 
     @property
     def status(self) -> str:
@@ -37,18 +38,43 @@ class Run:
 
     @property
     def method(self) -> str:
-        return " ".join(str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None)
+        """The name under which it is ranked."""
+        names = [str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None]
+        target = self.config.get("optimizer._target_")
+        return " ".join(names + [f"({target})"] * bool(target and self.has_namesake))
+
+    @property
+    def stage(self) -> str | None:
+        """Its part in a study, which is "trial" or "ranked"."""
+        return self.config.get("tune.stage")
+
+    @property
+    def searched(self) -> list[dict[str, Any]]:
+        """Each key that a study drew for it, with its range and its value."""
+        return self.config.get("tune.searched") or []
+
+    @property
+    def tuned_metric(self) -> str:
+        return str(self.config.get("tune.metric", "train_loss"))
+
+    @property
+    def data_version(self) -> str:
+        return str(self.result.get("data_version") or "")
 
     @property
     def code_version(self) -> str:
         return str(self.result.get("code_version") or "")
+
+    def digest(self, prefixes: tuple[str, ...]) -> str:
+        """Returns a fingerprint of the config's keys that begin with one of the prefixes."""
+        return fingerprint({key: value for key, value in self.config.items() if key.startswith(prefixes)})
 
     def sign(self, metric: str) -> int:
         """Returns the factor that makes less better."""
         return -1 if is_maximized(metric, self.config.get("tune.mode")) else 1
 
     def end(self, metric: str) -> float:
-        """The last value, signed so that less is better. A run that did not finish, or lacks it, is the worst."""
+        """Returns the last value, signed so that less is better. A run that did not finish is the worst."""
         value = self.sign(metric) * self.final(metric)
         return value if self.status == "finished" and not math.isnan(value) else math.inf
 
@@ -84,9 +110,13 @@ def find_runs(root: Path) -> list[Run]:
     folders = sorted({file.parent for file in files if "wandb" not in file.relative_to(root).parts[1:-1]})
     if not folders:
         raise UserError(f"There are no runs under {root}. Name a run folder, or a folder that holds some.")
-    return [
-        _read(RunFolder(path), path.relative_to(root).as_posix() if path != root else path.name) for path in folders
-    ]
+    names = [path.relative_to(root).as_posix() if path != root else path.name for path in folders]
+    runs = list(map(_read, map(RunFolder, folders), names))
+    for namesakes in grouped(runs, lambda run: run.method):
+        targets = {run.config.get("optimizer._target_") for run in namesakes}
+        for run in namesakes:
+            run.has_namesake = len(targets) > 1
+    return runs
 
 
 def _read(folder: RunFolder, name: str) -> Run:
@@ -97,8 +127,9 @@ def _read(folder: RunFolder, name: str) -> Run:
 
 
 def ranking_metric(runs: list[Run]) -> str:
-    """What most of the runs were tuned for, if any has that column."""
-    ((metric, _),) = Counter(str(run.config.get("tune.metric", "train_loss")) for run in runs).most_common(1)
+    """Returns what most of the runs ask to be ranked by, if any has that column."""
+    asking = [run for run in runs if run.stage != "trial"] or runs
+    ((metric, _),) = Counter(run.tuned_metric for run in asking).most_common(1)
     return metric if any(measured([metric], run.rows) for run in runs) else "train_loss"
 
 
@@ -127,7 +158,7 @@ def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list
 
 
 def _dataset(run: Run) -> str:
-    return fingerprint({key: value for key, value in run.config.items() if key.startswith("dataset.")})
+    return run.digest(("dataset.",))
 
 
 def differing_keys(runs: list[Run]) -> list[str]:
@@ -152,6 +183,8 @@ def curves_of(runs: list[Run]) -> list[Curve]:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_text, value))}]"
     return f"{value:.12g}" if isinstance(value, float) else str(value)
 
 

@@ -61,5 +61,5 @@ def score_rows(profiles: list[Profile]) -> list[dict[str, Any]]:
 
 def _costs(ranking: Ranking, cost: str) -> dict[str, float]:
     """A method has no rank where half of its seeds diverged or failed, and then the others earn it nothing."""
-    spent = {row["method"]: row[f"{cost}_to_target"] if row["rank"] else math.nan for row in ranking.rows()}
+    spent = {row["method"]: row[f"{cost}_to_target"] if row["rank"] else math.nan for row in ranking.rows}
     return {method: math.inf if math.isnan(value) else value for method, value in spent.items()}

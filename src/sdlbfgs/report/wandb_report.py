@@ -5,23 +5,25 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.report.cells import estimate_of, verdict_of
 from sdlbfgs.report.comparison_figure import AXES, metrics_of
+from sdlbfgs.report.contents import Choice, read_contents
 from sdlbfgs.report.metrics import LABELS, label_of
-from sdlbfgs.report.ranking import rank_methods
-from sdlbfgs.report.runs import Curve, compare, find_runs
+from sdlbfgs.report.ranking import Ranking
+from sdlbfgs.report.runs import Curve, compare
 from sdlbfgs.report.scores import profiles_of, score_rows
 from sdlbfgs.run_folder import MAXIMIZED, OWN_COLUMNS, fingerprint
 
 
-def describe(root: Path, entity: str | None, project: str | None) -> Any:
+def describe(root: Path, entity: str | None, project: str | None, choice: Choice | None = None) -> Any:
     """Builds the report without contacting W&B."""
     try:
         import wandb_workspaces.reports.v2 as reports
     except ImportError as error:
         raise UserError("--wandb needs another package. Run: pip install wandb-workspaces") from error
 
-    all_runs = find_runs(root)
-    runs = [run for run in all_runs if run.rows]
+    contents = read_contents(root, choice or Choice())
+    runs = [run for run in contents.runs if run.rows]
     entity = entity or next(filter(None, (run.config.get("wandb.entity") for run in runs)), None)
     if not runs or not entity:
         raise UserError("--wandb needs runs with metrics, and your W&B user or team. Name that with --entity.")
@@ -43,9 +45,12 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
         )
 
     blocks: list[Any] = []
-    if scores := score_rows(profiles_of(rank_methods(all_runs))):
-        blocks += [reports.H2(text="Scores over all problems"), reports.MarkdownBlock(text=_markdown(scores))]
-    for comparison in compare(runs):
+    if scores := score_rows(profiles_of(contents.rankings)):
+        blocks += [reports.H2(text="Scores over all problems"), reports.MarkdownBlock(text=_scores(scores))]
+    for ranking in contents.rankings:
+        text = _ranking(ranking, contents.cautions(ranking))
+        blocks += [reports.H2(text=f"Which is best on {ranking.title}?"), reports.MarkdownBlock(text=text)]
+    for comparison in (each for each in map(contents.curves_alone, compare(runs)) if each.curves):
         panels = [panel(x, y) for x in AXES for y in metrics_of(comparison)]
         grid = reports.PanelGrid(runsets=[run_set(curve) for curve in comparison.curves], panels=panels)
         blocks += [reports.H2(text=comparison.title), grid]
@@ -53,23 +58,33 @@ def describe(root: Path, entity: str | None, project: str | None) -> Any:
     return reports.Report(entity=entity, project=project, title=f"sdlbfgs: {root.resolve().name}", blocks=blocks)
 
 
-def _markdown(scores: list[dict[str, Any]]) -> str:
-    lines = [
-        "| Rank | Method | Problems run | Targets reached | Score in SFO calls | Score in seconds |",
-        "|" + " --- |" * 6,
+def _scores(scores: list[dict[str, Any]]) -> str:
+    heads = ["Rank", "Method", "Problems run", "Targets reached", "Score in SFO calls", "Score in seconds"]
+    rows = [
+        [row["rank"], _as_text(row["method"]), row["problems"], row["reached"]]
+        + [f"{row[name]:.3f}" for name in ("sfo_score", "seconds_score")]
+        for row in scores
     ]
-    for row in scores:
-        name = re.sub(r"[!-/:-@\[-`{-~]", r"\\\g<0>", " ".join(row["method"].split()))  # users' names are text
-        cells = (
-            row["rank"],
-            name,
-            row["problems"],
-            row["reached"],
-            f"{row['sfo_score']:.3f}",
-            f"{row['seconds_score']:.3f}",
-        )
-        lines.append(f"| {' | '.join(map(str, cells))} |")
-    return "\n".join(lines)
+    return _table(heads, rows)
+
+
+def _ranking(ranking: Ranking, cautions: list[str]) -> str:
+    heads = ["Rank", "Method", f"{_as_text(label_of(ranking.metric))}, mean", "Against the best", "Best setting"]
+    rows = [
+        [row["rank"], _as_text(row["method"]), estimate_of(row), verdict_of(row), _as_text(row["setting"])]
+        for row in ranking.rows
+    ]
+    notes = [f"{row['method']}: {row['note']}" for row in ranking.rows if row["note"]]
+    return "\n\n".join([_table(heads, rows), *map(_as_text, notes + cautions)])
+
+
+def _table(heads: list[str], rows: list[list[Any]]) -> str:
+    return "\n".join(f"| {' | '.join(map(str, cells))} |" for cells in (heads, ["---"] * len(heads), *rows))
+
+
+def _as_text(text: str) -> str:
+    """Escapes all punctuation, so that Markdown shows a user's name as it is."""
+    return re.sub(r"[!-/:-@\[-`{-~]", r"\\\g<0>", " ".join(text.split()))
 
 
 def _latest_id(folder: Path) -> str | None:
@@ -79,9 +94,9 @@ def _latest_id(folder: Path) -> str | None:
     return max(names, key=lambda name: (name.split("-")[-2], name == latest)).split("-")[-1] if names else None
 
 
-def publish(root: Path, entity: str | None, project: str | None) -> str:
+def publish(root: Path, entity: str | None, project: str | None, choice: Choice) -> str:
     """Returns the report's address."""
-    report = describe(root, entity, project)
+    report = describe(root, entity, project, choice)
     try:
         return report.save().url
     except Exception as error:  # of the network, the login or the service

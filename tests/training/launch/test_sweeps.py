@@ -4,15 +4,15 @@ import re
 import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from running import FOR_ANY_LOSS, SMALL, succeeds, train_command, train_script, without_seconds
+from running import FOR_ANY_LOSS, SMALL, leave_out_curves, succeeds, train_command, train_script, without_seconds
 
 from sdlbfgs import UserError
 from sdlbfgs.run_folder import RunFolder
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.launch.ladder import LADDER
 from sdlbfgs.training.launch.planning import Planner
-from sdlbfgs.training.launch.sweep import LADDER
 
 SWEEP = f"-m {SMALL} budget.passes=3"
 
@@ -23,19 +23,38 @@ def runs_in(folder):
 
 def test_a_sweep_survives_its_jobs_and_repeats_only_what_failed(tmp_path):
     overrides = f"{SWEEP} optimizer=sgd schedule=constant optimizer.lr=-1,1e9,1 wandb.mode=offline hydra.sweep.dir=s"
-    done = train_command(overrides, tmp_path)
+    done = train_command(overrides, tmp_path, environment={"WANDB_RUN_ID": "shared"})
     runs = {run.read_result()["status"]: run for run in runs_in(tmp_path).values()}
     assert done.returncode == 1 and "Traceback" not in done.stderr
     assert runs.keys() == {"failed", "diverged", "finished"}
     page = (tmp_path / "s/report/index.html").read_text()
     assert all(text in page for text in ("optimizer.lr=-1 is not valid", ">diverged<", ">finished<"))
-    assert len(list(tmp_path.rglob("*.wandb"))) == 2
+    assert len({file.name for file in tmp_path.rglob("*.wandb")}) == 2
 
     written = {status: run.result_file.stat().st_mtime_ns for status, run in runs.items()}
     train_command(overrides, tmp_path)
     assert [status for status, run in runs.items() if run.result_file.stat().st_mtime_ns != written[status]] == [
         "failed"
     ]
+
+
+def test_a_job_whose_folder_is_in_use_writes_nothing_there(tmp_path):
+    folder = RunFolder(tmp_path / "s/job")
+    with folder.locked():
+        for overrides in ("optimizer.lr=1", "optimizer.lr=-1"):  # the second fails before it asks for the folder
+            done = train_command(f"{SWEEP} {overrides} hydra.sweep.dir=s hydra.sweep.subdir=job", tmp_path)
+            assert done.returncode == 1
+            assert [file.name for file in folder.path.iterdir()] == [".lock"]
+
+
+def test_a_sweep_that_is_repeated_on_a_changed_file_ranks_each_version_apart(tmp_path):
+    overrides = "-m dataset=file dataset.path=a.csv model=svm budget.passes=2 wandb.mode=disabled hydra.sweep.dir=s"
+    for period, others in ((2, "optimizer=sgd"), (3, "optimizer=sgd seed=0,1")):
+        (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{k / 7},{'ab'[k % period == 0]}\n" for k in range(200)))
+        printed = succeeds(f"{overrides} {others}", tmp_path, prepare=leave_out_curves)
+    assert "The data has changed since 1 of the runs" in printed
+    rows = list(csv.DictReader((tmp_path / "s/report/summary.csv").read_text().splitlines()))
+    assert [(row["rank"], row["seeds"]) for row in rows] == [("1", "1"), ("1", "1")]
 
 
 def test_parallel_jobs_give_the_same_numbers(tmp_path):
@@ -63,7 +82,9 @@ def planned(tmp_path):
     return plan
 
 
-@pytest.mark.parametrize("sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper", "suite"}))
+@pytest.mark.parametrize(
+    "sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper", "suite", "study"})
+)
 def test_every_named_sweep_is_valid(planned, sweep, monkeypatch):
     """Of the jobs that differ only in numbers, the first and the last are composed, since Hydra is slow."""
 

@@ -8,9 +8,9 @@ import pytest
 from running import ROOT, SMALL, assert_refused, leave_out_curves, succeeds, train_command
 
 from sdlbfgs.run_folder import RunFolder
-from sdlbfgs.training.launch.sweep import beyond_the_best
+from sdlbfgs.training.launch.ladder import beyond_the_best
 
-OPTUNA = f"-m {SMALL} budget.passes=3 hydra/sweeper=optuna hydra.sweeper.sampler.seed=0 hydra.sweep.dir=s"
+OPTUNA = f"-m {SMALL} budget.passes=3 hydra/sweeper=optuna hydra.sweep.dir=s"
 
 
 def results_by_lr(folder, metric):
@@ -39,9 +39,17 @@ def test_an_optimizer_in_the_working_folder_is_tuned_and_its_best_command_runs(t
     assert program == "sdlbfgs-train" and RunFolder(tmp_path / "again").read_result()["train_loss"] in losses[best]
 
 
+def test_a_repeated_search_draws_the_same_trials_and_warns_of_unequal_methods(tmp_path):
+    search = f"{OPTUNA} optimizer=sgd,adam 'optimizer.lr=interval(0.01,1)' hydra.sweeper.n_trials=2"
+    train_command(search, tmp_path, prepare=leave_out_curves)
+    again = train_command(search, tmp_path)
+    assert again.stdout.count("finished before") == 2
+    assert "use sweep=study" in again.stderr
+
+
 def test_an_accuracy_is_maximized_and_a_diverged_trial_is_the_worst(tmp_path):
     search = "optimizer.lr=1e-9,1,1e9 hydra/sweeper/sampler=grid hydra.sweeper.n_trials=3 tune.metric=test_accuracy"
-    done = train_command(f"{OPTUNA.replace('hydra.sweeper.sampler.seed=0', '')} optimizer=sgd {search}", tmp_path)
+    done = train_command(f"{OPTUNA} optimizer=sgd {search}", tmp_path)
     assert done.returncode == 0 and done.stderr.count("Warning: tune.metric=test_accuracy chooses by the test") == 1
     printed = done.stdout
     assert "1 diverged" in printed and "optimizer.lr=1" in printed.splitlines()[-1].split()

@@ -31,6 +31,38 @@ def test_a_baseline_is_torchs_with_a_warm_up_and_a_decay(run, name, tolerance):
     torch.testing.assert_close(weights(run(overrides, NETWORK)), model.state_dict(), atol=tolerance, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("name", "target", "keys"),
+    [
+        ("sgd", "SGD", "momentum=0.8 nesterov=true weight_decay=0.1"),
+        ("sgd", "SGD", "momentum=0.8 dampening=0.5"),
+        ("adam", "Adam", "betas=[0.5,0.6] eps=0.01 weight_decay=0.1 amsgrad=true"),
+        ("adamw", "AdamW", "betas=[0.5,0.6] eps=0.01 weight_decay=0.1 amsgrad=true"),
+        ("muon", "AdamW", "betas=[0.5,0.6] eps=0.01 weight_decay=0.1"),  # an SVM has no matrix
+    ],
+)
+def test_a_baseline_takes_torchs_other_arguments(run, name, target, keys):
+    common = "optimizer.lr=0.1 schedule=constant budget.steps=6"
+    built_in = run(f"optimizer={name} {common} " + " ".join(f"optimizer.{key}" for key in keys.split()))
+    custom = f"optimizer=custom optimizer._target_=torch.optim.{target} {common} "
+    torch.testing.assert_close(
+        weights(built_in), weights(run(custom + " ".join(f"+optimizer.{k}" for k in keys.split())))
+    )
+
+
+def test_each_of_muons_own_keys_changes_its_steps(run):
+    keys = (
+        "lr=0.01",
+        "momentum=0.5",
+        "nesterov=false",
+        "ns_steps=2",
+        "ns_coefficients=[3,-4,2]",
+        "adjust_lr_fn=original",
+    )
+    runs = [run(f"optimizer=muon optimizer.lr=0.01 optimizer.{key} budget.steps=3", NETWORK) for key in keys]
+    assert len({each.read_result()["train_loss"] for each in runs}) == len(keys)
+
+
 def test_muon_has_the_hidden_matrices():
     def names(model):
         return [name for name, p in model.named_parameters() if any(p is each for each in hidden_matrices(model))]

@@ -1,0 +1,71 @@
+"""What a report says of a folder of runs, whether it becomes a page or a W&B report."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from sdlbfgs.errors import UserError
+from sdlbfgs.report.cautions import cautions_of
+from sdlbfgs.report.metrics import measured
+from sdlbfgs.report.ranking import Ranking, rank_methods
+from sdlbfgs.report.runs import Comparison, Curve, Run, compare, curves_of, find_runs
+from sdlbfgs.run_folder import OWN_COLUMNS, columns_of
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What the reader asks for. By default that is all the methods, by the metric for which they were tuned."""
+
+    methods: tuple[str, ...] = ()
+    metric: str | None = None
+    mode: str | None = None
+
+
+@dataclass
+class Contents:
+    """The chosen runs of a folder, with their rankings."""
+
+    runs: list[Run]
+    rankings: list[Ranking]
+    all_methods: list[str]  # of the folder, chosen or not, so that each has the same colour in any report
+    choice: Choice
+
+    def cautions(self, ranking: Ranking) -> list[str]:
+        asked = self.choice.metric
+        lacking = f"The runs on {ranking.title} have no {asked}, so they are ranked by {ranking.metric}."
+        return cautions_of(ranking) + [lacking] * (asked not in (None, ranking.metric))
+
+    def curves_alone(self, comparison: Comparison) -> Comparison:
+        """Returns a comparison without a study's trials, and without the runs of a setting that is no longer best."""
+        ranked = {run.name for ranking in self.rankings for run in ranking.runs}
+        curves: list[Curve] = curves_of([run for run in comparison.runs if not run.stage or run.name in ranked])
+        return Comparison(comparison.title, curves)
+
+    def comparisons(self) -> list[Comparison]:
+        return compare(self.runs)
+
+
+def read_contents(root: Path, choice: Choice) -> Contents:
+    runs = find_runs(root)
+    all_methods = sorted({run.method for run in runs if run.status != "unreadable"})
+    if unknown := [name for name in choice.methods if name not in all_methods]:
+        raise UserError(f"There is no method {unknown[0]!r} under {root}. Choose from {', '.join(all_methods)}.")
+    runs = [run for run in runs if run.method in choice.methods or not choice.methods]
+    if choice.metric is not None:
+        tune = {"tune.metric": choice.metric, "tune.mode": _checked_mode(runs, choice)}
+        for run in runs:
+            if run.stage != "trial":  # which have chosen a setting by their own metric
+                run.config |= tune
+    return Contents(runs, rank_methods(runs), all_methods, choice)
+
+
+def _checked_mode(runs: list[Run], choice: Choice) -> str | None:
+    """Refuses a metric that no run has. Returns its direction, which only a logged metric needs."""
+    rows = [row for run in runs for row in run.rows[-1:]]
+    known = measured(columns_of(rows), rows)
+    if choice.metric not in known:
+        raise UserError(f"These runs have no metric {choice.metric!r}. Choose from {', '.join(known)}.")
+    modes = [choice.mode, *(run.config.get("tune.mode") for run in runs if run.tuned_metric == choice.metric)]
+    mode = next(filter(None, modes), None)
+    if not mode and choice.metric not in OWN_COLUMNS:
+        raise UserError(f"It is not known whether more {choice.metric} is better. Add --mode min or --mode max.")
+    return mode

@@ -1,0 +1,77 @@
+"""The rankings as LaTeX tables for booktabs."""
+
+import re
+import unicodedata
+from typing import Any
+
+from sdlbfgs.report.cells import estimate_of, verdict_of
+from sdlbfgs.report.metrics import label_of
+from sdlbfgs.report.ranking import Ranking
+
+_HEAD = r"""% One table for each problem. Load \usepackage{booktabs}, and then \input this file.
+% Each figure is a mean over the seeds, with its standard error. It is bold unless the method was found to differ from
+% the best. The test is a paired t-test over the seeds at the 5% level, with Holm's correction.
+"""
+_ESCAPES = {
+    **{character: "\\" + character for character in "#$%&_{}"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "-": "-{}",  # or two would join into a dash
+}
+_IN_EVERY_FONT = re.compile("[ -~²±·ßÀ-ÏÑ-ÖØ-Ýà-ïñ-öø-ýÿ]")
+_GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON|FINAL)(\w+)")
+
+
+def tables(rankings: list[tuple[Ranking, list[str]]]) -> str:
+    """Returns the file's text, from each ranking and its cautions. It has no seconds, so that a repeat gives it too."""
+    return _HEAD + "\\par\\bigskip\n".join(_table(ranking, cautions) for ranking, cautions in rankings)
+
+
+def as_text(text: str) -> str:
+    """Returns LaTeX that prints the text as it is."""
+    return "".join(map(_character, unicodedata.normalize("NFC", " ".join(text.split()))))
+
+
+def _table(ranking: Ranking, cautions: list[str]) -> str:
+    heads = ("Rank", "Method", label_of(ranking.metric), "Against the best", "Settings", "Seeds")
+    notes = [f"{row['method']}: {row['note']}" for row in ranking.rows if row["note"]] + cautions
+    lines = [
+        r"\begin{tabular}{rlrlrr}",
+        r"\toprule",
+        rf"\multicolumn{{6}}{{l}}{{\textit{{{as_text(ranking.title)}}}}} \\",
+        " & ".join(map(as_text, heads)) + r" \\",
+        r"\midrule",
+        *map(_row, ranking.rows),
+        r"\bottomrule",
+        *(rf"\multicolumn{{6}}{{p{{0.9\linewidth}}}}{{\footnotesize {as_text(note)}}} \\" for note in notes),
+        r"\end{tabular}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _row(row: dict[str, Any]) -> str:
+    estimate = estimate_of(row)
+    number = estimate.digits.replace("±", r"\pm")
+    suffix = r"\,\%" if estimate.is_percent else rf" \times 10^{{{estimate.power}}}" if estimate.power else ""
+    number = f"({number}){suffix}" if suffix and r"\pm" in number else number + suffix
+    is_level = row["rank"] == 1 or row["differs"] == "no"
+    shown = "--" if not number else rf"{{\boldmath${number}$}}" if is_level else f"${number}$"
+    verdict = re.sub(r"p [<=] [\d.]+", r"$\g<0>$", verdict_of(row))
+    cells = (row["rank"], as_text(row["method"]), shown, verdict, row["settings_tried"], row["seeds"])
+    return " & ".join(map(str, cells)) + r" \\"
+
+
+def _character(character: str) -> str:
+    if character in _ESCAPES or _IN_EVERY_FONT.match(character):
+        return _ESCAPES.get(character, character)
+    if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
+        return rf"$\{greek[1].lower().replace('lamda', 'lambda')}$"
+    number = f"[U+{ord(character):04X}]"
+    # pdfLaTeX would stop at a character that it has no font for, so there its number stands in.
+    return rf"\ifdefined\Umathcode {character}\else {number}\fi{{}}" if character.isprintable() else number

@@ -1,0 +1,25 @@
+"""What a report says in the terminal: a study's rankings, and the cautions on any ranking."""
+
+from collections.abc import Iterator
+
+from sdlbfgs.report.cells import estimate_of, verdict_of
+from sdlbfgs.report.contents import Contents
+from sdlbfgs.report.ranking import Ranking
+
+
+def lines_for_terminal(contents: Contents) -> list[str]:
+    lines = [line for ranking in contents.rankings if ranking.is_study for line in _ranking(ranking)]
+    warnings = [caution for ranking in contents.rankings for caution in contents.cautions(ranking)]
+    for ranking in contents.rankings:
+        warnings += [f"{row['method']} on {ranking.title}: {row['note']}" for row in ranking.rows if row["note"]]
+    return lines + [f"Warning: {text}" for text in dict.fromkeys(warnings)]
+
+
+def _ranking(ranking: Ranking) -> Iterator[str]:
+    yield f"{ranking.title}, by the mean {ranking.metric} on new seeds:"
+    estimates = [str(estimate_of(row)) for row in ranking.rows]
+    name_width = max(len(row["method"]) for row in ranking.rows)
+    width = max(map(len, estimates))
+    for row, estimate in zip(ranking.rows, estimates, strict=True):
+        edge = f". At the edge: {row['at_edge']}" if row["at_edge"] else ""
+        yield f"{row['rank']:>4}  {row['method']:<{name_width}}  {estimate:<{width}}  {verdict_of(row)}{edge}"
