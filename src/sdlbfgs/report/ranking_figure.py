@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, FuncFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from sdlbfgs.report.comparison_figure import legend_label, median_line
 from sdlbfgs.report.figures import Line, Style, draw, draw_lines, short_number
@@ -87,4 +87,5 @@ def _scale(axes: Axes, lines: list[Line]) -> None:
     axes.set_yscale("symlog", linthresh=10.0**low, linscale=max(0.3, (high - low) / 12))
     axes.set_ylim(-0.3 * 10.0**low, 1.5 * top)
     axes.yaxis.set_major_locator(FixedLocator([0, *10.0 ** np.arange(low, high + 1, 1 + (high - low) // 9)]))
+    axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(FuncFormatter(short_number))
