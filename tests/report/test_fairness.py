@@ -18,7 +18,12 @@ from sdlbfgs.report.tuning_figures import expected_best
 from sdlbfgs.report.wandb_report import describe
 from sdlbfgs.run_folder import COLUMNS, NO_MATRIX, RunFolder
 
-ODD_NAMES = ["a_b & 50% #1 {x} $y$", "\\input{nothing} ~^<|>", '[1] "q" -- `r', "μP β é ž 优化"]
+ODD_NAMES = [
+    "a_b & 50% #1 {x} $y$",
+    "\\input{nothing} ~^<|>",
+    '[1] "q" -- `r',
+    "μP β é ž 优化 ĆćĈĉĊċČčĎďĚěĜĝĞğİıŁłŃńŅņŇňŐőŒœŔŕŖŗŘřŚśŜŝŞşŠšŢţŤťŮůŰűŹźŻżŽž ą þ",
+]
 
 
 @pytest.fixture

@@ -44,8 +44,12 @@ def verdict_of(row: dict[str, Any]) -> str:
         return "best" if row["rank"] else "not ranked"
     if not row["differs"]:
         return "not tested"
-    p_value = "p < 0.001" if row["p_value"] < 0.001 else f"p = {row['p_value']:.2g}"
-    return f"{'differs' if row['differs'] == 'yes' else 'no difference found'} ({p_value})"
+    return f"{'differs' if row['differs'] == 'yes' else 'no difference found'} (p {rounded_p(row)})"
+
+
+def rounded_p(row: dict[str, Any]) -> str:
+    """Returns a row's p-value after its sign, as in `= 0.012` or `< 0.001`."""
+    return "< 0.001" if row["p_value"] < 0.001 else f"= {row['p_value']:.2g}"
 
 
 def _magnitude(number: float) -> int:

@@ -55,6 +55,8 @@ class Contender:
         keys = list(dict.fromkeys([*own, *schedule, *varied, *others]))
         if name in _WITHOUT_BATCHES:
             keys = [key for key in keys if not key.startswith(("schedule.", "batch_size"))]
+        if name and config.get("optimizer.adaptive"):
+            keys = [key for key in keys if key != "optimizer.delta"]  # it plays no part there
         return " ".join(words(config, keys))
 
     def edges(self) -> str:
@@ -64,8 +66,11 @@ class Contender:
     def note(self) -> str:
         """Returns what a reader must know of its row."""
         if not self.runs:
-            has_finished = any(trial.status == "finished" for trial in self.trials)
-            return "It has not run on new seeds yet." if has_finished else "All its trials diverged or failed."
+            if any(math.isfinite(trial.end(trial.tuned_metric)) for trial in self.trials):
+                return "It has not run on new seeds yet."
+            if any(trial.status == "finished" for trial in self.trials):
+                return f"None of its trials has a value of {self.example.tuned_metric}."
+            return "All its trials diverged or failed."
         return NO_MATRIX if any(NO_MATRIX in run.result.get("message", "") for run in self.runs) else ""
 
     def _edges_of_ranges(self) -> list[str]:

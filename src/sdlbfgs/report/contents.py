@@ -7,7 +7,7 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.report.cautions import cautions_of
 from sdlbfgs.report.metrics import measured
 from sdlbfgs.report.ranking import Ranking, rank_methods
-from sdlbfgs.report.runs import Comparison, Curve, Run, compare, curves_of, find_runs
+from sdlbfgs.report.runs import Comparison, Run, compare, curves_of, find_runs
 from sdlbfgs.run_folder import OWN_COLUMNS, columns_of
 
 
@@ -37,7 +37,7 @@ class Contents:
     def curves_alone(self, comparison: Comparison) -> Comparison:
         """Returns a comparison without a study's trials, and without the runs of a setting that is no longer best."""
         ranked = {run.name for ranking in self.rankings for run in ranking.runs}
-        curves: list[Curve] = curves_of([run for run in comparison.runs if not run.stage or run.name in ranked])
+        curves = curves_of([run for run in comparison.runs if not run.stage or run.name in ranked])
         return Comparison(comparison.title, curves)
 
     def comparisons(self) -> list[Comparison]:
@@ -47,15 +47,19 @@ class Contents:
 def read_contents(root: Path, choice: Choice) -> Contents:
     runs = find_runs(root)
     all_methods = sorted({run.method for run in runs if run.status != "unreadable"})
-    if unknown := [name for name in choice.methods if name not in all_methods]:
+    if unknown := [name for name in choice.methods if not any(name in _names_of(run) for run in runs)]:
         raise UserError(f"There is no method {unknown[0]!r} under {root}. Choose from {', '.join(all_methods)}.")
-    runs = [run for run in runs if run.method in choice.methods or not choice.methods]
+    runs = [run for run in runs if not choice.methods or _names_of(run).intersection(choice.methods)]
     if choice.metric is not None:
         tune = {"tune.metric": choice.metric, "tune.mode": _checked_mode(runs, choice)}
         for run in runs:
             if run.stage != "trial":  # which have chosen a setting by their own metric
                 run.config |= tune
     return Contents(runs, rank_methods(runs), all_methods, choice)
+
+
+def _names_of(run: Run) -> set[str | None]:
+    return {run.method, run.config.get("name"), run.config.get("optimizer.name")}
 
 
 def _checked_mode(runs: list[Run], choice: Choice) -> str | None:

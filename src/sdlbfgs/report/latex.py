@@ -4,13 +4,13 @@ import re
 import unicodedata
 from typing import Any
 
-from sdlbfgs.report.cells import estimate_of, verdict_of
+from sdlbfgs.report.cells import estimate_of, rounded_p, verdict_of
 from sdlbfgs.report.metrics import label_of
 from sdlbfgs.report.ranking import Ranking
 
 _HEAD = r"""% One table for each problem. Load \usepackage{booktabs}, and then \input this file.
 % Each figure is a mean over the seeds, with its standard error. It is bold unless the method was found to differ from
-% the best. The test is a paired t-test over the seeds at the 5% level, with Holm's correction.
+% the best. p is that of a paired t-test against the best, with Holm's correction, and a difference needs p < 0.05.
 """
 _ESCAPES = {
     **{character: "\\" + character for character in "#$%&_{}"},
@@ -24,7 +24,7 @@ _ESCAPES = {
     "`": r"\textasciigrave{}",
     "-": "-{}",  # or two would join into a dash
 }
-_IN_EVERY_FONT = re.compile("[ -~²±·ßÀ-ÏÑ-ÖØ-Ýà-ïñ-öø-ýÿ]")
+_IN_EVERY_FONT = re.compile("[ -~²±·ßÀ-ÏÑ-ÖØ-Ýà-ïñ-öø-ýÿĆ-ďĚ-ğİ\u0131Ł-ňŐ-ťŮ-űŹ-ž]")
 _GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON|FINAL)(\w+)")
 
 
@@ -39,17 +39,17 @@ def as_text(text: str) -> str:
 
 
 def _table(ranking: Ranking, cautions: list[str]) -> str:
-    heads = ("Rank", "Method", label_of(ranking.metric), "Against the best", "Settings", "Seeds")
-    notes = [f"{row['method']}: {row['note']}" for row in ranking.rows if row["note"]] + cautions
+    notes = [f"{row['method']}: {verdict_of(row)}." for row in ranking.rows if row["not_finished"]]
+    notes += [f"{row['method']}: {row['note']}" for row in ranking.rows if row["note"]] + cautions
     lines = [
-        r"\begin{tabular}{rlrlrr}",
+        r"\noindent\begin{tabular}{rlrrrr}",
         r"\toprule",
         rf"\multicolumn{{6}}{{l}}{{\textit{{{as_text(ranking.title)}}}}} \\",
-        " & ".join(map(as_text, heads)) + r" \\",
+        rf"Rank & Method & {as_text(label_of(ranking.metric))} & $p$ & Settings & Seeds \\",
         r"\midrule",
         *map(_row, ranking.rows),
         r"\bottomrule",
-        *(rf"\multicolumn{{6}}{{p{{0.9\linewidth}}}}{{\footnotesize {as_text(note)}}} \\" for note in notes),
+        *(rf"\multicolumn{{6}}{{p{{0.8\linewidth}}}}{{\footnotesize {as_text(note)}}} \\" for note in notes),
         r"\end{tabular}",
     ]
     return "\n".join(lines) + "\n"
@@ -62,8 +62,8 @@ def _row(row: dict[str, Any]) -> str:
     number = f"({number}){suffix}" if suffix and r"\pm" in number else number + suffix
     is_level = row["rank"] == 1 or row["differs"] == "no"
     shown = "--" if not number else rf"{{\boldmath${number}$}}" if is_level else f"${number}$"
-    verdict = re.sub(r"p [<=] [\d.]+", r"$\g<0>$", verdict_of(row))
-    cells = (row["rank"], as_text(row["method"]), shown, verdict, row["settings_tried"], row["seeds"])
+    p_value = f"${rounded_p(row).removeprefix('= ')}$" if row["differs"] else "--"
+    cells = (row["rank"], as_text(row["method"]), shown, p_value, row["settings_tried"], row["seeds"])
     return " & ".join(map(str, cells)) + r" \\"
 
 

@@ -137,6 +137,13 @@ def test_trials_cover_each_range_evenly_and_more_of_them_only_add(entrants):
     assert drawn(many, "schedule").count("cosine") == 4
 
 
+def test_methods_that_share_a_range_draw_the_same_values_from_it(entrants):
+    adamw, muon, bare = entrants("optimizer=adamw,muon,bare")
+    assert drawn(adamw, "optimizer.lr") == drawn(bare, "optimizer.lr")
+    for key in ("lr", "betas.0", "betas.1", "weight_decay"):
+        assert drawn(adamw, f"optimizer.{key}") == drawn(muon, f"optimizer.{key}")
+
+
 def test_a_space_of_few_choices_is_tried_once_and_a_count_stays_whole(entrants):
     odd, lbfgs = entrants("optimizer=odd,lbfgs", "{phase: {choice: [0, 1, 2]}}")
     assert sorted(drawn(odd, "optimizer.phase")) == [0, 1, 2]

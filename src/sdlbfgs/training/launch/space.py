@@ -11,6 +11,9 @@ from sdlbfgs.run_folder import hydra_value
 KINDS = ("log", "uniform", "choice")
 _OF_THE_RUN = ("schedule", "batch_size")  # which a space may have beside the optimizer's own keys
 _LEAST_DIGITS = 3
+# These keys come first, and the sequence has one width. So methods that share them are equally lucky in their draws.
+_COMMON = ("lr", "betas.0", "betas.1", "weight_decay")
+_WIDTH = 16
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Dimension:
 
 
 def dimensions_of(search: dict[str, Any], config: dict[str, Any]) -> list[Dimension]:
-    """Checks a space as the user wrote it. Its keys are put in one order, so that equal spaces give equal trials."""
-    names = sorted((str(name) for name, entry in search.items() if entry is not None), key=lambda n: (n != "lr", n))
+    """Checks a space as the user wrote it, and puts its keys in a fixed order."""
+    given = {str(name) for name, entry in search.items() if entry is not None}
+    names = [name for name in _COMMON if name in given] + sorted(given.difference(_COMMON))
     return [_dimension(name, search.get(name), config) for name in names]
 
 
@@ -45,10 +49,10 @@ def points(dimensions: list[Dimension]) -> Iterator[list[Any]]:
     """Yields the values of a scrambled Sobol sequence, whose first points cover each range evenly."""
     from scipy.stats import qmc
 
-    sequence = qmc.Sobol(len(dimensions), seed=0)
+    sequence = qmc.Sobol(max(len(dimensions), _WIDTH), seed=0)
     while True:
         (positions,) = sequence.random(1).tolist()
-        yield [dimension.at(position) for dimension, position in zip(dimensions, positions, strict=True)]
+        yield [dimension.at(position) for dimension, position in zip(dimensions, positions, strict=False)]
 
 
 def value_in(config: Any, key: str) -> Any:

@@ -30,7 +30,6 @@ def run_study(sweep: Sweep, jobs: list[PlannedJob]) -> None:
     for entrant, own in zip(entrants, trials, strict=True):
         best = _best_setting(sweep, entrant, own)
         if best is None:
-            print(f"No trial of {entrant.name} finished, so it is not ranked there. Change its search space.")
             continue
         ranked += [sweep.planner.job(entrant.overrides("ranked", best, seed)) for seed in entrant.seeds]
         may_fail.update(job.folder for job in own)

@@ -57,7 +57,8 @@ class Sweep:
         return -self.score(seeds) if is_maximized(tune["metric"], tune["mode"]) else self.score(seeds)
 
     def refuse_absent_metric(self, metric: str) -> None:
-        if any(outcome.status == "finished" and math.isinf(outcome) for outcome in self.outcomes.values()):
+        finished = [outcome for outcome in self.outcomes.values() if outcome.status == "finished"]
+        if finished and all(map(math.isinf, finished)):
             raise UserError(f"These runs have no {metric}. Choose another tune.metric, such as train_loss.")
 
     def report(self) -> None:

@@ -30,11 +30,16 @@ def files_version(config: Config) -> str | None:
     files = [path for path in paths if path.is_file()]
     if not files:
         return None
-    digest = hashlib.sha256()
-    for file in files:
-        with suppress(OSError), file.open("rb") as stream:  # reading the data says what is wrong with the file
-            digest.update(hashlib.file_digest(stream, "sha256").digest())
-    return f"files {digest.hexdigest()[:8]}"
+    digests = b"".join(_file_digest(file, file.stat().st_size, file.stat().st_ctime_ns) for file in files)
+    return f"files {hashlib.sha256(digests).hexdigest()[:8]}"
+
+
+@cache
+def _file_digest(file: Path, size: int, changed: int) -> bytes:
+    """Reads a file once for all the jobs of a sweep, unless its size or the time of its last change differs."""
+    with suppress(OSError), file.open("rb") as stream:  # reading the data says what is wrong with the file
+        return hashlib.file_digest(stream, "sha256").digest()
+    return b""
 
 
 @cache
