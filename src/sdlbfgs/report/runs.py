@@ -45,7 +45,7 @@ class Run:
 
     @property
     def stage(self) -> str | None:
-        """Its part in a study, which is "trial" or "ranked"."""
+        """The run's part in a study, which is "trial" or "ranked"."""
         return self.config.get("tune.stage")
 
     @property

@@ -31,7 +31,7 @@ def ratios_to_least(costs: dict[str, float]) -> dict[str, float]:
 
 
 def area(ratios: list[float]) -> float:
-    """Under the share of problems within a ratio, over the ratio's logarithm from 1 to the limit. At most 1."""
+    """Returns the area under the profile, over the ratio's logarithm from 1 to the limit. It is at most 1."""
     return fmean(1 - math.log2(min(ratio, MAX_RATIO)) / math.log2(MAX_RATIO) for ratio in ratios)
 
 
