@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from release import ROOT, export, measure
+from commands import ROOT, export, measure
 
 from sdlbfgs.run_folder import RunFolder
 

@@ -59,7 +59,7 @@ def test_the_expected_best_is_the_mean_over_all_subsets(count):
         ("train_loss", 123456.0, 4567.0, "(1.235 ± 0.046)e5"),
         ("train_loss", -12.3456, math.nan, "-12.35"),
         ("train_loss", 0.5, 1e-17, "0.50000000 ± 0.00000000"),
-        ("train_loss", 0.0, 0.0, "0.000 ± 0.000"),
+        ("train_loss", 0.0, 0.0, "0.0000000 ± 0.0000000"),
         ("test_accuracy", 0.97123, 0.00123, "(97.12 ± 0.12)%"),
         ("train_loss", math.nan, math.nan, ""),
     ],

@@ -28,8 +28,9 @@ def estimate_of(row: dict[str, Any]) -> Estimate:
     if math.isnan(mean):
         return Estimate("")
     magnitude = _magnitude(mean or error) if mean or error > 0 else 0
-    last = _magnitude(error) - 1 if error > 0 else magnitude + 1 - _DIGITS_WITHOUT_ERROR
-    last = max(last, magnitude + 1 - _MOST_DIGITS)
+    last = magnitude + 1 - (_DIGITS_WITHOUT_ERROR if math.isnan(error) else _MOST_DIGITS)  # the last digit's power
+    if error > 0:
+        last = max(last, _magnitude(error) - 1)
     power = 0 if -3 < magnitude < 4 or is_percent else magnitude
     numbers = [mean] if math.isnan(error) else [mean, error]
     digits = " ± ".join(f"{number / 10.0**power:.{max(power - last, 0)}f}" for number in numbers)
