@@ -13,7 +13,7 @@ from torch.func import jvp
 from sdlbfgs import LevenbergMarquardt
 from sdlbfgs.data.equations import VISCOSITY, Burgers
 from sdlbfgs.models.pinn import tanh_network
-from sdlbfgs.optim.least_squares.equations import _gram
+from sdlbfgs.optim.least_squares.gram import lower_gram
 
 SECONDS = 30
 DAMPINGS = (0.1, 10), (1 / 3, 2), (0.5, 4)  # the peer's fall and rise; the first is its default
@@ -73,6 +73,7 @@ if __name__ == "__main__":
         reached, own = ours(seed, loss)
         print(f"| {seed} | {loss:.1e} | {seconds:.1f} | {own:.1f} | {seconds / own if reached <= loss else 0:.1f} |")
     product, gram = (
-        median(repeat(f, timer=time.process_time, number=3)) for f in (lambda: rows @ rows.T, lambda: _gram([rows]))
+        median(repeat(f, timer=time.process_time, number=3))
+        for f in (lambda: rows @ rows.T, lambda: lower_gram([rows]))
     )
     print(f"A product: {6 * 921**2 / product / 1e6:.0f} GFLOP/s. The Gram matrix: {gram / product:.2f} of its time.")

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from sdlbfgs.optim.auto.minimize import Result, minimize
     from sdlbfgs.optim.broyden import SSBroyden
     from sdlbfgs.optim.core.oracle import NonFiniteWarning
+    from sdlbfgs.optim.gauss_newton import StochasticGaussNewton
     from sdlbfgs.optim.marquardt import LevenbergMarquardt
     from sdlbfgs.optim.optimizers import SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
     from sdlbfgs.optim.random_iterate import RandomIterate
@@ -26,6 +27,7 @@ __all__ = [
     "SdBFGS",
     "SdLBFGS",
     "SdLBFGSVR",
+    "StochasticGaussNewton",
     "UserError",
     "load_predictor",
     "minimize",
@@ -40,6 +42,7 @@ _HOMES = {
     "Result": "optim.auto.minimize",
     "AutoSOAP": "optim.soap",
     "LevenbergMarquardt": "optim.marquardt",
+    "StochasticGaussNewton": "optim.gauss_newton",
     "SSBroyden": "optim.broyden",
     "SVRG": "optim.optimizers",
     "SdBFGS": "optim.optimizers",

@@ -15,7 +15,17 @@ from torch.nn.modules import module as torch_module
 from torch.nn.utils import parameters_to_vector
 from torch.utils._pytree import tree_leaves
 
-from sdlbfgs import SVRG, AutoSOAP, LevenbergMarquardt, NonFiniteWarning, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
+from sdlbfgs import (
+    SVRG,
+    AutoSOAP,
+    LevenbergMarquardt,
+    NonFiniteWarning,
+    SdBFGS,
+    SdLBFGS,
+    SdLBFGSVR,
+    SSBroyden,
+    StochasticGaussNewton,
+)
 
 PAPERS = {
     "SdLBFGS": partial(SdLBFGS, history_size=4, delta=1),
@@ -30,6 +40,7 @@ PAPERS = {
 WITH_CLOSURES = PAPERS | {
     "SSBroyden": partial(SSBroyden, max_iter=2, history_size=3),
     "LevenbergMarquardt": lambda params, lr: LevenbergMarquardt(params, max_iter=1),
+    "StochasticGaussNewton": lambda params, lr: StochasticGaussNewton(params),
 }
 CLASSES = WITH_CLOSURES | {"AutoSOAP": AutoSOAP, "AutoSOAP-no-lr": lambda params, lr: AutoSOAP(params)}
 INPUTS = torch.randn(64, 3, generator=torch.Generator().manual_seed(0))
@@ -332,7 +343,7 @@ def test_a_model_without_such_layers_runs_without_hooks(make):
 def test_degenerate_losses_give_no_nan(make, loss, steps):
     x = torch.tensor([2.0, -3.0], requires_grad=True)
     before, optimizer = loss(x), make([x], lr=0.4)
-    is_refused = loss is torch.sum and isinstance(optimizer, LevenbergMarquardt)
+    is_refused = loss is torch.sum and isinstance(optimizer, LevenbergMarquardt | StochasticGaussNewton)
     with pytest.raises(RuntimeError, match="sum of squares") if is_refused else nullcontext():
         train(optimizer, lambda _: loss(x), steps)
     assert x.isfinite().all() and loss(x) <= before

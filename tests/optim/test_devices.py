@@ -11,7 +11,7 @@ from torch.nn.utils import parameters_to_vector
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, minimize
+from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, StochasticGaussNewton, minimize
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.curvature.blocks import Blocks
@@ -38,7 +38,7 @@ def by_steps(cls, model, loss):
 @pytest.mark.parametrize(
     "train",
     [
-        *(partial(by_steps, cls) for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG, AutoSOAP)),
+        *(partial(by_steps, cls) for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG, AutoSOAP, StochasticGaussNewton)),
         partial(by_steps, partial(SdLBFGS, damping="powell")),
         partial(by_steps, partial(SSBroyden, history_size=3, bounds=(-0.4, None))),
         lambda model, loss: minimize(loss, model.parameters(), 300, passes=20),

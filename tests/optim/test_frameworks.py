@@ -12,7 +12,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.functional import mse_loss
 from torch.nn.utils import parameters_to_vector
 
-from sdlbfgs import SVRG, AutoSOAP, LevenbergMarquardt, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden
+from sdlbfgs import SVRG, AutoSOAP, LevenbergMarquardt, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, StochasticGaussNewton
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -60,7 +60,9 @@ def by_lightning(model, batches, cls=SdLBFGS, **options):
 
 
 @pytest.mark.parametrize("precision", ["32-true", "bf16-mixed"])
-@pytest.mark.parametrize("cls", [SdLBFGS, SSBroyden, AutoSOAP, partial(LevenbergMarquardt, max_iter=2)])
+@pytest.mark.parametrize(
+    "cls", [SdLBFGS, SSBroyden, AutoSOAP, partial(LevenbergMarquardt, max_iter=2), StochasticGaussNewton]
+)
 def test_lightning_takes_the_steps_of_a_plain_loop(cls, precision):
     model, batches = problem()
     expected = by_hand(copy.deepcopy(model), batches, cls, autocast=precision == "bf16-mixed")
@@ -125,8 +127,9 @@ def under_ddp():
     rank, pairs = torch.distributed.get_rank(), []
     fails_on_one_rank(rank)
     agrees_on_both_ranks(rank)
-    with pytest.raises(RuntimeError, match="in one process"):
-        by_hand(nn.parallel.DistributedDataParallel(problem()[0]), problem()[1], LevenbergMarquardt)
+    for cls in (LevenbergMarquardt, StochasticGaussNewton):
+        with pytest.raises(RuntimeError, match="in one process"):
+            by_hand(nn.parallel.DistributedDataParallel(problem()[0]), problem()[1], cls)
     broyden = partial(SSBroyden, max_iter=2)  # which finds the ranks by itself
     for cls in (SdLBFGS, SdLBFGSVR, SdBFGS, SVRG, broyden):
         model, batches = problem(torch.float64)

@@ -3,6 +3,8 @@
 import math
 import warnings
 from contextlib import nullcontext
+from functools import partial
+from itertools import accumulate
 
 import numpy as np
 import pytest
@@ -11,8 +13,9 @@ import torch
 from torch import nn
 from torch.nn.functional import l1_loss, mse_loss
 from torch.nn.utils import parameters_to_vector
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from sdlbfgs import LevenbergMarquardt, SSBroyden
+from sdlbfgs import LevenbergMarquardt, SSBroyden, StochasticGaussNewton
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.least_squares import derivatives, equations, recording
 from sdlbfgs.optim.least_squares.jacobian import Jacobian, Products
@@ -59,8 +62,8 @@ def fitted(parameters, loss, max_iter=200):
 
 @torch.no_grad()
 def found_model(parameters, closure):
-    recorder = recording.Recorder(flat := FlatParameters([list(parameters)]))
-    recorder.with_jacobian = True
+    recorder = recording.Recorder(flat := FlatParameters([list(parameters)]), "It", lambda _: None)
+    recorder.wanted = recording.Wanted.JACOBIAN
     flat.read(point := flat.new_vector())
     recorder.around(torch.enable_grad()(closure))()
     return recorder.model(point, [], [True] * len(flat.tensors))
@@ -94,6 +97,33 @@ SPELLINGS = {  # the loss, and its residuals
     "modulus": (lambda f: torch.view_as_complex(f(X)).abs().square().sum(), lambda f: f(X)),
     "mask": (lambda f: torch.stack([f(X).square()[X > 0.5].sum()]).sum(), lambda f: f(X)[X > 0.5]),
     "square in a residual": (twice, lambda f: torch.cat((f(X) ** 2 - 1, f(X)))),
+    "scaled norm": (lambda f: (f(X).norm() / 4) ** 2, lambda f: f(X) / 4),
+    "norm twice": (lambda f: (n := torch.linalg.norm(f(X))) * n, lambda f: f(X)),
+    "scaled norm by row": (
+        lambda f: (W * f(X).norm(dim=1, keepdim=True))[::2].square().sum(),
+        lambda f: (f(X) * W)[::2],
+    ),
+    "norm of norms": (lambda f: torch.stack([2 * u.norm() for u in f(X).T]).norm() ** 2, lambda f: 2 * f(X)),
+    "distance": (lambda f: torch.dist(f(X), X) ** 2, lambda f: f(X) - X),
+    "pairwise distance": (lambda f: torch.pairwise_distance(f(X), X, eps=0).square().sum(), lambda f: f(X) - X),
+    "root": (lambda f: (3 * mse_loss(f(X), X).sqrt()) ** 2, lambda f: 3 * (f(X) - X) / 80**0.5),
+    "root of no square": (lambda f: f(X).exp().sqrt().square().sum(), lambda f: (f(X) / 2).exp()),
+    "conjugate": (
+        lambda f: (W[:, 0] * (z := torch.view_as_complex(f(X))) * z.conj()).real.sum(),
+        lambda f: f(X) * W.sqrt(),
+    ),
+    "vdot": (lambda f: torch.vdot(z := torch.view_as_complex(f(X)), z).real, lambda f: f(X)),
+    "row times column": (lambda f: ((r := f(X)[:, :1]).T @ r).squeeze(), lambda f: f(X)[:, 0]),
+    "diagonal form": (lambda f: ((r := f(X)[:, :1]).T @ W[:, 0].diag() @ r).sum(), lambda f: f(X)[:, :1] * W.sqrt()),
+    "trace": (lambda f: ((r := f(X)).T @ r).trace(), lambda f: f(X)),
+    "einsum": (lambda f: torch.einsum("ij,ij->", r := f(X), r), lambda f: f(X)),
+    "weighted einsum": (lambda f: torch.einsum("i,ij,ij->", W[:, 0], r := f(X), r), lambda f: f(X) * W.sqrt()),
+    "term by term": (lambda f: sum(r**2 for r in f(X).flatten()), lambda f: f(X)),
+    "point by point": (lambda f: sum(mse_loss(f(x), x) for x in X), lambda f: (f(X) - X) / 2**0.5),
+    "penalty by norms": (
+        lambda f: f(X).square().sum() + (2 * torch.stack([p.norm() for p in f.parameters()]).norm()) ** 2,
+        lambda f: torch.cat((f(X).flatten(), 2 * parameters_to_vector(f.parameters()))),
+    ),
     "penalty": (
         lambda f: f(X).square().sum() + 4 * sum((p - 1).square().sum() for p in f.parameters()),
         lambda f: torch.cat((f(X).flatten(), 2 * (parameters_to_vector(f.parameters()) - 1))),
@@ -106,7 +136,54 @@ def test_it_finds_the_residuals(name):
     net, (loss, residuals) = network(2), SPELLINGS[name]
     model = found_model(net.parameters(), lambda: loss(net).backward())
     assert_describes(model, list(net.parameters()), residuals(net))
-    assert model.loss == pytest.approx(loss(net).item()) and len(model.r) <= 160
+    assert model.loss == pytest.approx(loss(net).item())
+    assert len(model.r) <= 160
+
+
+@pytest.mark.parametrize("cls", [partial(LevenbergMarquardt, max_iter=1), StochasticGaussNewton])
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_each_way_of_writing_a_loss_gives_the_same_steps(name, cls):
+    loss, residuals = SPELLINGS[name]
+    if name.startswith("penalty"):  # whose rows must stay apart from the others, to be known as one
+        losses = (
+            loss,
+            lambda f: (
+                f(X).square().sum() + 4 * (parameters_to_vector(f.parameters()) - int(name == "penalty")).square().sum()
+            ),
+        )
+    else:
+        losses = loss, lambda f: residuals(f).square().sum()
+    steps = []
+    for each in losses:
+        torch.manual_seed(0)
+        start = parameters_to_vector((net := network(2)).parameters())
+        optimizer = cls(net.parameters())
+        for _ in range(2):
+            optimizer.step(closure_of(optimizer, partial(each, net)))
+        steps.append(parameters_to_vector(net.parameters()) - start)
+    assert (steps[0] - steps[1]).norm() < 1e-3 * steps[1].norm()
+
+
+@pytest.mark.parametrize(
+    "size", [lambda r: r.abs().mean(), torch.std, lambda r: r[:9].norm() + r[9:].norm(), lambda r: r.norm(p=3)]
+)
+def test_the_square_of_another_size_of_many_errors_gets_a_warning(size):
+    net = network()
+    with pytest.warns(RuntimeWarning, match="one residual.*SSBroyden"):
+        fitted(net.parameters(), lambda: size(net(X) - W) ** 2, max_iter=1)
+
+
+def test_many_terms_take_no_more_backward_passes_than_few(monkeypatch):
+    passes, grad = [], torch.autograd.grad
+    monkeypatch.setattr(torch.autograd, "grad", lambda *given, **named: passes.append(1) or grad(*given, **named))
+    counts = []
+    for steps in (20, 60):
+        rate = torch.tensor(0.5, requires_grad=True)
+        states = accumulate(range(steps), lambda state, _, k=rate: state - k * state * state / 9, initial=1.0)
+        found_model([rate], lambda states=states: sum((state - 0.9) ** 2 for state in states).backward())
+        counts.append(len(passes))
+        passes.clear()
+    assert counts[0] == counts[1]
 
 
 def test_several_calls_of_backward_add_up():
@@ -129,6 +206,8 @@ def test_several_calls_of_backward_add_up():
         lambda r: r.square().sum() - (r - 1).square().mean(),
         lambda r: r.square().sum() * (r - 1).square().sum(),
         lambda r: (r * r.flip(0)).sum(),
+        lambda r: ((r + 1j) ** 2).real.sum(),
+        lambda r: (r @ r.T).sum(),
         lambda r: r.square().sum() + 1e-9 * r.sum(),
     ],
 )
@@ -166,6 +245,46 @@ def test_linear_layers_get_the_fast_jacobian(name, dtype, monkeypatch):
     net, residuals = network(3), RESIDUALS[name]
     model = found_model(net.parameters(), lambda: residuals(net).square().sum().backward())
     assert_describes(model, list(net.parameters()), residuals(net), 1e3 * torch.finfo(dtype).eps)
+
+
+class Tf32(TorchDispatchMode):
+    """Rounds the operands of each product of matrices to 10 bits, as a GPU may."""
+
+    def __torch_dispatch__(self, operation, _, arguments=(), keywords=None):
+        if operation in (torch.ops.aten.mm.default, torch.ops.aten.addmm.default):
+            parts = [torch.frexp(operand) for operand in arguments[-2:]]
+            if arguments[-1].dtype == torch.float32:
+                arguments = (*arguments[:-2], *(torch.ldexp(m.half().float(), e) for m, e in parts))
+        return operation(*arguments, **keywords or {})
+
+
+@pytest.mark.parametrize("rows", [slice(None), slice(700, None, 2)])
+def test_the_fast_jacobian_stands_the_rounding_of_tf32(rows, monkeypatch):
+    monkeypatch.delattr(derivatives.Derivatives, "_split")
+    monkeypatch.setitem(globals(), "X", torch.rand(3000, 2))
+    torch.set_default_dtype(torch.float32)
+    net = network()
+
+    def closure():
+        derivative(net, 0, 0)[rows].square().sum().backward()
+
+    exact = found_model(net.parameters(), closure)
+    with Tf32():
+        rounded = found_model(net.parameters(), closure)
+    step = torch.randn_like(exact.h)
+    assert (
+        0
+        < (rounded.jacobian.times(step) - exact.jacobian.times(step)).norm()
+        < 0.01 * exact.jacobian.times(step).norm()
+    )
+
+
+def test_a_residual_of_very_many_points_does_not_pad_the_others():
+    left, right, owners = torch.randn(900, 3), torch.randn(900, 4), torch.arange(900).clamp(max=299)
+    products = Products.of_terms(left, right, owners, 300)
+    expected = torch.zeros(300, 12).index_add_(0, owners, (left[:, :, None] * right[:, None]).flatten(1))
+    torch.testing.assert_close(products.dense(), expected)
+    assert products.left.numel() + products.right.numel() <= 300 * 13
 
 
 class Opaque(torch.autograd.Function):
@@ -256,11 +375,58 @@ def test_it_solves_an_equation_and_finds_its_coefficient(dtype, bound):
     assert (net(t) - torch.exp(-6 * t[:, :1])).abs().max() < bound and abs(rate - 3) < 30 * bound
 
 
-def test_a_weight_near_zero_does_not_damp_the_rest_of_a_network():
-    model = found_model((net := network()).parameters(), lambda: mse_loss(net(X), W).backward())
-    model.measure_by(model.norms, torch.full_like(model.norms, 1e-9))
-    torch.testing.assert_close(model.sizes.square().sum(), model.norms.square().sum())
-    assert len(model.sizes.unique()) == 1
+T = torch.linspace(0, 10, 60, dtype=torch.float64)
+CURVES = {  # each with the ranges of its true parameters
+    "logistic": (lambda p: p[0] * torch.sigmoid(p[1] + p[2] * T), [(1, 5), (-8, -2), (0.5, 2)]),
+    "rational": (lambda p: (p[0] + p[1] * T) / (1 + p[2] ** 2 * T), [(-5, 5), (-5, 5), (0.3, 2)]),
+    "ramp": (lambda p: p[0] * torch.tanh(p[1] * (T - p[2])) + p[3], [(-4, 4), (0.3, 2), (2, 7), (-5, 5)]),
+    "bell": (lambda p: torch.exp(p[0] + p[1] * T + p[2] * T * T / 10), [(-2, 2), (-1, 1), (-1.5, -0.3)]),
+    "wave": (
+        lambda p: p[0] * torch.exp(-p[1] * T) * torch.sin(p[2] * T + p[3]),
+        [(1, 3), (0, 0.4), (0.7, 1.3), (-1, 1)],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CURVES)
+def test_from_ordinary_starts_it_solves_as_many_fits_as_scipy(name):
+    curve, ranges = CURVES[name]
+    draw = np.random.default_rng(1)
+    ours = theirs = 0
+    for start in [np.full(len(ranges), value) for value in (1.0, 0.1, 0.5, 1e-9)] + list(
+        draw.normal(size=(4, len(ranges)))
+    ):
+        noise = torch.from_numpy(0.01 * draw.normal(size=len(T)))
+        y = curve(torch.tensor([draw.uniform(*each) for each in ranges])) + noise
+        p = torch.tensor(start, requires_grad=True)
+        fitted([p], lambda p=p, y=y: (curve(p) - y).square().sum(), max_iter=100)
+        ours += (curve(p) - y).norm() <= noise.norm()
+        with np.errstate(all="ignore"):
+            peer = scipy.optimize.least_squares(lambda q, y=y: (curve(torch.from_numpy(q)) - y).numpy(), start)
+        theirs += np.linalg.norm(peer.fun) <= noise.norm()
+    assert ours >= max(theirs - 1, 5)
+
+
+def test_it_does_not_call_a_steep_point_converged_because_the_start_was_steeper():
+    x = torch.tensor(40.0, requires_grad=True)
+    optimizer = fitted([x], lambda: x.clamp(min=9).exp().square() + (1e3 * (2 * x.detach() - x)) ** 2)
+    assert x < 10
+    assert optimizer.reason.startswith("Stalled")
+
+
+@pytest.mark.parametrize("cls", [partial(LevenbergMarquardt, max_iter=3), StochasticGaussNewton])
+@pytest.mark.parametrize("set_to_none", [True, False])
+def test_another_optimizers_parameters_keep_a_gradient(cls, set_to_none):
+    net, weights, errors = network(), torch.ones(40, 1, requires_grad=True), []
+    optimizer, other = cls(net.parameters()), torch.optim.SGD([weights], 0.1)
+
+    def loss():
+        other.zero_grad(set_to_none)
+        errors.append((net(X) - W).square())
+        return (weights * errors[-1]).sum()
+
+    optimizer.step(closure_of(optimizer, loss))
+    assert any(torch.allclose(weights.grad, error) for error in errors)
 
 
 @pytest.mark.parametrize("fault", ["nan", "raises"])
@@ -290,6 +456,7 @@ def test_an_exception_that_persists_goes_on_to_the_user():
     [
         (lambda x: (x * x - 2) ** 2, "Converged"),
         (lambda x: (x * x + 1) ** 2, "Converged"),
+        (lambda x: ((x - 7) ** 2 + 1) ** 2, "Converged"),
         (lambda x: (x - 3) ** 2, "The gradient is zero"),
         (lambda x: x**2 * (1 if x >= 2 else math.nan), "Stalled: the loss is NaN"),
         (lambda x: (2 * x.detach() - x) ** 2, "Stalled: no step"),
@@ -336,3 +503,5 @@ def test_what_is_too_large_is_refused_before_any_jacobian(monkeypatch):
     for parameters, loss in (([x], lambda: x.cumsum(0)), (net.parameters(), lambda: net(torch.ones(900, 1)))):
         with pytest.raises(RuntimeError, match=r"limit of 2 GB.*SSBroyden"):
             fitted(parameters, lambda loss=loss: loss().square().sum())
+    with pytest.raises(RuntimeError, match="Use StochasticGaussNewton"):
+        fitted(net.parameters(), lambda: net(torch.ones(900, 1)).square().sum())

@@ -15,7 +15,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.quiet import Quiet
 from sdlbfgs.optim.core.side_effects import RandomState
-from sdlbfgs.optim.marquardt import LevenbergMarquardt
+from sdlbfgs.optim.least_squares.base import LeastSquaresOptimizer
 
 COUNT_BASE = 4096  # a count crosses between ranks as two digits, since float32 is exact only up to 2**24
 
@@ -114,7 +114,7 @@ class Objective:
 
     def suit(self, optimizer: torch.optim.Optimizer) -> None:
         """Hands the regularizer to an optimizer that reads the loss's graph, and would not find it there."""
-        if isinstance(optimizer, LevenbergMarquardt):
+        if isinstance(optimizer, LeastSquaresOptimizer):
             for group in optimizer.param_groups:
                 group["weight_decay"] = 2 * self.l2 or group.get("weight_decay", 0)
             self.l2 = 0.0

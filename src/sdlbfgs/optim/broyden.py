@@ -1,6 +1,5 @@
 """Self-scaled Broyden, behind the interface of `torch.optim.LBFGS`."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -9,10 +8,10 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core.base import FlatOptimizer
-from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch
+from sdlbfgs.optim.core.errors import ClosureError, SkippedBatch
 from sdlbfgs.optim.core.evaluated import EvaluatedPoint
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
+from sdlbfgs.optim.core.oracle import Closure, Oracle
 from sdlbfgs.optim.core.ranks import Ranks
 from sdlbfgs.optim.core.refusals import check_count, check_not_negative
 from sdlbfgs.optim.core.shards import is_sharded, whole
@@ -25,6 +24,7 @@ from sdlbfgs.optim.full_batch.solver import Evaluate, Solver
 from sdlbfgs.optim.search.box import Bounds, Box, checked_bounds
 
 LEAST_MAX_EVAL = 25  # by default, so that a step of one iteration has room for its search
+NOT_FINITE = "Skipped a step whose loss or gradient is NaN or infinite at its start. Check the data."
 
 
 class SSBroyden(FlatOptimizer[Solver]):
@@ -147,23 +147,15 @@ class SSBroyden(FlatOptimizer[Solver]):
         counts.update(n_iter=counts.get("n_iter", 0), func_evals=counts.get("func_evals", 0))
         if closure is None:
             return None
-        iterations, self._met_tolerance = solver.iterations, None
-        with outside_autograd(closure, solver.parameters.device) as closure:
+        iterations = solver.iterations
+        self._met_tolerance = None
+        with outside_autograd(closure, solver.parameters.device) as closure, self._guarding(solver, NOT_FINITE):
             oracle = Oracle(solver.parameters, closure, self._traits, self._decays())
             try:
                 self._iterate(solver, lambda out: self._evaluate(oracle, out, counts), counts)
-                self._watch.step_taken(None)
-                return oracle.loss
-            except SkippedBatch:
-                self._watch.step_skipped()
-                return None
-            except NonFiniteError:
-                message = "Skipped a step whose loss or gradient is NaN or infinite at its start. Check the data."
             finally:  # a rise of exactly 1 tells DeepXDE that there is no more to do
                 counts["n_iter"] += max(solver.iterations - iterations, 1)
-                self._show_numbers(solver)
-        self._watch.step_skipped()
-        warnings.warn(message, NonFiniteWarning, stacklevel=3)
+            self._watch.step_taken(None)
         return oracle.loss
 
     def _iterate(self, solver: Solver, evaluate: Evaluate, counts: dict[str, int]) -> None:
@@ -205,8 +197,7 @@ class SSBroyden(FlatOptimizer[Solver]):
                 if not out.flat.any():
                     raise SkippedBatch
                 raise ClosureError("SSBroyden searches along a line, so its closure must return the loss.")
-            decays = self._decays()
-            return float(whole(loss)) + (oracle.parameters.decay_penalty(decays) if decays else 0.0)
+            return float(whole(loss)) + oracle.decay_penalty()
 
         counts["func_evals"] += 1
         if self._ranks:

@@ -15,7 +15,8 @@ from torch.optim.optimizer import ParamsT
 from sdlbfgs.optim.autosoap import owners, step, whitening
 from sdlbfgs.optim.autosoap.migration import from_format_1
 from sdlbfgs.optim.autosoap.step import Part
-from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control, decay
+from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control
+from sdlbfgs.optim.core.decay import decay, extended, warn_at_the_end
 from sdlbfgs.optim.core.errors import is_not_finite
 from sdlbfgs.optim.core.flat import real_shape
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
@@ -143,12 +144,7 @@ class AutoSOAP(VersionedOptimizer):
 
     def _move(self, parts: list[Part], norm: float, control: Control, shards: Shards | None) -> None:
         total_steps, finds_size = self.param_groups[0]["total_steps"], self.param_groups[0]["given_lr"] is None
-        if control.steps == total_steps:
-            warnings.warn(
-                f"AutoSOAP has taken its total_steps={total_steps:,}, and goes on with short steps. "
-                "Raise total_steps to the length of the run.",
-                stacklevel=5,
-            )
+        warn_at_the_end(self._method, control.steps, total_steps)
         divisor = control.observe_norm(norm)
         size = decay(control.steps, total_steps) * control.fading
         if finds_size:
@@ -204,9 +200,7 @@ class AutoSOAP(VersionedOptimizer):
         return from_format_1(saved, self._tensors())
 
     def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
-        if (asked := self.param_groups[0]["total_steps"]) and asked > (groups[0]["total_steps"] or math.inf):
-            groups = [group | {"total_steps": asked} for group in groups]
-        return groups, {tensor: _fitted(saved, tensor) for tensor, saved in state.items()}
+        return extended(groups, self.param_groups), {tensor: _fitted(saved, tensor) for tensor, saved in state.items()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Groups that are added after a load are of the loaded kind."""

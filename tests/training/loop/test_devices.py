@@ -38,6 +38,7 @@ def test_the_device_refuses_what_a_real_one_does():
         f"{OWN} model=mlp model.hidden=[3] optimizer=muon",
         f"{POISSON} optimizer=sdlbfgs",
         f"{POISSON} optimizer=levenberg_marquardt trainer.precision=64-true",
+        f"{POISSON} optimizer=gauss_newton",
         "dataset=text dataset.window=4 model.width=4 model.heads=1 model.layers=1 evaluation_size=4 optimizer=autosoap",
         "dataset=custom dataset._target_=own_code.images model=cnn model.channels=[2] optimizer=sdlbfgs_vr",
         f"{OWN} model=custom model._target_=own_lightning.Recurrent trainer.accumulate_grad_batches=2",

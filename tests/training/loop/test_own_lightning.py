@@ -107,7 +107,9 @@ def test_accumulated_batches_step_as_one_larger_batch_does(run, optimizer, model
     assert accumulated.read_result()["sfo"] == whole.read_result()["sfo"]
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "sdlbfgs_vr", "ssbroyden", "levenberg_marquardt", "sdlbfgs_auto"])
+@pytest.mark.parametrize(
+    "optimizer", ["adam", "sdlbfgs_vr", "ssbroyden", "levenberg_marquardt", "gauss_newton", "sdlbfgs_auto"]
+)
 def test_a_training_step_and_a_closure_module_with_the_same_loss_take_the_same_steps(run, optimizer):
     common = f"optimizer={optimizer} model.l2=0.1 budget.steps=3 model._target_=own_lightning."
     automatic, manual = (run(common + name, BASE) for name in ("SquaresByStep", "Squares"))

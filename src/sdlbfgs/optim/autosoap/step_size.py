@@ -19,18 +19,10 @@ SLOWING = 2  # of the gain, for each unit of the overshoots so far
 LONGEST_PATH = 20  # steps
 SMOOTHING, STRONGEST = 0.2, 3  # one step's weight in the slope's running mean, and the most that it counts for
 GROWS_FROM = 0.5  # the share of the size that a schedule must leave, for the size to grow
-HELD_SHARE = 0.35  # of a run, before the decay
-AFTER_THE_END = 0.05  # of the step size
 LEAST_FACTOR = 0.01  # an `lr` that drops from 1 to less than this is a rate that was meant for AdamW
 WILD = 5  # times the usual norm, from which a gradient is clipped
 FIRST_NORMS = 3  # of which the least is the first usual norm
 VANISHED, PEAK_MEMORY = 0.001, 0.9995  # below this share of their peak, the gradients' norm scales the steps
-
-
-def decay(steps: int, total_steps: int | None) -> float:
-    if total_steps is None:
-        return 1.0
-    return min((1 - steps / total_steps) / (1 - HELD_SHARE), 1.0) if steps < total_steps else AFTER_THE_END
 
 
 @dataclass

@@ -1,5 +1,8 @@
 """What the optimizers on one flat vector share: their groups, their closure, and an engine that follows their state."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Generic
 
 import torch
@@ -9,8 +12,9 @@ from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core import engine_state
 from sdlbfgs.optim.core.engine_state import EngineT, Numbers, Shown
+from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.oracle import Closure, ClosureTraits
+from sdlbfgs.optim.core.oracle import Closure, ClosureTraits, NonFiniteWarning
 from sdlbfgs.optim.core.refusals import check_not_negative, check_shapes, named_shapes, refuse_maximize
 from sdlbfgs.optim.core.saving import State, VersionedOptimizer
 from sdlbfgs.optim.core.watch import Watch
@@ -71,6 +75,19 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
             with torch.enable_grad():
                 closure()  # which gives lazy layers their shapes
         return self._current_engine()
+
+    @contextmanager
+    def _guarding(self, engine: EngineT, warning: str) -> Iterator[None]:
+        """Surrounds a step. A batch that the closure skips ends it in silence, and NaN ends it with this warning."""
+        try:
+            yield
+        except SkippedBatch:
+            self._watch.step_skipped()
+        except NonFiniteError:
+            self._watch.step_skipped()
+            warnings.warn(warning, NonFiniteWarning, stacklevel=3)
+        finally:
+            self._show_numbers(engine)
 
     def _decays(self) -> list[float]:
         """Returns each trainable tensor's weight decay, or nothing if no group has one."""

@@ -6,22 +6,19 @@ JJ', a basis comes from J itself instead, which is slower and keeps twice the di
 """
 
 import math
-from collections.abc import Callable, Iterable
-from itertools import product
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
-from sdlbfgs.optim.least_squares.jacobian import Jacobian, Products
+from sdlbfgs.optim.least_squares.gram import STRIP, RowProducts, cost_by_factors, lower_gram, solved
+from sdlbfgs.optim.least_squares.jacobian import MOST_NUMBERS, Jacobian
 
-MOST_NUMBERS = 250_000_000  # in one matrix, which is 2 GB
 MOST_WORK, LEAST_RANK = 10**11, 500  # a subspace's dimension is held to the root of the first over the residuals
-STRIP = 128  # rows of a Gram matrix that are computed at once, up to its diagonal
 PIVOTS = 64  # that are tried at once
 LEFT_OUT = 0.3  # the trace of J'J outside the subspace, over the damping
 WEAK = 1e-3  # a direction this far below the strongest would magnify the rounding of all later ones, so it waits
-ENTRYWISE_COST = 16  # of multiplying two matrices entry by entry, in terms of an inner product
 
 
 class Subspace(NamedTuple):
@@ -39,7 +36,7 @@ class NormalEquations:
         """`rank` is the dimension of the last subspace, from which it foresees the cheapest way."""
         self._jacobian, self._scales, self.rank, (m, n) = jacobian, scales, rank, jacobian.shape
         most, generator = min(m, n, max(math.isqrt(MOST_WORK // max(m, 1)), LEAST_RANK)), Generator().manual_seed(seed)
-        k, entry = min(max(rank, STRIP), most), sum(min(_cost_by_factors(part), part.size) for part in jacobian.parts)
+        k, entry = min(max(rank, STRIP), most), sum(min(cost_by_factors(part), part.size) for part in jacobian.parts)
         rounding = torch.finfo(scales.dtype).eps * jacobian.column_squares @ scales.square()
         self._subspace: Subspace | None = None
         if rounding > 0.01 and max(m, n) * most <= MOST_NUMBERS:
@@ -47,9 +44,9 @@ class NormalEquations:
         elif n > STRIP and m * most <= MOST_NUMBERS and n * n * (m + n / 3) > 3 * m * k * (entry + k):
             self._subspace = _pivot(jacobian, scales, most, generator)
         if self._subspace:
-            self._gram, self.rank = _gram([self._subspace.factor]), self._subspace.rank
+            self._gram, self.rank = lower_gram([self._subspace.factor]), self._subspace.rank
         else:
-            self._gram = _gram(rows.T for _, rows in jacobian.chunks(scales))
+            self._gram = lower_gram(rows.T for _, rows in jacobian.chunks(scales))
         self._diagonal = self._gram.diagonal().clone()
 
     def factorize(self, t: float) -> bool:
@@ -61,46 +58,16 @@ class NormalEquations:
     def solve(self, r: Tensor, h: Tensor) -> Tensor:
         jacobian, scales = self._jacobian, self._scales
         if not self._subspace:
-            return -scales * self._divided(scales * (jacobian.transposed_times(r) + h))
+            return -scales * solved(self._upper, scales * (jacobian.transposed_times(r) + h))
         alone = -scales.square() * h / self._t  # the step if there were no J, which need not lie in the subspace
         r = r + jacobian.times(alone) if h.any() else r
-        return alone - scales * self._subspace.vector_at(self._divided(self._subspace.factor @ r))
-
-    def _divided(self, vector: Tensor) -> Tensor:
-        """`cholesky_solve` would copy the factor, which takes ten times as long."""
-        half = torch.linalg.solve_triangular(self._upper.T, vector.unsqueeze(1), upper=False)
-        return torch.linalg.solve_triangular(self._upper, half, upper=True).squeeze(1)
-
-
-class RowProducts:
-    """Rows of JJ', with J's columns scaled. A layer's share is (A A') * (B B'), entry by entry, from its two sides."""
-
-    def __init__(self, jacobian: Jacobian, scales: Tensor) -> None:
-        self._factored, dense = [], [scales.new_zeros(jacobian.shape[0], 0)]
-        is_large = math.prod(jacobian.shape) > MOST_NUMBERS // 4
-        for part, scale in zip(jacobian.parts, scales.split(jacobian.sizes), strict=True):
-            is_matrix = min(part.shape) > 1
-            if (_cost_by_factors(part) < part.size or (is_large and is_matrix)) and (scale == scale[0]).all():
-                self._factored.append(Products(part.left * scale[0], part.right))
-            else:
-                dense.append(part.dense().mul_(scale))
-        self._dense = torch.cat(dense, dim=1)
-        self.diagonal = torch.linalg.vector_norm(self._dense, dim=1).square_()
-        for left, right in self._factored:
-            self.diagonal += ((left @ left.mT) * (right @ right.mT)).sum(dim=(1, 2))
-
-    def at(self, rows: Tensor) -> Tensor:
-        products = self._dense[rows] @ self._dense.T
-        for left, right in self._factored:
-            for s, t in product(range(left.shape[1]), repeat=2):
-                products.addcmul_(left[rows, s] @ left[:, t].T, right[rows, s] @ right[:, t].T)
-        return products
+        return alone - scales * self._subspace.vector_at(solved(self._upper, self._subspace.factor @ r))
 
 
 def _pivot(jacobian: Jacobian, scales: Tensor, most: int, generator: Generator) -> Subspace:
     """The basis is never written out. It is `mixing` times the pivots' rows of J."""
-    products = RowProducts(jacobian, scales)
-    left = products.diagonal.clone()  # the square of what the basis lacks of each row
+    products = RowProducts(jacobian.scaled(scales))
+    left = products.diagonal()  # the square of what the basis lacks of each row
     rounding = torch.finfo(left.dtype).eps * left
     factor, mixing, pivots = left.new_empty(most + PIVOTS, len(left)), left.new_zeros(0, 0), left.new_zeros(0).long()
     while (rank := len(mixing)) < most and (odds := left.where(left > 10 * rounding, 0)).sum() > LEFT_OUT * bool(rank):
@@ -135,18 +102,3 @@ def _sketch(jacobian: Jacobian, scales: Tensor, rank: int, most: int, generator:
         rank = int((k * triangle.diagonal().square() > LEFT_OUT).sum())
         if rank <= k - 8 or k == most:
             return Subspace(torch.cat([chunk @ basis for _, chunk in jacobian.chunks(scales)]).T, basis.mv, rank)
-
-
-def _gram(chunks: Iterable[Tensor]) -> Tensor:
-    """The lower triangle of the sum of C C'."""
-    gram = None
-    for chunk in chunks:
-        gram = chunk.new_zeros(len(chunk), len(chunk)) if gram is None else gram
-        for start in range(0, len(chunk), STRIP):
-            gram[start : start + STRIP, : start + STRIP].addmm_(chunk[start : start + STRIP], chunk[: start + STRIP].T)
-    assert gram is not None
-    return gram
-
-
-def _cost_by_factors(part: Products) -> int:
-    return part.left.shape[1] ** 2 * (sum(part.shape) + ENTRYWISE_COST)

@@ -1,30 +1,38 @@
 """The loss near one point, as the Jacobian there predicts it."""
 
-import torch
+from dataclasses import dataclass
+from functools import cached_property
+
 from torch import Tensor
 
 from sdlbfgs.optim.least_squares.jacobian import Jacobian
 
 
+@dataclass
 class Model:
-    """After a step s it is |r + J s|^2 + 2 h's + s' diag(p) s and a constant. Penalties on the weights give h and p."""
+    """The loss after a step s, which is |r + J s|^2 + 2 h's + s' diag(p) s and a constant. Penalties give h and p."""
 
-    def __init__(
-        self, loss: float, r: Tensor, jacobian: Jacobian, h: Tensor, p: Tensor, is_free: Tensor, is_weight: Tensor
-    ) -> None:
-        """The masks tell which numbers may move, and which are the weights and biases of a network."""
-        self.loss, self.r, self.jacobian, self.h, self.p = loss, r, jacobian, h, p
-        self._is_weight = is_weight
-        self.gradient = (jacobian.transposed_times(r) + h) * is_free
-        self.norms = self.sizes = (jacobian.column_squares + p).sqrt_() * is_free
+    loss: float
+    r: Tensor
+    jacobian: Jacobian
+    h: Tensor
+    p: Tensor
+    is_free: Tensor  # which numbers may move
+    is_weight: Tensor  # which of those are the weights and biases of a network
 
-    def measure_by(self, norms: Tensor, point: Tensor | None) -> None:
-        """Each parameter is damped by its column's norm, as in MINPACK. But a network trains best with one for all.
+    @cached_property
+    def gradient(self) -> Tensor:
+        """Half of the loss's gradient by the numbers that may move."""
+        return (self.jacobian.transposed_times(self.r) + self.h) * self.is_free
 
-        Given the point, a parameter whose column is small is also kept from changing by many times its own size.
-        """
-        own = norms if point is None else norms.maximum((self.r.norm() / point.abs()).nan_to_num_(0, 0))
-        self.sizes = torch.where(self._is_weight, norms[self._is_weight].square().mean().sqrt(), own)
+    @cached_property
+    def norms(self) -> Tensor:
+        """The norms of the Jacobian's columns, with the penalty's rows."""
+        return (self.jacobian.column_squares + self.p).sqrt_() * self.is_free
 
-    def fall(self, step: Tensor) -> float:
-        return -((2 * self.gradient + self.p * step) @ step + self.jacobian.times(step).square().sum()).item()
+    def along(self, step: Tensor) -> tuple[float, float]:
+        """Returns the linear and the quadratic part of the loss's change after this step."""
+        change = self.jacobian.times(step)
+        slope = 2 * (self.r @ change + self.h @ step)
+        curvature = change @ change + (self.p * step) @ step
+        return slope.item(), curvature.item()

@@ -5,27 +5,48 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import count
+from enum import Enum, auto
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.side_effects import without_autocast
-from sdlbfgs.optim.least_squares import graph
-from sdlbfgs.optim.least_squares.derivatives import Derivatives, Grouping
-from sdlbfgs.optim.least_squares.equations import LEAST_RANK, MOST_NUMBERS
-from sdlbfgs.optim.least_squares.jacobian import Jacobian, Products
+from sdlbfgs.optim.least_squares import squares
+from sdlbfgs.optim.least_squares.derivatives import MOST_GROUPS, Derivatives, Grouping
+from sdlbfgs.optim.least_squares.graph import Graph
+from sdlbfgs.optim.least_squares.jacobian import MOST_NUMBERS, Jacobian, Products
 from sdlbfgs.optim.least_squares.model import Model
 
 FEW = 100  # numbers outside linear layers, whose derivatives need no warning
+NOT_SQUARES = (
+    "{name} needs a loss that is a weighted sum of squares, and this one {fault}. "
+    "Write it with square, ** 2 or mse_loss under mean or sum, or use SSBroyden, which takes any loss."
+)
+TOO_LARGE = "{fault}, {name} would need more than its limit of 2 GB for one matrix. {remedy}"
 EDITS = (
-    "The closure changes its gradients after backward, as by clipping or masking. LevenbergMarquardt takes its steps "
+    "The closure changes its gradients after backward, as by clipping or masking. {name} takes its steps "
     "from the residuals, so that has no effect. To hold a parameter, freeze it."
 )
+HIDDEN = (
+    "The loss squares one number that sums up many errors. {name} must take that for one residual, and will be slow. "
+    "Square each error before you add them up, or use SSBroyden."
+)
+
+
+class Wanted(Enum):
+    """What a call of the closure is to find, each of which includes those before it."""
+
+    LOSS = auto()
+    RESIDUALS = auto()
+    JACOBIAN = auto()
+
+
+Call = Callable[[Wanted], None]  # calls the closure under a recorder
 
 
 @dataclass
@@ -35,36 +56,42 @@ class Evaluation:
     loss: float = 0.0
     has_backward: bool = False
     residuals: list[Tensor] = field(default_factory=list)
+    count: int = 0  # of the residuals
     pieces: dict[Tensor, list[tuple[slice, Products]]] = field(default_factory=lambda: defaultdict(list))
     penalties: dict[Tensor, list[tuple[Tensor, Tensor]]] = field(default_factory=lambda: defaultdict(list))
     in_layers: set[Tensor] = field(default_factory=set)
-
-    @property
-    def count(self) -> int:
-        return sum(map(len, self.residuals))
+    leaves: list[Tensor] = field(default_factory=list)
 
 
 class Recorder(TorchFunctionMode):
-    def __init__(self, parameters: FlatParameters) -> None:
+    """Sees each `backward` in a closure, and leaves what is `wanted` of its loss in `evaluation`.
+
+    Only a call that takes the Jacobian really runs `backward`. The calls after it find that call's gradients.
+    """
+
+    def __init__(self, parameters: FlatParameters, name: str, check_count: Callable[[int], None]) -> None:
+        """Makes the recorder for the optimizer `name`. `check_count` may refuse so many residuals."""
         super().__init__()
-        self.parameters, self._own = parameters, set(parameters.tensors)
-        # A Gram matrix has half the digits of its Jacobian. Apple's GPUs have no float64.
-        self.dtype = torch.float32 if parameters.device.type == "mps" else torch.float64
+        self.parameters = parameters
+        self.wanted = Wanted.RESIDUALS
+        self.evaluation = Evaluation()
+        self.dtype = _finest_dtype(parameters.device)  # since a Gram matrix has half the digits of its Jacobian
+        self._name = name
+        self._check_count = check_count
+        self._own = set(parameters.tensors)
         self._groupings: dict[int, list[Grouping]] = defaultdict(list)  # of each tensor of residuals
-        self._gradients: dict[Tensor, Tensor] = {}
+        self._gradients: dict[Tensor, Tensor] = {}  # of all leaves, since another optimizer may train some
         self._warned_of: set[str] = set()
-        self.with_jacobian = False
 
     def around(self, closure: Callable[[], Any]) -> Callable[[], Any]:
-        """Each call leaves an `evaluation`. Only the first runs `backward`, and the others find its gradients."""
-        calls = count()
+        """Returns a closure of which each call leaves an `evaluation`."""
 
         def recorded() -> Any:
-            self.evaluation, self._runs_backward = Evaluation(), not next(calls)
-            self._gradients = {} if self._runs_backward else self._gradients
+            self.evaluation = Evaluation()
             with self:
                 loss = closure()
-            if self._runs_backward and any(_differ(p.grad, gradient) for p, gradient in self._gradients.items()):
+            own = self._own.intersection(self._gradients) if self.wanted is Wanted.JACOBIAN else ()
+            if self.evaluation.has_backward and any(_differ(p.grad, self._gradients[p]) for p in own):
                 self._warn_once("edits", EDITS)
             return loss
 
@@ -72,17 +99,23 @@ class Recorder(TorchFunctionMode):
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if func not in (Tensor.backward, torch.autograd.backward):
+        if func is not Tensor.backward and func is not torch.autograd.backward:
             return func(*args, **kwargs)
-        losses, seeds = _listed(args[0]), kwargs.get("gradient", kwargs.get("grad_tensors"))
+        is_first = not self.evaluation.has_backward
+        losses = _listed(args[0])
+        seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
         with torch.enable_grad(), without_autocast(self.parameters.device):
             for loss, seed in zip(losses, [None] * len(losses) if seeds is None else _listed(seeds), strict=True):
                 self._take(loss, seed)
-        if self._runs_backward:
+        if self.wanted is Wanted.JACOBIAN:
             func(*args, **kwargs)
-            self._gradients = {p: p.grad.detach().clone() for p in self._own if p.grad is not None}
-        for parameter, gradient in self._gradients.items():
-            parameter.grad = gradient.clone() if parameter.grad is None else parameter.grad
+            self._gradients = {t: t.grad.detach().clone() for t in self.evaluation.leaves if t.grad is not None}
+        elif is_first:
+            for leaf, gradient in self._gradients.items():
+                if leaf in self._own and leaf.grad is not None:  # as `backward` adds, where zero_grad is missing
+                    leaf.grad = leaf.grad + gradient
+                else:
+                    leaf.grad = gradient.clone()
         return None
 
     def _take(self, loss: Tensor, seed: Tensor | None) -> None:
@@ -91,38 +124,66 @@ class Recorder(TorchFunctionMode):
             raise ClosureError("The loss does not depend on any parameter that has requires_grad=True. Unfreeze one.")
         evaluation.has_backward = True
         evaluation.loss += (loss if seed is None else loss * seed).sum().item()
-        for residual in graph.residuals_of(loss, seed, self._own) if math.isfinite(evaluation.loss) else ():
-            if not graph.is_penalty(residual, self._own):
-                if self.with_jacobian:
-                    self._differentiate(residual)
-                evaluation.residuals.append(residual.detach().flatten().to(self.dtype))
-            elif self.with_jacobian:
-                parameters = graph.parameters_under(residual, self._own)
-                h, roots = (
-                    torch.autograd.grad(residual, parameters, seed, retain_graph=True)
-                    for seed in (residual.detach(), torch.ones_like(residual))
-                )
-                for parameter, slope, root in zip(parameters, h, roots, strict=True):
-                    evaluation.penalties[parameter].append((slope, root))
+        if self.wanted is Wanted.LOSS:
+            return
+        graph = Graph(self._own)
+        graph.add(get_gradient_edge(loss).node)
+        evaluation.leaves += graph.leaves
+        if math.isfinite(evaluation.loss):
+            self._take_residuals(loss, seed, graph)
 
-    def _differentiate(self, residual: Tensor) -> None:
+    def _take_residuals(self, loss: Tensor, seed: Tensor | None, graph: Graph) -> None:
+        evaluation = self.evaluation
+        try:
+            found = squares.residuals_of(loss, seed, graph)
+        except squares.NotSquaresError as fault:
+            raise ClosureError(NOT_SQUARES.format(name=self._name, fault=fault)) from None
+        residuals = []
+        for residual in found:
+            if not graph.is_penalty(residual):
+                residuals.append(residual)
+            elif self.wanted is Wanted.JACOBIAN:
+                self._take_penalty(residual, graph)
+        self._check_count(evaluation.count + sum(map(Tensor.numel, residuals)))
+        if self.wanted is Wanted.JACOBIAN and any(squares.hides_residuals(each, graph) for each in residuals):
+            self._warn_once("hidden", HIDDEN)
+        for residual in self._joined(residuals):
+            if self.wanted is Wanted.JACOBIAN:
+                self._differentiate(residual, graph)
+            evaluation.residuals.append(residual.detach().flatten().to(self.dtype))
+            evaluation.count += residual.numel()
+
+    def _joined(self, residuals: list[Tensor]) -> list[Tensor]:
+        """Joins many small terms, as of a loop over the steps of an ODE, since each would cost passes of its own."""
+        most = math.inf if self.parameters.size <= FEW else MOST_GROUPS
+        small = [residual.flatten() for residual in residuals if residual.numel() <= most]
+        if len(small) <= MOST_GROUPS:
+            return residuals
+        return [torch.cat(small), *(residual for residual in residuals if residual.numel() > most)]
+
+    def _take_penalty(self, residual: Tensor, graph: Graph) -> None:
+        parameters, _ = graph.parameters_and_layers(residual)
+        slopes = torch.autograd.grad(residual, parameters, residual.detach(), retain_graph=True)
+        roots = torch.autograd.grad(residual, parameters, torch.ones_like(residual), retain_graph=True)
+        for parameter, slope, root in zip(parameters, slopes, roots, strict=True):
+            self.evaluation.penalties[parameter].append((slope, root))
+
+    def _differentiate(self, residual: Tensor, graph: Graph) -> None:
         evaluation = self.evaluation
         rows = slice(evaluation.count, evaluation.count + residual.numel())
-        if self.parameters.size > LEAST_RANK and rows.stop * LEAST_RANK > MOST_NUMBERS:
-            raise _too_large(f"With {rows.stop:,} residuals and {self.parameters.size:,} parameters")
-        derivatives = Derivatives(residual, graph.parameters_under(residual, self._own), self.dtype)
-        others = derivatives.by_layers(self._groupings[len(evaluation.residuals)])
+        parameters, layers = graph.parameters_and_layers(residual)
+        derivatives = Derivatives(residual, parameters, self.dtype)
+        others = derivatives.by_layers(layers, self._groupings[len(evaluation.residuals)])
         evaluation.in_layers.update(derivatives.found)
         numbers = sum(map(Tensor.numel, others))
         fault = f"{numbers:,} parameters are not those of linear layers that treat each point by itself"
         if rows.stop * numbers > MOST_NUMBERS:
-            raise _too_large(f"{fault}. With {rows.stop:,} residuals")
+            remedy = f"Use at most {MOST_NUMBERS // numbers:,} residuals or a smaller model, or use SSBroyden."
+            fault = f"{fault}. With {rows.stop:,} residuals"
+            raise ClosureError(TOO_LARGE.format(fault=fault, name=self._name, remedy=remedy))
         if numbers > FEW or any(parameter.squeeze().dim() > 1 for parameter in others):
-            self._warn_once(
-                "slowness",
-                f"{fault}, so LevenbergMarquardt takes their Jacobian in a slower way, which is still exact. "
-                "SSBroyden may be faster.",
-            )
+            consequence = "{name} takes their Jacobian in a slower way, which is still exact. SSBroyden may be faster."
+            self._warn_once("slowness", f"{fault}, so {consequence}")
         derivatives.by_autograd()
         for parameter, products in derivatives.found.items():
             evaluation.pieces[parameter].append((rows, products))
@@ -130,46 +191,53 @@ class Recorder(TorchFunctionMode):
     def _warn_once(self, fault: str, message: str) -> None:
         if fault not in self._warned_of:
             self._warned_of.add(fault)
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(message.format(name=self._name), RuntimeWarning, stacklevel=2)
 
     def loss(self, decays: Sequence[float]) -> float:
+        """Returns the last call's loss, with the groups' weight decay."""
         if not self.evaluation.has_backward:
-            raise ClosureError(
-                "LevenbergMarquardt finds the residuals in loss.backward(), so the closure must call it."
-            )
+            raise ClosureError(f"{self._name} finds the residuals in loss.backward(), so the closure must call it.")
         return self.evaluation.loss + (self.parameters.decay_penalty(decays) if decays else 0.0)
 
     def residuals(self) -> Tensor:
         return torch.cat([torch.zeros(0, dtype=self.dtype, device=self.parameters.device), *self.evaluation.residuals])
 
     def model(self, point: Vector, decays: Sequence[float], is_free: Sequence[bool]) -> Model:
-        """From the last evaluation, which was at this point and took the Jacobian."""
-        evaluation, parameters, parts = self.evaluation, self.parameters, []
-        h, p, free, weights = map(parameters.vector, parameters.zeros(4).to(self.dtype))
-        matrices = {tensor for tensor in parameters.tensors if tensor.dim() > 1 and tensor.numel() > 1}
-        for k, tensor in enumerate(parameters.tensors):
-            half_decay, size = decays[k] / 2 if decays else 0, h.parts[k].numel()
-            h.parts[k] += half_decay * point.parts[k] + sum(slope for slope, _ in evaluation.penalties[tensor])
-            p.parts[k] += half_decay + sum(root.square() for _, root in evaluation.penalties[tensor])
+        """Returns the model from the last call, which was at this point and took the Jacobian."""
+        evaluation = self.evaluation
+        tensors = self.parameters.tensors
+        h, p, free, weights = map(self.parameters.vector, self.parameters.zeros(4).to(self.dtype))
+        matrices = {tensor for tensor in tensors if tensor.dim() > 1 and tensor.numel() > 1}
+        parts = []
+        for k, tensor in enumerate(tensors):
+            if decays and decays[k]:
+                h.parts[k] += decays[k] / 2 * point.parts[k]
+                p.parts[k] += decays[k] / 2
+            for slope, root in evaluation.penalties[tensor]:
+                h.parts[k] += slope
+                p.parts[k] += root.square()
             free.parts[k].fill_(is_free[k])
             weights.parts[k].fill_(len(matrices) > 1 and (tensor in matrices or tensor in evaluation.in_layers))
             if pieces := evaluation.pieces.pop(tensor, None):
                 parts.append(Products.joined(pieces, evaluation.count))
-            elif size:
-                parts.append(Products(*(h.flat.new_zeros(evaluation.count, 0, width) for width in (size, 1))))
+            else:
+                parts.append(Products(*(h.flat.new_zeros(evaluation.count, 0, n) for n in (h.parts[k].numel(), 1))))
         masks = free.flat.bool(), (weights.flat * free.flat).bool()
         return Model(self.loss(decays), self.residuals(), Jacobian(parts), h.flat, p.flat, *masks)
 
 
+def _finest_dtype(device: torch.device) -> torch.dtype:
+    try:
+        return torch.zeros((), dtype=torch.float64, device=device).dtype
+    except TypeError:  # as on Apple's GPUs
+        return torch.float32
+
+
 def _differ(gradient: Tensor | None, before: Tensor) -> bool:
-    return gradient is None or not torch.allclose(gradient.to_dense(), before.to_dense(), 0, 0, equal_nan=True)
-
-
-def _too_large(fault: str) -> ClosureError:
-    return ClosureError(
-        f"{fault}, LevenbergMarquardt would need more than its limit of 2 GB for one matrix. "
-        "Use fewer points or a smaller model, or use SSBroyden."
-    )
+    if gradient is None:
+        return True
+    now, before = gradient.to_dense(), before.to_dense()
+    return not (torch.equal(now, before) or torch.allclose(now, before, 0, 0, equal_nan=True))
 
 
 def _listed(tensors: Any) -> list[Any]:

@@ -1,13 +1,11 @@
 """The engine behind the interface of `torch.optim.Optimizer`."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from sdlbfgs.optim.core.base import FlatOptimizer
-from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
+from sdlbfgs.optim.core.oracle import Closure, Oracle
 from sdlbfgs.optim.core.side_effects import outside_autograd
 from sdlbfgs.optim.core.watch import ADAPTIVE_REMEDY, REMEDY
 from sdlbfgs.optim.paper.adaptive import AdaptiveEngine, AdaptiveLbfgs
@@ -54,20 +52,11 @@ class EngineOptimizer(FlatOptimizer[Engine]):
         engine = self._engine_for(closure, name)
         if closure is None:
             return None
-        with outside_autograd(closure, engine.parameters.device) as closure:
+        warning = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
+        with outside_autograd(closure, engine.parameters.device) as closure, self._guarding(engine, warning):
             oracle = Oracle(engine.parameters, closure, self._traits, self._decays())
-            try:
-                action(engine, oracle)
-                self._show_numbers(engine)
-                self._watch.step_taken(oracle.first_loss)
-                return oracle.loss
-            except SkippedBatch:
-                self._watch.step_skipped()
-                return None
-            except NonFiniteError:
-                message = f"Skipped a {name} that met NaN or infinity. Check the batch, lower lr or raise delta."
-        self._watch.step_skipped()
-        warnings.warn(message, NonFiniteWarning, stacklevel=4)
+            action(engine, oracle)
+            self._watch.step_taken(oracle.first_loss)
         return oracle.loss
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> Engine:

@@ -25,6 +25,7 @@ BUILT_IN = {
             "sdlbfgs_auto",
             "ssbroyden",
             "levenberg_marquardt",
+            "gauss_newton",
             "autosoap",
             "adam",
             "adamw",

@@ -116,7 +116,7 @@ class Method:
         for group in self.optimizer.param_groups:
             group["lr"] = step_size
         if "total_steps" in (first := self.optimizer.param_groups[0]):  # a warm start or a new budget changes them
-            first["total_steps"] = self.taken + self.setting.meter.steps_left(self.sampler.batch_size)
+            first["total_steps"] = self.taken + self.setting.meter.steps_left(self.next_cost())
         return step_size
 
     def step(self, closure: Closure) -> float | None:

@@ -5,8 +5,6 @@ A step is one iteration. A call of the closure costs a pass, and each row of a J
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,15 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from sdlbfgs.data.sampler import FIXED_DRAW
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.objective import Closure
-from sdlbfgs.optim.core.errors import ClosureError
-from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.optim.least_squares.recording import Recorder
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.training.methods.base import SPENT, Abort, Diverged, Ended, Method, Setting
+from sdlbfgs.training.methods.least_squares import as_user_error, count_residuals
 
 SEARCH_PASSES = 25
 Call = dict[str, Any]  # the point, the gradient and the objective of one call of the closure
@@ -100,7 +95,7 @@ class FullBatchMethod(Method):
         self._keep_statistics()
         self.setting.meter.sfo += self._jacobian_rows
         try:
-            with _as_user_error():
+            with as_user_error():
                 return self.optimizer.step(partial(self._call, closure))
         except Abort as abort:  # the iteration is undone, and its calls stay counted
             raise abort.__cause__ or Ended from None
@@ -137,15 +132,7 @@ class FullBatchMethod(Method):
 
     @cached_property
     def _jacobian_rows(self) -> int:
-        if not self._reads_graph:
-            return 0
-        recorder = Recorder(FlatParameters([self._weights]))
-        uncounted = self.setting.objective.for_evaluation(l2=0.0)
-        uncounted.suit(LevenbergMarquardt(self._weights))
-        pieces = self.setting.pieces_of(None, FIXED_DRAW)
-        with _as_user_error(), uncounted.evaluating():
-            recorder.around(lambda: uncounted.compute(pieces()))()
-        return recorder.evaluation.count
+        return count_residuals(self.setting, self.optimizer, None) if self._reads_graph else 0
 
     def _call_at_present_point(self) -> Call | None:
         point = self._point()
@@ -192,11 +179,3 @@ def required(value: float | None) -> float:
 def _set_gradient(weights: list[Tensor], gradient: Tensor) -> None:
     for weight, part in zip(weights, gradient.split([weight.numel() for weight in weights]), strict=True):
         weight.grad = part.view(weight.shape).to(weight, copy=True)
-
-
-@contextmanager
-def _as_user_error() -> Iterator[None]:
-    try:
-        yield
-    except ClosureError as error:
-        raise UserError(f"{error} Here that is optimizer=ssbroyden.") from error

@@ -19,6 +19,7 @@ from sdlbfgs.training.config.schema import WarmStart
 from sdlbfgs.training.methods.automatic import AutomaticMethod
 from sdlbfgs.training.methods.base import Method, Setting
 from sdlbfgs.training.methods.full_batch import FullBatchMethod, Lbfgs
+from sdlbfgs.training.methods.least_squares import GaussNewtonMethod
 from sdlbfgs.training.methods.muon import MuonAndAdamW
 from sdlbfgs.training.methods.schedules import inverse
 
@@ -133,6 +134,12 @@ def levenberg_marquardt(setting: Setting) -> Method:
     if setting.objective.ranks.size > 1:
         raise UserError("optimizer=levenberg_marquardt runs in one process. Set trainer.devices=1, or use ssbroyden.")
     return FullBatchMethod(setting, LevenbergMarquardt(setting.objective.weights, max_iter=1))
+
+
+def gauss_newton(setting: Setting) -> Method:
+    if setting.objective.ranks.size > 1:
+        raise UserError("optimizer=gauss_newton runs in one process. Set trainer.devices=1, or use autosoap.")
+    return GaussNewtonMethod(setting)
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Method:

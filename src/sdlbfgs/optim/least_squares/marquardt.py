@@ -1,0 +1,127 @@
+"""One iteration of Levenberg-Marquardt. Between two, it keeps little more than the damping."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.full_batch.convergence import (
+    BLOCKED,
+    CONVERGED,
+    HELD,
+    REASONS,
+    ROUGH,
+    STATIONARY,
+    precision_of,
+)
+from sdlbfgs.optim.least_squares.equations import LEAST_RANK, NormalEquations
+from sdlbfgs.optim.least_squares.jacobian import MOST_NUMBERS
+from sdlbfgs.optim.least_squares.model import Model
+from sdlbfgs.optim.least_squares.recording import TOO_LARGE, Call, Recorder, Wanted
+from sdlbfgs.optim.least_squares.search import Found, Measures, search
+from sdlbfgs.optim.least_squares.trials import Trials
+
+NAME = "LevenbergMarquardt"
+FIRST_DAMPING = 1e-3  # as a share of the scaled Gram matrix's trace
+FALL = 3  # of the damping, after each iteration
+NORM_MEMORY = 0.5
+NUMBERS = "damping", "rank", "iterations", "last_loss", "last_slope"
+
+
+class MarquardtEngine:
+    """Takes the iterations of Levenberg-Marquardt. Its methods expect torch's gradient tracking to be off."""
+
+    def __init__(self, parameters: FlatParameters) -> None:
+        self.parameters = parameters
+        self.recorder = Recorder(parameters, NAME, partial(_check_count, parameters.size))
+        self.damping = 0.0
+        self.rank = 0
+        self.iterations = 0
+        self.last_loss = self.last_slope = 0.0  # where the last iteration began
+        self.reason: str | None = None
+        self._norms = parameters.zeros()  # of the Jacobian's columns, which fall no faster than by NORM_MEMORY
+        self._eps = precision_of(parameters)
+
+    def iterate(self, call: Call, decays: Sequence[float], is_free: Sequence[bool]) -> None:
+        """Takes one Jacobian, and moves to a lower point or sets the reason. An exception leaves all as it was."""
+        self.parameters.read(start := self.parameters.new_vector())
+        call(Wanted.JACOBIAN)
+        model = self.recorder.model(start, decays, is_free)
+        if not (math.isfinite(model.loss) and model.gradient.isfinite().all() and model.norms.isfinite().all()):
+            raise NonFiniteError
+        slope = model.gradient.abs().sum().item()
+        if self.reason and (model.loss, slope) == (self.last_loss, self.last_slope):
+            return
+        trials = Trials(self.recorder, start, call, decays, Wanted.RESIDUALS)
+        end = start.flat
+        try:
+            if found := slope and self._search(model, trials, start.flat):
+                end, self.reason = start.flat + found.step, None
+            else:
+                self.reason = self._reason(model, trials, start.flat) if slope else STATIONARY if any(is_free) else HELD
+        finally:
+            self.parameters.write(self.parameters.vector(end.to(start.flat)))
+        self.last_loss = model.loss
+        self.last_slope = slope
+        self.iterations += 1
+
+    def _search(self, model: Model, trials: Trials, point: Tensor) -> Found | None:
+        """Returns a lower point. Before it gives up, it forgets the columns' past and tries all dampings anew.
+
+        Each parameter is damped by its column's norm, as in MINPACK, but a network trains best with one for all. A
+        parameter with a small column could leap to where it has no effect, so it is held within its reach at first.
+        """
+        reach = _reach(point)
+        remembered = torch.maximum(model.norms, NORM_MEMORY * self._norms)
+        for is_fresh in (False, True):
+            norms = model.norms if is_fresh else remembered
+            own = norms if is_fresh else torch.maximum(norms, model.r.norm() / reach)
+            sizes = torch.where(model.is_weight, norms[model.is_weight].square().mean().sqrt(), own)
+            trace = (model.norms / sizes).nan_to_num_(0).square().sum().item()
+            least = trace * (self._eps**1.5 if is_fresh else torch.finfo(norms.dtype).eps ** 2)
+            damping = least if is_fresh else max(self.damping or FIRST_DAMPING * trace, least)
+            scales = (damping * sizes.square() + model.p).rsqrt_().nan_to_num_(0, 0) * (model.norms > 0)
+            equations = NormalEquations(model.jacobian, scales, self.rank, self.iterations)
+            measures = Measures(sizes, reach.masked_fill(model.is_weight, math.inf))
+            if found := search(model, equations, measures, trials, self._eps):
+                self._norms.copy_(norms)
+                self.damping = damping * found.rise / FALL
+                self.rank = equations.rank
+                return found
+        return None
+
+    def _reason(self, model: Model, trials: Trials, point: Tensor) -> str:
+        if trials.error:  # even the shortest step raises
+            raise trials.error
+        if trials.is_blocked:
+            return BLOCKED
+        slope = (model.gradient / model.norms).nan_to_num_(0).norm()
+        is_small = slope <= math.sqrt(self._eps) * (math.sqrt(abs(model.loss)) + (model.norms * point).norm())
+        is_flat = model.gradient.abs() @ _reach(point).to(model.r) <= self._eps**0.25 * abs(model.loss)
+        return CONVERGED if is_small or is_flat else ROUGH  # only the second holds where a column vanishes
+
+    def vectors(self) -> dict[str, Tensor]:
+        return {"column_norms": self._norms}
+
+    def numbers(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in NUMBERS} | {"reason": REASONS.index(self.reason)}
+
+    def restore(self, numbers: dict[str, Any]) -> None:
+        vars(self).update({name: numbers[name] for name in NUMBERS}, reason=REASONS[numbers["reason"]])
+
+
+def _reach(point: Tensor) -> Tensor:
+    """Returns how far each parameter may go at once. That is its size, but at least 1, so that it can cross zero."""
+    return point.abs().clamp_(min=1)
+
+
+def _check_count(size: int, count: int) -> None:
+    if size > LEAST_RANK and count * LEAST_RANK > MOST_NUMBERS:
+        fault = f"With {count:,} residuals and {size:,} parameters"
+        remedy = "Use StochasticGaussNewton on batches of a few hundred, or fewer points, or SSBroyden."
+        raise ClosureError(TOO_LARGE.format(fault=fault, name=NAME, remedy=remedy))

@@ -1,0 +1,191 @@
+"""Finds the residuals in the graph of a loss, however its sum of squares was written."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, suppress
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from sdlbfgs.optim.least_squares.graph import Graph, Node, kind
+
+SELECTIONS = "Max", "Amax", "Min", "Amin", "Median", "Nanmedian", "Topk", "Kthvalue", "Sort", "Clamp"
+# Each number that these give is one of the numbers that they take.
+REARRANGEMENTS = (
+    *("View", "UnsafeView", "Reshape", "Squeeze", "Unsqueeze", "Expand", "TBack", "Transpose", "Permute", "Clone"),
+    *("Alias", "ToCopy", "Conj", "Neg", "Select", "Slice", "IndexBack", "Cat", "Stack"),
+)
+NORMS = "LinalgVectorNormBackward0", "NormBackward0", "NormBackward1"
+SUMS = "Sum", "Mean"
+SPREADS = (*NORMS, "Dist", "Std", "Var", "MseLoss")  # each sums up how large many numbers are
+MEAN = 1  # torch's number for that reduction
+
+
+class NotSquaresError(Exception):
+    """The loss is no weighted sum of squares. The message completes the words "this loss"."""
+
+
+class Square(NamedTuple):
+    """A node whose output is made of the squares of `residual`."""
+
+    residual: Tensor
+    spread: Callable[[Tensor], Tensor]  # from the weights of the node's output to those of the squares
+
+
+def residuals_of(loss: Tensor | GradientEdge, seed: Tensor | None, graph: Graph) -> list[Tensor]:
+    """Returns tensors, with their graphs, whose squares add up to `seed` times the loss, but for a constant."""
+    top = get_gradient_edge(loss) if isinstance(loss, Tensor) else loss
+    squares: dict[Node, Square] = {}
+    for node in graph.under(top.node, ends_at=squares.__contains__):
+        if square := _as_square(node, graph):
+            squares[node] = square
+        elif kind(node).startswith(("AccumulateGrad", *SELECTIONS)):
+            raise NotSquaresError("has a term that is no square")
+    residuals = []
+    weights = _gradients_at([GradientEdge(node, 0) for node in squares], loss, seed)
+    for weight, square in zip(weights, squares.values(), strict=True):
+        if graph.is_trained(weight.grad_fn):
+            raise NotSquaresError("passes its squares through a function, or weights them by the parameters")
+        weight = square.spread(weight.detach())
+        if (weight < 0).any():
+            raise NotSquaresError("has a square with a negative weight")
+        residuals += _unrooted(square.residual, weight, graph)
+    return [residual for residual in residuals if residual.numel()]
+
+
+def hides_residuals(residual: Tensor, graph: Graph) -> bool:
+    """Tells whether the residual is one number that only sums up how large many others are, as a mean error does."""
+    if residual.numel() > 1:
+        return False
+
+    def is_end(node: Node) -> bool:
+        return not _is_scaling(node, graph) and not kind(node).startswith((*SUMS, "AddBack", "Sqrt"))
+
+    nodes = list(graph.under(residual.grad_fn, is_end))
+    are_sizes = all(kind(node).startswith((*SPREADS, "Abs", "Pow")) for node in filter(is_end, nodes))
+    return are_sizes and any(kind(node).startswith(SUMS + SPREADS) for node in nodes)
+
+
+def _as_square(node: Node, graph: Graph) -> Square | None:
+    if kind(node) == "PowBackward0" and node._saved_exponent == 2 and not node._saved_self.is_complex():
+        return Square(node._saved_self, lambda weight: weight)
+    if kind(node) == "MseLossBackward0":
+        residual = node._saved_self - node._saved_target
+        count = residual.numel() if node._saved_reduction == MEAN else 1
+        return Square(residual, lambda weight: weight / count)
+    if len(graph.operands(node)) == 2:
+        for multiple, square in _pairings(node):
+            if (factor := _factor(multiple, square.residual, graph)) is not None:
+                return _times(square, factor)
+    return None
+
+
+def _times(square: Square, factor: Tensor) -> Square:
+    return Square(square.residual, lambda weight: (square.spread(weight).conj() * factor).real)
+
+
+def _pairings(node: Node) -> Iterator[tuple[Tensor, Square]]:
+    """Yields each operand of a product as a possible residual, after the tensor that multiplies it entry by entry."""
+    if kind(node) in ("MmBackward0", "BmmBackward0"):
+        a, b = node._saved_self, node._saved_mat2
+        if a.shape == b.mT.shape:
+            yield a.mT, Square(b, lambda weight: _diagonal(weight).unsqueeze(-2))
+            yield b.mT, Square(a, lambda weight: _diagonal(weight).unsqueeze(-1))
+        return
+    if kind(node) == "MulBackward0":
+        a, b = node._saved_self, node._saved_other
+    elif kind(node) == "DotBackward0":
+        a, b = node._saved_self, node._saved_tensor
+    elif kind(node) == "VdotBackward0":
+        a, b = node._saved_self.conj(), node._saved_other
+    elif kind(node) == "MvBackward0" and len(node._saved_self) == 1:
+        a, b = node._saved_self[0], node._saved_vec
+    else:
+        return
+    yield a, Square(b, lambda weight: weight)
+    yield b, Square(a, lambda weight: weight)
+
+
+def _diagonal(weight: Tensor) -> Tensor:
+    diagonal = weight.diagonal(dim1=-2, dim2=-1)
+    if diagonal.count_nonzero() != weight.count_nonzero():
+        raise NotSquaresError("has products of different residuals")
+    return diagonal
+
+
+def _factor(multiple: Tensor, residual: Tensor, graph: Graph) -> Tensor | None:
+    """Returns the constant by which `multiple` differs from the residual's conjugate, such as w in `w * r * r`."""
+    (factor,) = torch.autograd.grad(multiple, residual, torch.ones_like(multiple), retain_graph=True, allow_unused=True)
+    if factor is None or multiple.shape != residual.shape:  # as of two views of a tensor, or of one computed twice
+        factor = (_scales(multiple, graph) / _scales(residual, graph).conj()).nan_to_num(0, 0, 0)
+    expected = factor * residual.detach().conj()
+    tolerance = 8 * max(torch.finfo(tensor.dtype).eps for tensor in (multiple, residual))
+    return factor if torch.allclose(multiple.to(expected.dtype), expected, tolerance, 0, True) else None
+
+
+def _unrooted(residual: Tensor, weight: Tensor, graph: Graph) -> list[Tensor]:
+    """Returns the residual times the root of its weight. A multiple of a norm gives way to what it is the norm of."""
+    sources = _sources(residual, graph)
+    roots = [_under_root(source.node, graph) for source in sources]
+    if sources and all(roots):
+        weights = _gradients_at(sources, residual, weight * _scales(residual, graph))
+        with suppress(NotSquaresError):  # the root of something else is a residual like any other
+            return [each for root, own in zip(filter(None, roots), weights, strict=True) for each in root(own.detach())]
+    residual = residual * weight.sqrt()
+    return [torch.view_as_real(residual.resolve_conj()) if residual.is_complex() else residual]
+
+
+def _under_root(node: Node, graph: Graph) -> Callable[[Tensor], list[Tensor]] | None:
+    """Returns a function from the weight of the node's square to its residuals, if the node is a norm or a root."""
+    name = kind(node)
+    if name in NORMS and (node._saved_ord if name == NORMS[0] else node._saved_p) == 2:
+        vectors = node._saved_self
+        axes = {(axis + 2**63) % 2**64 - 2**63 for axis in getattr(node, "_saved_dim", None) or ()}  # they are unsigned
+        shape = [1 if not axes or {k, k - vectors.dim()} & axes else n for k, n in enumerate(vectors.shape)]
+        return lambda weight: _unrooted(vectors, weight.reshape(shape), graph)
+    if name == "DistBackward0" and node._saved_p == 2:
+        return lambda weight: _unrooted(node._saved_self - node._saved_other, weight, graph)
+    if name == "AbsBackward0":
+        return lambda weight: _unrooted(node._saved_self, weight, graph)
+    if name == "SqrtBackward0" or (name == "PowBackward0" and node._saved_exponent == 0.5):
+        return lambda weight: residuals_of(GradientEdge(*node.next_functions[0]), weight, graph)
+    return None
+
+
+def _is_scaling(node: Node, graph: Graph) -> bool:
+    """Tells whether each number that the node gives is a constant times one that it takes."""
+    if kind(node).startswith("MulBack"):
+        return len(graph.operands(node)) == 1
+    if kind(node) in ("DivBackward0", "DivBackward1"):
+        return graph.operands(node) == [node.next_functions[0][0]]
+    return kind(node).startswith(REARRANGEMENTS)
+
+
+def _sources(tensor: Tensor, graph: Graph) -> list[GradientEdge]:
+    """Returns the values of which the tensor is a scaled and rearranged copy."""
+    top = get_gradient_edge(tensor)
+    if not (graph.is_trained(top.node) and _is_scaling(top.node, graph)):
+        return [top]
+    nodes = graph.under(top.node, ends_at=lambda node: not _is_scaling(node, graph))
+    edges = dict.fromkeys(edge for node in nodes if _is_scaling(node, graph) for edge in node.next_functions)
+    return [
+        GradientEdge(node, place) for node, place in edges if graph.is_trained(node) and not _is_scaling(node, graph)
+    ]
+
+
+def _scales(tensor: Tensor, graph: Graph) -> Tensor:
+    """Returns what the tensor would be if all its sources were 1. That is the derivative of a gradient by its seed."""
+    seed = torch.zeros_like(tensor, requires_grad=True)
+    gradients = _gradients_at(_sources(tensor, graph), tensor, seed)
+    return torch.autograd.grad(gradients, seed, list(map(torch.ones_like, gradients)))[0]
+
+
+def _gradients_at(ends: Sequence[GradientEdge], top: Tensor | GradientEdge, seed: Tensor | None) -> Sequence[Tensor]:
+    """Returns the gradients at these ends. None passes on through an end, since one may lie below another too."""
+    if not ends:
+        return ()
+    with ExitStack() as hooks:
+        for end in ends:
+            hooks.enter_context(end.node.register_hook(lambda slopes, _: (None,) * len(slopes)))
+        return torch.autograd.grad([top], ends, [seed], create_graph=True)  # type: ignore[arg-type]

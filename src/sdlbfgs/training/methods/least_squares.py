@@ -1,0 +1,87 @@
+"""`StochasticGaussNewton` as a method, and what it shares with `LevenbergMarquardt`.
+
+A call of the closure costs its examples, and each row of a Jacobian is one more SFO call.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from sdlbfgs.data.sampler import FIXED_DRAW
+from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.optim.core.engine_state import numbers_in
+from sdlbfgs.optim.core.errors import ClosureError
+from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.gauss_newton import StochasticGaussNewton
+from sdlbfgs.optim.least_squares.recording import Recorder
+from sdlbfgs.training.methods.base import Abort, Diverged, Ended, Method, Setting
+
+CALLS = 2  # of the closure in a step, unless that is halved
+
+
+class GaussNewtonMethod(Method):
+    """Counts the Jacobian's rows, and holds the optimizer to the budget within a step."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(replace(setting, accumulates=1), StochasticGaussNewton(setting.parameters), CALLS)
+
+    def next_cost(self) -> int:
+        return CALLS * self.sampler.batch_size + self._usual_rows
+
+    def steps_within(self, sfo: int) -> int:
+        return sfo // (CALLS * self.sampler.batch_size)
+
+    def step(self, closure: Closure) -> float | None:
+        try:
+            with as_user_error():
+                loss = self.optimizer.step(partial(self._call, closure))
+        except Abort as abort:  # the step is undone, and its calls stay counted
+            raise abort.__cause__ or Ended from None
+        finally:
+            self.setting.meter.sfo += numbers_in(self.optimizer.state).get("rows", 0)
+        return loss
+
+    def _call(self, closure: Closure) -> float | None:
+        if not self.setting.meter.affords(self.sampler.batch_size + self._usual_rows):
+            raise Abort
+        is_first = not self.setting.objective.calls
+        loss = closure()
+        if is_first and loss is not None and not math.isfinite(loss):
+            raise Diverged
+        return loss
+
+    @cached_property
+    def _usual_rows(self) -> int:
+        return count_residuals(self.setting, self.optimizer, torch.arange(self.sampler.batch_size))
+
+
+def count_residuals(setting: Setting, optimizer: torch.optim.Optimizer, examples: Tensor | None) -> int:
+    """Returns how many residuals the loss has on these examples, or on all, by a call that is not counted."""
+    recorder = Recorder(FlatParameters([setting.objective.weights]), type(optimizer).__name__, lambda _: None)
+    uncounted = setting.objective.for_evaluation(l2=0.0)
+    uncounted.suit(optimizer)
+    pieces = setting.pieces_of(examples, FIXED_DRAW)
+    with as_user_error(), uncounted.evaluating():
+        recorder.around(lambda: uncounted.compute(pieces()))()
+    return recorder.evaluation.count
+
+
+@contextmanager
+def as_user_error() -> Iterator[None]:
+    """Passes on an optimizer's refusal of the loss, with the config's words for its remedy."""
+    try:
+        yield
+    except ClosureError as error:
+        keys = {
+            "StochasticGaussNewton on": "optimizer=gauss_newton",
+            "SSBroyden": "optimizer=ssbroyden",
+            "a new batch": "batch_size",
+        }
+        remedies = " or ".join(key for words, key in keys.items() if words in str(error))
+        raise UserError(f"{error} Here that is {remedies}." if remedies else str(error)) from error
