@@ -181,6 +181,15 @@ def test_a_batch_that_is_too_large_is_refused_before_any_jacobian(monkeypatch):
         take_step(StochasticGaussNewton(model.parameters()), lambda: mse_loss(model(x), surface(x)))
 
 
+def test_a_large_parameter_that_has_no_part_in_the_loss_is_never_written_out(monkeypatch):
+    sizes, dense = [], Products.dense
+    monkeypatch.setattr(Products, "dense", lambda part, *rows: sizes.append(part.size) or dense(part, *rows))
+    model, unused = network(), torch.ones(1000, 30, requires_grad=True)
+    fit(model, StochasticGaussNewton([*model.parameters(), unused]), 2)
+    assert max(sizes) < unused.numel()
+    assert (unused == 1).all()
+
+
 def test_other_losses_and_bounds_are_refused_with_the_class_that_takes_them():
     model, x = network(), torch.rand(20, 2)
     with pytest.raises(RuntimeError, match=r"StochasticGaussNewton needs.*SSBroyden"):

@@ -1,1 +1,1 @@
-"""Levenberg-Marquardt on the closure of `torch.optim.LBFGS`."""
+"""Residuals and Jacobians from the graph of a sum of squares, and the two methods that step by them."""

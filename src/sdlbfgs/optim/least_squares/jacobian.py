@@ -72,6 +72,8 @@ class Products(NamedTuple):
         """Returns the same derivatives, with the parameter's numbers taken for a matrix of this shape."""
         if shape == self.shape:
             return self
+        if not self.left.shape[1]:  # as of a parameter that has no part in the loss
+            return Products(*(self.left.new_zeros(len(self.left), 0, length) for length in shape))
         if shape[1] == 1:
             return self.of_dense(self.dense())
         matrices = self.dense().view(len(self.left), *shape)

@@ -14,6 +14,7 @@ RISE, GENTLE_RISES = 3, 3  # of the damping after a step that fails, and how oft
 MOST_BENDS, MOST_MISSES = 20, 2  # a miss is a bend that ends no lower
 SHARPEST = 0.5  # the first bend's length over the step's
 ENOUGH = 0.8  # of the predicted fall, after which a step is not bent further
+LEAP = 0.95  # of the predicted fall, without which a step beyond the reach does not count
 # From a step to the loss and the residuals after it, or to None if it moves no weight
 Trial = Callable[[Tensor], tuple[float, Tensor | None] | None]
 
@@ -42,7 +43,7 @@ def search(model: Model, equations: NormalEquations, measures: Measures, trial: 
                 return None
             step, loss = _bent(model, equations, measures.sizes, trial, step, *result, goal=model.loss - ENOUGH * fall)
             is_leap = (step.abs() > measures.reach).any()
-            if loss < model.loss - (ENOUGH * fall if is_leap else 0):
+            if loss < model.loss - (LEAP * fall if is_leap else 0):
                 return Found(step, loss, rise)
         failures += 1
         rise *= RISE * 2 ** max(failures - GENTLE_RISES, 0)

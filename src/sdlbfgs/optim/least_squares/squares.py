@@ -62,9 +62,12 @@ def hides_residuals(residual: Tensor, graph: Graph) -> bool:
     def is_end(node: Node) -> bool:
         return not _is_scaling(node, graph) and not kind(node).startswith((*SUMS, "AddBack", "Sqrt"))
 
-    nodes = list(graph.under(residual.grad_fn, is_end))
-    are_sizes = all(kind(node).startswith((*SPREADS, "Abs", "Pow")) for node in filter(is_end, nodes))
-    return are_sizes and any(kind(node).startswith(SUMS + SPREADS) for node in nodes)
+    sums_up = False
+    for node in graph.under(residual.grad_fn, is_end):
+        if is_end(node) and not kind(node).startswith((*SPREADS, "Abs", "Pow")):
+            return False
+        sums_up |= kind(node).startswith(SUMS + SPREADS)
+    return sums_up
 
 
 def _as_square(node: Node, graph: Graph) -> Square | None:
