@@ -142,7 +142,8 @@ class Whitening:
 
     def whitened(self, update):
         (left, right), self.count = self.bases, self.count + 1
-        self.factors = [0.95 * self.factors[0] + update @ update.T, 0.95 * self.factors[1] + update.T @ update]
+        if self.count <= 10 or self.count % 5 == 0:
+            self.factors = [0.8 * self.factors[0] + update @ update.T, 0.8 * self.factors[1] + update.T @ update]
         if self.count in (1, 2, 4) or self.count % 10 == 0:
             self.bases = [
                 np.linalg.eigh(self.factors[0])[1],

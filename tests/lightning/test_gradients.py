@@ -5,9 +5,10 @@ import torch
 from pytorch_lightning import Trainer
 
 from sdlbfgs.data.dataset import Dataset, Examples
-from sdlbfgs.lightning import MLP, SigmoidSVM, layers
+from sdlbfgs.lightning import MLP, SigmoidSVM
 from sdlbfgs.lightning.layers import DenseLayer
 from sdlbfgs.lightning.objective import Count, Objective
+from sdlbfgs.optim.core import onednn
 from sdlbfgs.training.loop import feed
 
 
@@ -75,7 +76,7 @@ def test_the_network_without_classes_has_the_squared_error():
     assert_objective(mlp, lambda i: (outputs(i) - targets[i]).square().mean())
 
 
-@pytest.mark.skipif(not layers._HAS_ONEDNN, reason="needs oneDNN and AVX-512")
+@pytest.mark.skipif(not onednn._IS_THERE, reason="needs oneDNN and AVX-512")
 def test_the_onednn_path_equals_autograd():
     torch.manual_seed(0)
     layer, inputs, slopes = DenseLayer(300, 100), torch.randn(101, 300), torch.randn(101, 100)

@@ -81,7 +81,8 @@ def test_on_mps_the_eigenvectors_are_found_on_the_cpu(monkeypatch):
     monkeypatch.setattr(torch.Tensor, "all", lambda _: True)  # fake tensors hold no values to test
     with FakeTensorMode(), WithoutFloat64():
         blocks = Blocks([[0]], (3, 4), torch.empty(0, device="meta"))
-        blocks.precondition()
+        blocks.observe(blocks.rotated())
+        blocks.refresh_if_due()
         assert {basis.device.type for basis in blocks.layer_states()[0]["bases"].values()} == {"meta"}
 
 

@@ -89,7 +89,7 @@ def test_a_matrix_equals_the_plain_transcription(shape, blocks, monkeypatch):
             update = 0.8 * momenta[i] / (1 - 0.8 ** (k + 1)) + 0.2 * gradient
             pairs = zip(oracles[i], np.split(update, blocks), strict=True)
             direction = np.vstack([oracle.whitened(rows) for oracle, rows in pairs])
-            expected[i] -= 0.1 * np.clip(signal, 0.2, 1) ** 0.5 * direction / np.sqrt((direction**2).mean(0)).clip(0.3)
+            expected[i] -= 0.1 * min(signal, 1) ** 0.5 * direction / np.sqrt((direction**2).mean(0)).clip(0.3)
             tensors[i].grad = torch.tensor(gradients[i])
         optimizer.step()
     np.testing.assert_allclose([turned(tensor.detach().numpy()) for tensor in tensors], expected, atol=1e-6)

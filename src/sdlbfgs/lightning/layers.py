@@ -5,14 +5,7 @@ from torch import Tensor, nn
 
 from sdlbfgs.data.batches import Inputs, SparseRows
 from sdlbfgs.lightning.supervised import gradient_of
-
-# On AMD processors with AVX-512, oneDNN multiplies float32 matrices twice as fast as torch's default, MKL.
-_HAS_ONEDNN = (
-    torch.backends.cpu.get_cpu_capability() == "AVX512"
-    and torch.backends.mkldnn.is_available()
-    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
-)
-_ONEDNN_FROM = 2_000_000  # multiplications; below it, the call costs more than it saves
+from sdlbfgs.optim.core import onednn
 
 
 class DenseLayer(nn.Module):
@@ -25,27 +18,20 @@ class DenseLayer(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         if self._suits_onednn(inputs):
-            return torch.ops.mkldnn._linear_pointwise(inputs, self.weight, self.bias, "none", [], "")
+            return onednn.linear(inputs, self.weight, self.bias)
         return nn.functional.linear(inputs, self.weight, self.bias)
 
     def add_gradient(self, inputs: Tensor, slopes: Tensor) -> None:
         """Adds this layer's gradient, given the loss's `slopes` with respect to its outputs."""
         weight_gradient = gradient_of(self.weight)
         if self._suits_onednn(inputs):
-            weight_gradient.add_(torch.ops.mkldnn._linear_pointwise(slopes.t(), inputs.t(), None, "none", [], ""))
+            weight_gradient.add_(onednn.linear(slopes.t(), inputs.t()))
         else:
             weight_gradient.addmm_(slopes.t(), inputs)
         gradient_of(self.bias).add_(slopes.sum(dim=0))
 
     def _suits_onednn(self, inputs: Tensor) -> bool:
-        return (
-            len(inputs) * self.weight.numel() >= _ONEDNN_FROM
-            and _HAS_ONEDNN
-            and inputs.is_cpu
-            and inputs.layout == torch.strided
-            and inputs.dtype == torch.float32
-            and not torch.is_grad_enabled()
-        )
+        return onednn.pays(inputs, len(inputs) * self.weight.numel())
 
 
 class SparseInputLayer(nn.Module):

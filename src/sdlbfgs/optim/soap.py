@@ -66,6 +66,7 @@ class AutoSOAP(VersionedOptimizer):
     """
 
     _method = "AutoSOAP"
+    _is_guarded = False  # whether the caller alone moves the weights, and takes back steps that were too long
     _known_shards: Shards | None = None
 
     def __init__(
@@ -152,7 +153,9 @@ class AutoSOAP(VersionedOptimizer):
             if not control.size:
                 control.begin(sum(real_shape(part.parameter).numel() for part in parts))
             if control.last_lr:
-                control.steer(sum(part.path_slope for part in parts) / divisor, size * control.last_lr)
+                decays = total_steps is not None or control.last_lr < control.peak_lr
+                path_slope = sum(part.path_slope for part in parts) / divisor
+                control.steer(path_slope, size * control.last_lr, decays, self._is_guarded)
             size *= control.size
         control.steps += 1
         step.find_directions(parts, divisor, shards)
@@ -200,7 +203,9 @@ class AutoSOAP(VersionedOptimizer):
         return from_format_1(saved, self._tensors())
 
     def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
-        return extended(groups, self.param_groups), {tensor: _fitted(saved, tensor) for tensor, saved in state.items()}
+        return extended(groups, self.param_groups), {
+            tensor: _fitted(owners.unowned(saved), tensor) for tensor, saved in state.items()
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Groups that are added after a load are of the loaded kind."""

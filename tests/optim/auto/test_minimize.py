@@ -12,7 +12,6 @@ from torch import nn
 from torch.nn.functional import mse_loss, softplus
 
 from sdlbfgs import minimize
-from sdlbfgs.optim.auto import probes
 from sdlbfgs.optim.paper.limited import PowellLbfgs
 
 
@@ -115,14 +114,11 @@ def test_pairs_are_used_only_where_they_measure_curvature(middle, smooth):
 
 
 def test_it_returns_to_first_order_steps_when_pairs_fail(monkeypatch):
-    monkeypatch.setattr(probes, "SHRINKAGE", math.inf)
-    problem, noise = Logistic(1000), np.random.default_rng(0)
-
-    def loss(indices):  # the gradient is noisy in a way that no seed of torch's shows
-        return problem.loss(indices) + torch.tensor(noise.normal(size=8)) @ (problem.weight - problem.weight.detach())
-
-    result = minimize(loss, [problem.weight], 1000, passes=40)
-    assert methods(result)[:2] == ["first-order", "quasi-Newton"] and result.history[-1].method == "first-order"
+    monkeypatch.setattr(PowellLbfgs, "multiply", lambda _, vector, scale, out: torch.mul(vector, -1e6, out=out))
+    problem = Logistic(1000)
+    result = minimize(problem.loss, [problem.weight], 1000, passes=40)
+    assert methods(result)[:2] == ["first-order", "quasi-Newton"]
+    assert result.history[-1].method == "first-order"
 
 
 def test_steps_that_overshoot_are_undone_and_do_not_pass_for_convergence(monkeypatch):

@@ -20,7 +20,7 @@ from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
 from sdlbfgs.optim.full_batch.convergence import ROUGH, STATIONARY
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FULL_BATCH_UP_TO = 200  # examples, or as many as the budget has passes
 FULL_BATCH_SHARE = 0.25  # a batch that has grown past this share of the examples becomes all of them
 QUASI_NEWTON_FAILURES = 3  # in a row, after which pairs from batches are taken not to pay

@@ -37,11 +37,17 @@ def from_format_1(saved: dict[str, Any], tensors: Sequence[Tensor]) -> tuple[lis
     for tensor, (momentum, squares) in found.items():
         state[tensor] = own = new_state(tensor, finds_size=bool(search)) | vars(control)
         local(own["momentum"]).copy_(share_of(momentum, tensor) / (norm or 1))
-        own["scale"], own["mean_square"] = 1.0, squares.sum().item() / (norm or 1) ** 2
+        own["mean_square"] = squares.sum().item() / (norm or 1) ** 2
         own["step"] = engine["steps"]
         if not layout_of(real_shape(tensor)):
             local(own["squares"]).copy_(share_of(squares, tensor) / (norm or 1) ** 2)
     return groups, state
+
+
+def start_at(state: State, tensors: Sequence[Tensor], size: float) -> None:
+    """Gives the tensors a new state with this step size, as a run of `minimize` from an earlier release needs."""
+    for tensor in tensors:
+        state[tensor] = new_state(tensor, finds_size=True) | vars(Control(size=size, last_lr=1.0, peak_lr=1.0))
 
 
 def _moments(stack: dict[str, Any], tensors: Sequence[Tensor]) -> Iterator[tuple[int, tuple[Tensor, Tensor]]]:

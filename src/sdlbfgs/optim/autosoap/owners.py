@@ -33,7 +33,14 @@ def assign(state: State, shards: Shards) -> None:
             entry["owner"] = loads.index(min(loads))
             if entry["owner"] == shards.rank:
                 entry.update(saved or whitening.new_state(layout, local(entry["momentum"])))
+            else:  # torch loads from a flattened state only the keys that it finds here
+                entry.update(dict.fromkeys(layout.state_shapes, local(entry["momentum"]).new_empty(0)))
         loads[entry["owner"]] += layout.numbers
+
+
+def unowned(saved: dict[str, Any]) -> dict[str, Any]:
+    """Returns a saved entry without the empty "owner" that torch adds when it reads a flattened state."""
+    return {key: value for key, value in saved.items() if key != "owner"}
 
 
 def whiten_(jobs: dict[Tensor, whitening.Job], shards: Shards | None) -> None:

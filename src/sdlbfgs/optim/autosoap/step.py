@@ -18,12 +18,13 @@ from sdlbfgs.optim.core.shards import Shards, local, sharded_like, share_of
 BETAS = 0.95, 0.9
 EPS = 1e-9  # as a share of the whole gradient's usual norm
 USUAL_WEIGHT, LEAST_WEIGHT = 0.05, 0.01  # root mean squares
-LEAST_SIGNAL = 0.2  # the length of a matrix's step where its gradients are all noise
+LEAST_SIGNAL = 0.1  # the length of a matrix's step where its gradients are all noise
 MOMENTUM_SHARE, LEAST_MOMENTUM = 0.02, 0.85
+SWINGING = 1 / 3  # of the signal that pure noise has. With less, the momentum grows, up to 1 - MOMENTUM_SHARE.
 
 
 def new_state(parameter: Tensor, finds_size: bool) -> dict[str, Any]:
-    """But for what the owner of a sharded matrix holds."""
+    """Creates a parameter's state. The rank that owns a sharded matrix adds its bases later."""
     weight, layout = as_real(local(parameter)), whitening.layout_of(real_shape(parameter))
     keys = ["momentum"] + ["path"] * finds_size + ["squares"] * (not layout)
     state = {key: sharded_like(weight.new_zeros(weight.shape, dtype=state_dtype(weight)), parameter) for key in keys}
@@ -34,7 +35,7 @@ def new_state(parameter: Tensor, finds_size: bool) -> dict[str, Any]:
 
 def state_dtype(weight: Tensor) -> torch.dtype:
     """Half-precision weights get their state in float32."""
-    return torch.promote_types(weight.dtype, torch.float32).to_real()
+    return torch.float64 if weight.dtype.to_real() == torch.float64 else torch.float32
 
 
 class Part:
@@ -48,18 +49,18 @@ class Part:
         self.gradient = as_real(share_of(gradient, parameter)).to(self.momentum.dtype).contiguous()
         self.is_whitened = whitening.layout_of(real_shape(parameter)) is not None
         self.update = self.gradient  # then the momentum, and then the direction
-        self.length = 1.0  # a factor on the direction
         self.norm = self.momentum_norm = self.path_slope = self.weight_norm = 0.0
 
 
 def measure(parts: Sequence[Part], shards: Shards | None) -> float:
     """Reads all that the step needs to know from the device at once. Returns the gradient's norm."""
-    unscaled, with_path = [p for p in parts if not p.state["scale"]], [p for p in parts if "path" in p.state]
+    unscaled = [part for part in parts if not part.state["scale"]]
+    with_path = [part for part in parts if "path" in part.state]
     matrices = [part for part in parts if part.is_whitened]
-    products = [(part, _dot(part.gradient, part.gradient)) for part in parts]
-    products += [(part, _dot(part.momentum, part.momentum)) for part in matrices]
-    products += [(part, _dot(part.gradient, part.path)) for part in with_path]
-    products += [(part, part.weight.to(part.momentum.dtype).square().sum()) for part in unscaled]
+    products = [(part, part.gradient, part.gradient) for part in parts]
+    products += [(part, part.momentum, part.momentum) for part in matrices]
+    products += [(part, part.gradient, part.path) for part in with_path]
+    products += [(part, weight := part.weight.to(part.momentum.dtype).contiguous(), weight) for part in unscaled]
     numbers = iter(_read(products, shards))
     for part in parts:
         part.norm = math.sqrt(next(numbers))
@@ -73,12 +74,14 @@ def measure(parts: Sequence[Part], shards: Shards | None) -> float:
 
 
 def find_directions(parts: Sequence[Part], divisor: float, shards: Shards | None) -> None:
+    """Advances each part's momentum, and leaves its direction in `update`."""
     jobs = {}
+    signal = _signal(parts)
     for part in parts:
         part.state["step"] += 1
     for batch in _batches(parts):
         group, step = batch[0].group, batch[0].state["step"]
-        beta1, beta2 = betas_at(step, group["betas"])
+        beta1, beta2 = betas_at(step, group["betas"], signal)
         eps = EPS if group["eps"] is None else max(group["eps"] / divisor, 1e-18)
         updates = torch._foreach_mul([part.gradient for part in batch], 1 / divisor)
         momenta = [part.momentum for part in batch]
@@ -93,8 +96,8 @@ def find_directions(parts: Sequence[Part], divisor: float, shards: Shards | None
             part.update = update
         if batch[0].is_whitened:
             for part in batch:
-                jobs[part.parameter] = whitening.Job(part.update, part.state, _weight(beta2, step), eps)
-                _set_length(part, divisor, _weight(beta1, step))
+                length = _length(part, divisor, _weight(beta1, step))
+                jobs[part.parameter] = whitening.Job(part.update, part.state, _weight(beta2, step), eps, length)
         else:
             roots = torch._foreach_sqrt(squares)
             torch._foreach_add_(roots, eps)
@@ -102,48 +105,65 @@ def find_directions(parts: Sequence[Part], divisor: float, shards: Shards | None
     owners.whiten_(jobs, shards)
 
 
-def _set_length(part: Part, divisor: float, weight: float) -> None:
-    """A step is long where the gradients agree, and short where they are noise. With a given `lr`, it is Adam's."""
+def _signal(parts: Sequence[Part]) -> float:
+    """Returns the matrices' squared momentum over their mean squared gradient, which is 1 if all gradients agree."""
+    mean_square = sum(part.state["mean_square"] for part in parts if part.is_whitened)
+    return sum(part.momentum_norm**2 for part in parts) / mean_square if mean_square else 1.0
+
+
+def _length(part: Part, divisor: float, weight: float) -> float:
+    """Returns a matrix's length of step: long where its gradients agree, and short where they are noise."""
     state = part.state
     if not state["scale"]:
         root_mean_square = part.weight_norm / math.sqrt(real_shape(part.parameter).numel())
         state["scale"] = math.sqrt(max(root_mean_square, LEAST_WEIGHT) / USUAL_WEIGHT)
-    signal = part.momentum_norm**2 / state["mean_square"] if state["mean_square"] else 1.0
+    signal = min(_signal([part]), 1.0)
     state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
-    part.length = state["scale"] * clamped(signal, LEAST_SIGNAL, 1.0) ** (1 if "path" in state else 0.5)
+    is_given = "path" not in state  # then it is the length of Adam's step
+    return state["scale"] * (math.sqrt(signal) if is_given else max(signal, LEAST_SIGNAL))
 
 
 def move(parts: Sequence[Part], size: float) -> None:
-    """Each group's step size is `size` times its `lr`."""
-    for part in parts:
-        if lr := size * float(part.group["lr"]):
-            if part.group["weight_decay"]:
-                part.weight.mul_(max(1 - lr * part.group["weight_decay"], 0))
-            part.weight.sub_(part.update, alpha=lr * part.length)
+    """Moves the weights. Each group's step size is `size` times its `lr`."""
+    for batch in _batches(parts):
+        group = batch[0].group
+        if lr := size * float(group["lr"]):
+            weights = [part.weight for part in batch]
+            if group["weight_decay"]:
+                torch._foreach_mul_(weights, max(1 - lr * group["weight_decay"], 0))
+            torch._foreach_add_(weights, [part.update for part in batch], alpha=-lr)
 
 
 def extend_path(parts: Sequence[Part], control: Control, divisor: float, shards: Shards | None) -> None:
-    """The path holds the steps as they would be at a step size of 1, so that changes of the size play no part."""
-    factors = [float(part.group["lr"]) / control.last_lr for part in parts]
-    torch._foreach_mul_([part.path for part in parts], control.path_memory)
-    for part, factor in zip(parts, factors, strict=True):
-        part.path.add_(part.update, alpha=factor * part.length)
-        if part.group["weight_decay"]:
-            part.path.add_(part.weight, alpha=factor * part.group["weight_decay"])
-    slopes = zip(parts, factors, _read([(p, _dot(p.gradient, p.update)) for p in parts], shards), strict=True)
-    control.observe_step(sum(factor * part.length * slope for part, factor, slope in slopes) / divisor)
+    """Adds the step to the path as it would be at a step size of 1, so that changes of the size play no part."""
+    for batch in _batches(parts):
+        group = batch[0].group
+        factor = float(group["lr"]) / control.last_lr
+        paths = [part.path for part in batch]
+        torch._foreach_mul_(paths, control.path_memory)
+        torch._foreach_add_(paths, [part.update for part in batch], alpha=factor)
+        if group["weight_decay"]:
+            torch._foreach_add_(paths, [part.weight for part in batch], alpha=factor * group["weight_decay"])
+    slopes = _read([(part, part.gradient, part.update) for part in parts], shards)
+    own = [slope * float(part.group["lr"]) / control.last_lr for part, slope in zip(parts, slopes, strict=True)]
+    control.observe_step(sum(own) / divisor)
 
 
-def betas_at(step: int, betas: Sequence[float]) -> tuple[float, float]:
-    """By default, the momentum remembers a fixed share of the steps so far, since long runs gain from more."""
+def betas_at(step: int, betas: Sequence[float], signal: float) -> tuple[float, float]:
+    """Returns the betas. By default the momentum remembers a fixed share of the steps, since long runs gain from more.
+
+    Pure noise leaves a signal of half the newest gradient's weight. With far less, the gradients swing to and fro, as
+    where a loss has little noise, and more momentum calms them.
+    """
     beta1, beta2 = map(float, betas)
-    if (beta1, beta2) == BETAS:
-        return clamped(1 - 1 / (MOMENTUM_SHARE * step), LEAST_MOMENTUM, beta1), beta2
-    return beta1, beta2
+    if (beta1, beta2) != BETAS:
+        return beta1, beta2
+    weight = 1 - clamped(1 - 1 / (MOMENTUM_SHARE * step), LEAST_MOMENTUM, beta1)
+    return 1 - clamped(math.sqrt(2 * weight * signal / SWINGING), MOMENTUM_SHARE, weight), beta2
 
 
 def _weight(beta: float, step: int) -> float:
-    """Of the newest term in a running mean, with Adam's bias correction."""
+    """Returns the weight of the newest term in a running mean, with Adam's bias correction."""
     return (1 - beta) / (1 - beta**step)
 
 
@@ -155,14 +175,22 @@ def _batches(parts: Sequence[Part]) -> Iterable[list[Part]]:
     return batches.values()
 
 
-def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return torch.dot(a.view(-1), b.view(-1))
-
-
-def _read(terms: Sequence[tuple[Part, Tensor]], shards: Shards | None) -> list[float]:
-    """The sum of each over its parameter's shards."""
-    numbers = torch.stack([term.to(terms[0][1].device) for _, term in terms])
-    if shards:
-        numbers *= numbers.new_tensor([shards.is_first_copy(part.parameter) for part, _ in terms])
+def _read(products: Sequence[tuple[Part, Tensor, Tensor]], shards: Shards | None) -> list[float]:
+    """Returns the inner product of each pair of tensors, summed over its parameter's shards."""
+    order: list[int] = []
+    terms = []
+    for stack in whitening.stacks([a for _, a, _ in products]):
+        left = [products[k][1] for k in stack]
+        right = [products[k][2] for k in stack]
+        if len(stack) == 1:
+            terms.append(torch.dot(left[0].view(-1), right[0].view(-1)).view(1))
+        else:
+            terms.append(torch.stack(left).mul_(torch.stack(right)).view(len(stack), -1).sum(dim=1))
+        order += stack
+    numbers = torch.cat([term.to(terms[0].device) for term in terms])
+    if shards:  # whose shapes, and so whose stacks, differ between the ranks
+        numbers = numbers[sorted(range(len(order)), key=order.__getitem__)]
+        numbers *= numbers.new_tensor([shards.is_first_copy(part.parameter) for part, _, _ in products])
         dist.all_reduce(numbers, group=shards.group)
-    return numbers.tolist()
+        return numbers.tolist()
+    return [number for _, number in sorted(zip(order, numbers.tolist(), strict=True))]

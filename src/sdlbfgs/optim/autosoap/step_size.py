@@ -15,7 +15,7 @@ FIRST_SIZE, FIRST_LENGTH = 1e-3, 0.3  # the first step has at most this size, an
 CEILING, GREATEST_SIZE = 0.03, 1e9
 GAIN, GAIN_PAST_CEILING = 0.25, 0.02  # in the logarithm of the size, for each step
 GROWS_ABOVE, SHRINKS_BELOW = -0.15, -0.4  # times the steepest slope so far, which is slight in a pretrained model
-SLOWING = 2  # of the gain, for each unit of the overshoots so far
+SLOWING, SLOWING_WITHOUT_DECAY = 2, 0.3  # of the gain, for each unit of the overshoots so far
 LONGEST_PATH = 20  # steps
 SMOOTHING, STRONGEST = 0.2, 3  # one step's weight in the slope's running mean, and the most that it counts for
 GROWS_FROM = 0.5  # the share of the size that a schedule must leave, for the size to grow
@@ -68,8 +68,13 @@ class Control:
     def begin(self, parameter_count: int) -> None:
         self.size = min(FIRST_SIZE, FIRST_LENGTH / math.sqrt(parameter_count))
 
-    def steer(self, path_slope: float, share: float) -> None:
-        """`share` is what the schedule leaves of the size. Steps that it has shortened are meant to be too short."""
+    def steer(self, path_slope: float, share: float, decays: bool, is_guarded: bool) -> None:
+        """Changes the size. `share` is what the schedule leaves of it, and such steps are meant to be too short.
+
+        Where nothing `decays` the steps, a size that had settled too high would spike for ever, so it stays freer to
+        fall. Only a run that `is_guarded` grows fast past the ceiling: in a user's loop, weights that are clamped after
+        each step look just like weights that have far to go.
+        """
         if not self.own_slope:
             return
         self.slope += SMOOTHING * (clamped(path_slope / self.own_slope, -STRONGEST, STRONGEST) - self.slope)
@@ -77,11 +82,14 @@ class Control:
         tolerance = self.steepest if self.size <= CEILING else 0
         low, high = SHRINKS_BELOW * tolerance, GROWS_ABOVE * tolerance
         self.overshoots += max(high - self.slope, 0)
-        slowing, excess = 1 + SLOWING * self.overshoots, self.slope - clamped(self.slope, low, high)
+        excess = self.slope - clamped(self.slope, low, high)
+        slowing = 1 + (SLOWING if decays or excess > 0 else SLOWING_WITHOUT_DECAY) * self.overshoots
         if excess > 0 and share < GROWS_FROM:
             return
         if excess > 0 and self.size >= CEILING:
-            growth = GAIN_PAST_CEILING * max(self.slope, 0) * self.usual_norm / self.peak_norm
+            is_far = is_guarded and not self.overshoots and self.slope > 1  # as where the targets are not scaled
+            gain = GAIN if is_far else GAIN_PAST_CEILING * max(self.slope, 0)
+            growth = gain * self.usual_norm / self.peak_norm
             self.size = min(self.size * math.exp(growth / slowing), GREATEST_SIZE)
         else:
             gain = max(GAIN / slowing, GAIN_PAST_CEILING if self.size > CEILING else 0)

@@ -8,7 +8,7 @@ block of its rows, which bounds the work for each weight.
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ BOTH_SIDES_UP_TO = 128
 LARGEST_BLOCK = 512
 VOCABULARY = 30_000  # a side this long is a table's, whose gradient costs next to nothing, so it is not whitened
 REFRESH_INTERVAL = 10  # steps between two eigendecompositions
-FACTOR_MEMORY = 0.95
+FACTOR_MEMORY = 0.8  # from one update of the factors to the next, of which two lie in each interval
 FLOOR = 1e-8  # added to V, as a share of its mean, so that rounding errors are not blown up
 SHORTEST_COLUMN = 0.3  # a column with a smaller root mean square, as of a token that is seldom seen, stays short
 STACK_SIZE = 2**18  # numbers, up to which matrices of one shape are handled together
@@ -74,22 +74,30 @@ def new_state(layout: Layout, like: Tensor) -> dict[str, Tensor]:
 
 
 class Job(NamedTuple):
+    """One matrix to whiten."""
+
     update: Tensor  # the momentum, which the direction replaces
     state: dict[str, Any]
     weight: float  # of this step in V
     eps: float
+    length: float  # a factor on the direction
 
 
 def whiten_(jobs: Sequence[Job]) -> None:
-    """Each direction has a root mean square of 1 at the most."""
+    """Replaces each momentum by its direction, whose root mean square is at most the job's length."""
+    for stack in stacks([job.update for job in jobs], [(job.state["step"], job.weight, job.eps) for job in jobs]):
+        _whiten_stack_([jobs[k] for k in stack])
+
+
+def stacks(tensors: Sequence[Tensor], keys: Sequence[Hashable] = ()) -> Iterator[list[int]]:
+    """Yields the numbers of tensors that one operation can serve together, since they and their keys are alike."""
     alike = defaultdict(list)
-    for job in jobs:
-        update = job.update
-        alike[update.shape, update.dtype, update.device, job.state["step"], job.weight, job.eps].append(job)
-    for same in alike.values():
-        count = max(STACK_SIZE // same[0].update.numel(), 1)
-        for start in range(0, len(same), count):
-            _whiten_stack_(same[start : start + count])
+    for k, tensor in enumerate(tensors):
+        alike[tensor.shape, tensor.dtype, tensor.device, keys and keys[k]].append(k)
+    for (shape, _, device, _), same in alike.items():
+        most = STACK_SIZE if device.type == "cpu" else STACK_SIZE * 64  # a launch costs more there than a copy
+        count = max(most // max(shape.numel(), 1), 1)
+        yield from (same[start : start + count] for start in range(0, len(same), count))
 
 
 def _whiten_stack_(jobs: Sequence[Job]) -> None:
@@ -102,6 +110,7 @@ def _whiten_stack_(jobs: Sequence[Job]) -> None:
     matrices = _joined(updates)
     norms = torch.linalg.vector_norm(matrices, dim=2, keepdim=True)
     is_used = norms.div_(UNUSED_ROW * norms.mean(dim=1, keepdim=True)).nan_to_num_().clamp_(max=1)
+    is_used.mul_(matrices.new_tensor([job.length for job in jobs]).view(-1, 1, 1))
     directions = _directions(matrices.mT if layout.is_transposed else matrices, state, layout, first)
     torch.mul(directions.mT if layout.is_transposed else directions, is_used, out=matrices)
     if len(jobs) > 1:
@@ -121,7 +130,8 @@ def _directions(matrices: Tensor, state: dict[str, Tensor], layout: Layout, job:
     bases, step = {side: state[f"basis{side}"] for side in layout.sides}, job.state["step"]
     for side, basis in bases.items():
         rows, factor = blocks.mT if side else blocks, state[f"factor{side}"]
-        factor.baddbmm_(rows, rows.mT, beta=FACTOR_MEMORY)
+        if step <= REFRESH_INTERVAL or 2 * step % REFRESH_INTERVAL == 0:
+            factor.baddbmm_(rows, rows.mT, beta=FACTOR_MEMORY)
         if (step in (1, 2, 4) or step % REFRESH_INTERVAL == 0) and (found := eigendecomposition(factor)):
             squares.copy_(turned_squares(squares, basis.mT @ found[1], side))
             basis.copy_(found[1])

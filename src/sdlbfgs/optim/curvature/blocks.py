@@ -1,4 +1,4 @@
-"""Adam in the eigenbasis of a layer's Kronecker factors, after SOAP (Vyas et al. 2024).
+"""The mean squared gradient in the eigenbasis of each layer's Kronecker factors, for the matrix of `kronecker.py`.
 
 A layer's gradient is a matrix G, with the bias as one more column. The eigenvectors of the running means of G G' and
 G'G give it a basis, in which V is the running mean of the squared gradient. Layers of one shape are stacked, so that
@@ -15,9 +15,7 @@ from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.curvature import eigenbasis
 
 LONGEST_SIDE = 1024  # a longer side keeps the identity as its basis, which bounds a layer's memory and cost
-MOMENTUM = 0.9
 MEMORY = 0.99  # of V and the factors, per gradient
-FLOOR = 1e-8  # added to V, as a share of its mean, so that the loss's scale plays no part
 LEAST_INTERVAL = 10  # gradients between two eigendecompositions
 INTERVAL_SHARES = 0.1, 0.4  # of the longer side, if that is more: at first, and once the bases have settled
 SETTLES_FROM = 512  # the side from which bases are refreshed less often as they settle
@@ -49,7 +47,7 @@ class Blocks:
     def __init__(self, layers: list[Layer], shape: Shape, like: Tensor) -> None:
         self.layers = layers
         self.matrices = like.new_zeros(len(layers), *shape)  # where gradients come in, and directions go out
-        self.squares, self.momentum = torch.zeros_like(self.matrices), torch.zeros_like(self.matrices)  # rotated
+        self.squares = torch.zeros_like(self.matrices)  # rotated
         sides = [side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE]
         self._moments = {side: like.new_zeros(len(layers), shape[side], shape[side]) for side in sides}  # rotated
         self._bases = {side: like.new_ones(len(layers), shape[side]).diag_embed() for side in sides}
@@ -70,17 +68,6 @@ class Blocks:
 
     def rotate_back(self, rotated: Tensor) -> None:
         self.matrices.copy_(eigenbasis.rotated_back(rotated, self._bases))
-
-    def precondition(self) -> None:
-        """Turns the gradients in `matrices` into Adam's direction, but for the momentum's bias correction."""
-        rotated = self.rotated()
-        self.momentum.lerp_(rotated, 1 - MOMENTUM)
-        self.observe(rotated)
-        correction, tiny = 1 / (1 - MEMORY**self.seen), torch.finfo(rotated.dtype).tiny
-        floor = self.squares.mean(dim=(1, 2), keepdim=True).mul_(FLOOR * correction).add_(tiny)
-        root = torch.add(floor, self.squares, alpha=correction, out=rotated).sqrt_()
-        self.rotate_back(torch.div(self.momentum, root, out=root))
-        self.refresh_if_due()
 
     def observe(self, rotated: Tensor) -> None:
         self.seen += 1
@@ -106,7 +93,6 @@ class Blocks:
             values, turn = found
             moment.copy_(values.diag_embed())
             self._bases[side] = self._bases[side] @ turn
-            self.momentum = eigenbasis.rotated(self.momentum, {side: turn})
             self.squares = eigenbasis.turned_squares(self.squares, turn, side)
 
     def _interval(self) -> int:
@@ -116,7 +102,6 @@ class Blocks:
         return [
             {
                 "squares": self.squares[k].clone(),
-                "momentum": self.momentum[k].clone(),
                 "bases": {side: basis[k].clone() for side, basis in self._bases.items()},
                 "moments": {side: moment[k].clone() for side, moment in self._moments.items()},
                 "seen": self.seen,
@@ -128,7 +113,6 @@ class Blocks:
     def load_layer_states(self, states: Sequence[dict[str, Any]]) -> None:
         for k, state in enumerate(states):
             self.squares[k].copy_(state["squares"])
-            self.momentum[k].copy_(state["momentum"])
             for side in self._bases:
                 self._bases[side][k].copy_(state["bases"][side])
                 self._moments[side][k].copy_(state["moments"][side])

@@ -8,10 +8,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.onednn import product
+
 
 def rotated(matrices: Tensor, bases: Mapping[int, Tensor]) -> Tensor:
     for side, basis in bases.items():
-        matrices = matrices @ basis if side else basis.mT @ matrices
+        matrices = product(matrices, basis) if side else product(basis.mT, matrices)
     return matrices
 
 

@@ -30,18 +30,10 @@ class Kronecker:
         self._work = parameters.new_vector()
         self.blocks = [Blocks(layers, shape, self._work.flat) for shape, layers in layers_of(parameters.shapes).items()]
         self._views = dict(view for blocks in self.blocks for view in blocks.views(parameters.shapes))
-        self.is_deep = sum(len(blocks.layers) for blocks in self.blocks) > 1
         shapes = [blocks.squares.shape for blocks in self.blocks]
         self._eigenvalues = Vector(torch.ones_like(self._work.flat), shapes)
         self._steps, self._changes = (Vector(torch.zeros_like(self._work.flat), shapes) for _ in range(2))
         self._pairs, self._shape = 0, 0
-
-    def precondition(self, gradient: Vector, out: Vector) -> None:
-        """Takes in a gradient, and writes Adam's direction, but for the momentum's bias correction."""
-        self._gather(gradient)
-        for blocks in self.blocks:
-            blocks.precondition()
-        self._scatter(out)
 
     def observe(self, gradient: Tensor) -> None:
         for block, rotated in zip(self.blocks, self._rotated(gradient), strict=True):
@@ -54,11 +46,14 @@ class Kronecker:
                 for rotated, total in zip(self._rotated(vector), sums.parts, strict=True):
                     total.add_(rotated.mul_(pair.sy**-0.5).square_())
 
+    def refresh_if_due(self) -> None:
+        for block in self.blocks:
+            block.refresh_if_due()
+
     def update(self) -> float | None:
         """Makes P from what was observed. Returns the mean y'Py / s'y of the pairs since the last call, if any."""
         gamma = self._fit_shape() if self._pairs else None
-        for block in self.blocks:
-            block.refresh_if_due()
+        self.refresh_if_due()
         power, floor = SHAPES[self._shape]
         torch.pow(self._relative_squares().add_(floor), -power, out=self._eigenvalues.flat)
         return gamma

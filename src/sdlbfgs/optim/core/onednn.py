@@ -1,0 +1,37 @@
+"""Products of float32 matrices by oneDNN, which on AMD processors with AVX-512 is twice as fast as torch's MKL."""
+
+import torch
+from torch import Tensor
+
+_IS_THERE = (
+    torch.backends.cpu.get_cpu_capability() == "AVX512"
+    and torch.backends.mkldnn.is_available()
+    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+)
+_PAYS_FROM = 2_000_000  # multiplications; below it, the call costs more than it saves
+
+
+def pays(inputs: Tensor, multiplications: int) -> bool:
+    """Tells whether `linear` can take these inputs, and would be faster than torch's own product."""
+    return (
+        multiplications >= _PAYS_FROM
+        and _IS_THERE
+        and inputs.is_cpu
+        and inputs.layout == torch.strided
+        and inputs.dtype == torch.float32
+        and not torch.is_grad_enabled()
+    )
+
+
+def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Returns what `torch.nn.functional.linear` does. A weight with gaps is copied, or it would take far longer."""
+    weight = weight if weight.T.is_contiguous() else weight.contiguous()
+    return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """Returns `a @ b`, for two matrices or for two stacks of as many."""
+    if a.dim() != 3 or not pays(a, a[0].numel() * b.shape[-1]):
+        return a @ b
+    products = [linear(left, right.T) for left, right in zip(a, b, strict=True)]
+    return torch.stack(products) if len(products) > 1 else products[0].unsqueeze(0)
