@@ -143,7 +143,8 @@ class Whitening:
     def whitened(self, update):
         (left, right), self.count = self.bases, self.count + 1
         if self.count <= 10 or self.count % 5 == 0:
-            self.factors = [0.8 * self.factors[0] + update @ update.T, 0.8 * self.factors[1] + update.T @ update]
+            kept = 1 - (1 - self.memory) / (1 - self.memory**self.count)
+            self.factors = [kept * self.factors[0] + update @ update.T, kept * self.factors[1] + update.T @ update]
         if self.count in (1, 2, 4) or self.count % 10 == 0:
             self.bases = [
                 np.linalg.eigh(self.factors[0])[1],

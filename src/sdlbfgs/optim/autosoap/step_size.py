@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from sdlbfgs.optim.core.scalars import clamped
 
-FIRST_SIZE, FIRST_LENGTH = 1e-3, 0.3  # the first step has at most this size, and at most this length over all weights
+FIRST_SIZE = 1e-3  # or less, so that the first step is no longer than 1 over all weights
 CEILING, GREATEST_SIZE = 0.03, 1e9
 GAIN, GAIN_PAST_CEILING = 0.25, 0.02  # in the logarithm of the size, for each step
 GROWS_ABOVE, SHRINKS_BELOW = -0.15, -0.4  # times the steepest slope so far, which is slight in a pretrained model
@@ -66,7 +66,7 @@ class Control:
         return self.peak_lr or 1.0
 
     def begin(self, parameter_count: int) -> None:
-        self.size = min(FIRST_SIZE, FIRST_LENGTH / math.sqrt(parameter_count))
+        self.size = min(FIRST_SIZE, 1 / math.sqrt(parameter_count))
 
     def steer(self, path_slope: float, share: float, decays: bool, is_guarded: bool) -> None:
         """Changes the size. `share` is what the schedule leaves of it, and such steps are meant to be too short.

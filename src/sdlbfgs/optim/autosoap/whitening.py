@@ -20,8 +20,7 @@ from sdlbfgs.optim.curvature.eigenbasis import eigendecomposition, rotated, rota
 BOTH_SIDES_UP_TO = 128
 LARGEST_BLOCK = 512
 VOCABULARY = 30_000  # a side this long is a table's, whose gradient costs next to nothing, so it is not whitened
-REFRESH_INTERVAL = 10  # steps between two eigendecompositions
-FACTOR_MEMORY = 0.8  # from one update of the factors to the next, of which two lie in each interval
+REFRESH_INTERVAL = 10  # steps between two eigendecompositions; the factors are updated twice in each
 FLOOR = 1e-8  # added to V, as a share of its mean, so that rounding errors are not blown up
 SHORTEST_COLUMN = 0.3  # a column with a smaller root mean square, as of a token that is seldom seen, stays short
 STACK_SIZE = 2**18  # numbers, up to which matrices of one shape are handled together
@@ -78,7 +77,7 @@ class Job(NamedTuple):
 
     update: Tensor  # the momentum, which the direction replaces
     state: dict[str, Any]
-    weight: float  # of this step in V
+    weight: float  # of this step in L and V
     eps: float
     length: float  # a factor on the direction
 
@@ -131,7 +130,7 @@ def _directions(matrices: Tensor, state: dict[str, Tensor], layout: Layout, job:
     for side, basis in bases.items():
         rows, factor = blocks.mT if side else blocks, state[f"factor{side}"]
         if step <= REFRESH_INTERVAL or 2 * step % REFRESH_INTERVAL == 0:
-            factor.baddbmm_(rows, rows.mT, beta=FACTOR_MEMORY)
+            factor.baddbmm_(rows, rows.mT, beta=1 - job.weight)
         if (step in (1, 2, 4) or step % REFRESH_INTERVAL == 0) and (found := eigendecomposition(factor)):
             squares.copy_(turned_squares(squares, basis.mT @ found[1], side))
             basis.copy_(found[1])
