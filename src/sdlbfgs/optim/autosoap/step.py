@@ -119,8 +119,9 @@ def _length(part: Part, divisor: float, weight: float) -> float:
         state["scale"] = math.sqrt(max(root_mean_square, LEAST_WEIGHT) / USUAL_WEIGHT)
     signal = min(_signal([part]), 1.0)
     state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
-    is_given = "path" not in state  # then it is the length of Adam's step
-    return state["scale"] * (math.sqrt(signal) if is_given else max(signal, LEAST_SIGNAL))
+    if "path" not in state:  # a given `lr` is in Adam's units, and this is the length of Adam's step
+        return state["scale"] * math.sqrt(signal)
+    return state["scale"] * max(signal, weight, LEAST_SIGNAL)  # `weight` keeps the steps of a short run longer
 
 
 def move(parts: Sequence[Part], size: float) -> None:
