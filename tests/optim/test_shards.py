@@ -125,6 +125,9 @@ def two_ranks(folder):
         found[name, "gathered"], found[name, "tp"] = run.train(STOP), Run(name, ("tp",)).train()
     for name in ("SdLBFGS", "SSBroyden", "AutoSOAP"):
         found[name, "bad batch"] = with_a_bad_batch(Run(name, ("dp",)))
+    (run := Run("AutoSOAP", ("dp",))).train(stop=STOP)
+    dcp.save(run.state(flatten_optimizer_state_dict=True), checkpoint_id=folder / "flat")
+    found["flat"] = Run("AutoSOAP", ("dp",), seed=1).resume(folder / "flat", flatten_optimizer_state_dict=True)
     found["clipped"] = clipped(Run("SdLBFGS", ("dp",)))
     own = DATA.flatten()[: 7 + 10 * dist.get_rank()].abs()
     found["median"] = Space(dist.group.WORLD).median(own, own > 0.3)
@@ -174,6 +177,7 @@ def test_two_and_three_ranks_equal_one_process_and_take_each_others_checkpoints(
         assert 0.7 < second[name, "held"] / first[name, "held"] <= 1
     for name in ("SdLBFGS", "SSBroyden", "AutoSOAP"):
         assert_as_alone(name, first[name, "bad batch"])
+    assert torch.equal(first["flat"], first["AutoSOAP", "unbroken"])
     assert_as_alone("SdLBFGS", first["clipped"], clipped(Run("SdLBFGS")))
     for name in ("whole", "parts"):
         dcp_to_torch_save(tmp_path / name, tmp_path / f"{name}.pt")

@@ -8,9 +8,10 @@ import pytest
 import torch
 from oracles import Whitening
 from torch import nn
-from torch.nn.functional import mse_loss
+from torch.nn.functional import cross_entropy, mse_loss
 from torch.nn.utils import parameters_to_vector
 from torch.optim.lr_scheduler import LambdaLR
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from sdlbfgs import AutoSOAP, NonFiniteWarning
 from sdlbfgs.optim.autosoap import whitening
@@ -148,6 +149,58 @@ def test_steps_shrink_once_the_gradients_vanish(lr):
         optimizer.step()
         lengths.append((x - before).norm().item())
     assert lengths[-1] < 1e-3 * max(lengths)
+
+
+def test_data_that_is_learnt_by_heart_stays_learnt_with_no_schedule():
+    torch.manual_seed(0)
+    inputs, labels = torch.randn(200, 30), torch.randint(5, (200,))
+    model = nn.Sequential(nn.Linear(30, 64), nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, 5))
+    optimizer = AutoSOAP(model.parameters())
+    losses = []
+    for rows in torch.randint(200, (1500, 16)):
+        optimizer.zero_grad()
+        cross_entropy(model(inputs[rows]), labels[rows]).backward()
+        optimizer.step()
+        losses.append(cross_entropy(model(inputs), labels).item())
+    assert max(losses[1000:]) < 0.01
+
+
+def test_gradients_that_swing_get_more_momentum_than_noise_does():
+    def memory(gradient):
+        """Returns the share of the momentum that a step without a gradient keeps."""
+        weight, other = (torch.zeros(6, 8, requires_grad=True) for _ in range(2))
+        optimizer = AutoSOAP([weight, other], lr=0.01)
+        for k in range(200):
+            weight.grad, other.grad = gradient(k), gradient(k)
+            optimizer.step()
+        before = optimizer.state[weight]["momentum"].norm()
+        weight.grad.zero_()
+        optimizer.step()
+        return optimizer.state[weight]["momentum"].norm() / before
+
+    torch.manual_seed(0)
+    assert memory(lambda k: torch.randn(6, 8)) == pytest.approx(0.85)
+    assert memory(lambda k: torch.full((6, 8), (-1.0) ** k)) > 0.95
+
+
+def test_more_tensors_of_one_shape_need_no_more_operations():
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, _, arguments=(), keywords=None):
+            self.count += not operation.is_view
+            return operation(*arguments, **keywords or {})
+
+    def operations(layers):
+        model = nn.Sequential(*(nn.Linear(8, 8) for _ in range(layers)))
+        model(torch.ones(2, 8)).sum().backward()
+        optimizer = AutoSOAP(model.parameters())
+        optimizer.step()
+        with Counter() as counter:
+            optimizer.step()
+        return counter.count
+
+    assert operations(3) == operations(12)
 
 
 @pytest.mark.parametrize("slope", [torch.clone, torch.sign])

@@ -46,7 +46,7 @@ class AutoSOAP(VersionedOptimizer):
         total_steps: The length of the run, over which the step size then decays. None leaves that to a scheduler.
         weight_decay: Decoupled, as AdamW's: each step shrinks the weights by this times the step size.
         betas: The decay rates of the momentum and of its squares, as in AdamW. By default the first rises from 0.85
-            to 0.95 over 1,000 steps, and the second is 0.9.
+            to 0.95 over 1,000 steps, or to 0.98 where the loss has little noise, and the second is 0.9.
         eps: Added to the denominator, as AdamW's. None follows the scale of the gradients.
         foreach: Has no effect. It is accepted so that a line written for AdamW can stay as it is.
         fused: The same.
