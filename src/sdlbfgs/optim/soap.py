@@ -67,6 +67,7 @@ class AutoSOAP(VersionedOptimizer):
 
     _method = "AutoSOAP"
     _is_guarded = False  # whether the caller alone moves the weights, and takes back steps that were too long
+    _least_signal = step.LEAST_SIGNAL
     _known_shards: Shards | None = None
 
     def __init__(
@@ -158,7 +159,7 @@ class AutoSOAP(VersionedOptimizer):
                 control.steer(path_slope, size * control.last_lr, decays, self._is_guarded)
             size *= control.size
         control.steps += 1
-        step.find_directions(parts, divisor, shards)
+        step.find_directions(parts, divisor, self._least_signal, shards)
         if finds_size and control.last_lr:
             step.extend_path(parts, control, divisor, shards)
         step.move(parts, size)

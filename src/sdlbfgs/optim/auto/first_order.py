@@ -38,7 +38,10 @@ class Anneal:
 
 
 class _GuardedSOAP(AutoSOAP):
+    """AutoSOAP for a round, whose batches are not tiny and whose bad steps are undone, so that it can be bolder."""
+
     _is_guarded = True
+    _least_signal = 0.2
 
 
 class FirstOrder:

@@ -73,7 +73,7 @@ def measure(parts: Sequence[Part], shards: Shards | None) -> float:
     return math.hypot(*(part.norm for part in parts))
 
 
-def find_directions(parts: Sequence[Part], divisor: float, shards: Shards | None) -> None:
+def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, shards: Shards | None) -> None:
     """Advances each part's momentum, and leaves its direction in `update`."""
     jobs = {}
     signal = _signal(parts)
@@ -96,7 +96,7 @@ def find_directions(parts: Sequence[Part], divisor: float, shards: Shards | None
             part.update = update
         if batch[0].is_whitened:
             for part in batch:
-                length = _length(part, divisor, _weight(beta1, step))
+                length = _length(part, divisor, _weight(beta1, step), least_signal)
                 jobs[part.parameter] = whitening.Job(part.update, part.state, _weight(beta2, step), eps, length)
         else:
             roots = torch._foreach_sqrt(squares)
@@ -111,7 +111,7 @@ def _signal(parts: Sequence[Part]) -> float:
     return sum(part.momentum_norm**2 for part in parts) / mean_square if mean_square else 1.0
 
 
-def _length(part: Part, divisor: float, weight: float) -> float:
+def _length(part: Part, divisor: float, weight: float, least_signal: float) -> float:
     """Returns a matrix's length of step: long where its gradients agree, and short where they are noise."""
     state = part.state
     if not state["scale"]:
@@ -121,7 +121,8 @@ def _length(part: Part, divisor: float, weight: float) -> float:
     state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
     if "path" not in state:  # a given `lr` is in Adam's units, and this is the length of Adam's step
         return state["scale"] * math.sqrt(signal)
-    return state["scale"] * max(signal, weight, LEAST_SIGNAL)  # `weight` keeps the steps of a short run longer
+    # Pure noise leaves a signal of half the weight, which is high early on, where a short run needs long steps.
+    return state["scale"] * max(signal, 1.4 * weight, least_signal)
 
 
 def move(parts: Sequence[Part], size: float) -> None:
