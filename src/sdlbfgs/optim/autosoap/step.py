@@ -121,7 +121,7 @@ def _length(part: Part, divisor: float, weight: float, least_signal: float) -> f
     state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
     if "path" not in state:  # a given `lr` is in Adam's units, and this is the length of Adam's step
         return state["scale"] * math.sqrt(signal)
-    # Pure noise leaves a signal of half the weight, which is high early on, where a short run needs long steps.
+    # The momentum's weight is high early on, and so keeps the steps of a short run long.
     return state["scale"] * max(signal, 1.4 * weight, least_signal)
 
 
