@@ -50,7 +50,7 @@ class Poisson:
         return torch.exp(-3 * (x * x + (y - 0.2) ** 2)) + x * torch.sin(2 * y)
 
     def rows(self, uniform: Tensor) -> Tensor:
-        """From three numbers in [0, 1) for each example."""
+        """Returns the examples' rows, from three numbers in [0, 1) for each example."""
         inside, side, along = 2 * uniform[:, :2] - 1, (4 * uniform[:, 2]).long(), 4 * uniform[:, 2] % 1 * 2 - 1
         across = 2.0 * (side % 2) - 1
         edge = torch.stack((torch.where(side < 2, along, across), torch.where(side < 2, across, along)), dim=1)
@@ -73,12 +73,12 @@ class Burgers:
     """u_t + u u_x = 0.05 u_xx, for x in [-1, 1] and t in [0, 1]. A row is (x, t)."""
 
     def ansatz(self, network: Function, points: Tensor) -> Tensor:
-        """It meets u(x, 0) = -sin(pi x) and u(-1, t) = u(1, t) = 0, whatever the network is."""
+        """Returns a solution that meets u(x, 0) = -sin(pi x) and u(-1, t) = u(1, t) = 0, whatever the network is."""
         x, t = points.T
         return t * (1 - x * x) * network(points) - torch.sin(math.pi * x)
 
     def truth(self, points: Tensor) -> Tensor:
-        """By the transform of Cole and Hopf, and Gauss-Hermite quadrature."""
+        """Returns the true solution, by the transform of Cole and Hopf and Gauss-Hermite quadrature."""
         nodes, masses = map(torch.from_numpy, np.polynomial.hermite.hermgauss(150))
         angles = math.pi * (points[:, :1] - nodes * (4 * VISCOSITY * points[:, 1:]).sqrt())
         density = masses * torch.exp(-angles.cos() / (2 * math.pi * VISCOSITY))

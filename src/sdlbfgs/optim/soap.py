@@ -104,7 +104,7 @@ class AutoSOAP(VersionedOptimizer):
 
     @property
     def step_size(self) -> float:
-        """In AdamW's units, before a group's factor and the decay."""
+        """The step size in AdamW's units, before a group's factor and the decay."""
         if (given := self.param_groups[0]["given_lr"]) is not None:
             return given
         control = self._control()
@@ -179,7 +179,10 @@ class AutoSOAP(VersionedOptimizer):
         return self._known_shards
 
     def _prepare_state(self, control: Control) -> None:
-        """Also of parameters that have had no gradient yet, since a distributed checkpoint asks for them all."""
+        """Gives each parameter a state that fits it.
+
+        Those that have had no gradient yet get one too, since a distributed checkpoint asks for them all.
+        """
         for tensor in self._tensors():
             if (tensor.requires_grad or tensor.grad is not None) and not is_lazy(tensor):
                 state = self.state[tensor]

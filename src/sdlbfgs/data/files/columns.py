@@ -22,6 +22,8 @@ _INDEX_NAMES = ("", "Unnamed: 0")  # of the row numbers that pandas and R write 
 
 @dataclass
 class Columns:
+    """The reading of a table's columns, which is learnt from the training file and applied to every other."""
+
     names: list[str] | None
     label: int
     kinds: list[Kind]
@@ -33,7 +35,7 @@ class Columns:
 
     @classmethod
     def learn(cls, cells: Cells, hints: Hints, ignore: list[str], keep: list[str]) -> tuple["Columns", list[str]]:
-        """Also notes on what it chose."""
+        """Finds the header, the label and each column's kind. Returns them with notes on what it chose."""
         width = cells.text.shape[1]
         if width < 2:
             raise UserError(
@@ -70,7 +72,7 @@ class Columns:
         return columns, columns._notes(cells.delimiter, counters)
 
     def apply_to_own(self, cells: Cells) -> Matrix:
-        """To the training file."""
+        """Turns the cells of the training file into a matrix."""
         cells = _from_row(_without_header(cells, bool(self.names))[1], len(self.subheaders))
         if cells.text.shape[1] != len(self.kinds):
             raise UserError(f"{cells.file} has changed since this run began. Restore it, or start a new run.")
@@ -189,7 +191,7 @@ class Columns:
         ]
 
     def is_number(self) -> np.ndarray:
-        """For each feature, whether it is a number and not a category's indicator."""
+        """Returns for each feature whether it is a number, and not a category's indicator."""
         return np.concatenate(
             [[False] * len(kind) if isinstance(kind, list) else [True] for kind in self.kinds if kind]
         )

@@ -34,7 +34,7 @@ def find_format(texts: list[str]) -> str | None:
 
 
 def parse_date(text: str, form: str) -> float | None:
-    """Since 1970. An ISO date is understood in any column."""
+    """Returns the days since 1970, or None for a text that is no date. An ISO date is understood in any column."""
     if not (parts := _DATE_AND_TIME.fullmatch(text)):
         return None
     date, hours, minutes, seconds, half, zone, zone_minutes = parts.groups()

@@ -53,7 +53,7 @@ def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = Tr
 
 
 def _parquet_parts(folder: Path) -> list[Path]:
-    """Without the markers and checksums that lie beside them."""
+    """Returns the Parquet files in a folder, without the markers and checksums that lie beside them."""
     entries = [entry for entry in folder.iterdir() if not entry.name.startswith(("_", "."))]
     below = [part for entry in entries if entry.is_dir() and "=" in entry.name for part in _parquet_parts(entry)]
     return below + [entry for entry in entries if entry.is_file() and entry.suffix in (".parquet", ".parq", ".pq")]

@@ -42,7 +42,7 @@ def has_header(cells: Cells, label: str | None) -> bool:
 
 
 def count_subheaders(text: np.ndarray) -> int:
-    """Of the rows below a header: those of units, or of a survey's questions, before the first example."""
+    """Counts the rows of units, or of a survey's questions, that lie between a header and the first example."""
     count = 0
     while count < MOST_SUBHEADERS and len(text) > count + 5 and _is_subheader(text[count].tolist(), text[count + 1 :]):
         count += 1
@@ -64,7 +64,10 @@ def _is_numeric(column: np.ndarray) -> bool:
 
 
 def _is_numbered(first: list[str], rest: np.ndarray) -> bool:
-    """As in the header that pandas writes for columns without names. A short one must also differ from the rows."""
+    """Tells whether a row numbers the columns, as pandas writes a header for columns without names.
+
+    A short one must also differ from the rows.
+    """
     start = int(not first[0])
     cells, below = first[start:], rest[:, start:]
     if len(cells) > 3:

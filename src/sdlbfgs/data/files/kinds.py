@@ -19,7 +19,7 @@ _ID_NAME = re.compile(
 
 
 def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, str | None]:
-    """Also the word, if any, that this column has for a missing number."""
+    """Returns a column's kind, and the word, if any, that it has for a missing number."""
     numbers = parse_column(text, decimal)[1]
     words = Counter(cell for cell in text[~numbers].tolist() if cell not in MISSING)
     if not words and not nominal:

@@ -32,6 +32,8 @@ def find_unlabelled(labels: np.ndarray, classes: Sequence[str]) -> np.ndarray:
 
 @dataclass
 class Labels:
+    """The classes of a file, which turn its labels into class numbers."""
+
     classes: list[str]
     positive: list[str] | None = None  # the labels of class 1, where all others are class 0
     loose: bool = True  # whether other spellings of a label count as it

@@ -124,7 +124,7 @@ def _drop_unlabelled(matrix: Matrix, classes: list[str], rules: int) -> None:
 
 
 def _learn_labels(matrix: Matrix, task: str, positive: list[str]) -> Labels | None:
-    """None for a regression."""
+    """Returns the classes of the training file, or None for a regression."""
     if task == "regression" and positive:
         raise UserError("dataset.positive makes two classes, and dataset.task=regression has none. Leave one out.")
     if task == "regression":

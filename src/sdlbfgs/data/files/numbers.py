@@ -78,7 +78,7 @@ def is_numbering(distinct: np.ndarray) -> bool:
 
 
 def find_decimal(cells: Cells, fallback: Decimal | None) -> Decimal:
-    """By the cells that only one of the two marks can explain."""
+    """Returns the decimal mark, judged by the cells that only one of the two marks can explain."""
     if cells.decimal:
         return cells.decimal
     text = cells.text.ravel()

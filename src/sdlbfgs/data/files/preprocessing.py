@@ -21,6 +21,8 @@ _ARRAYS = ("fill", "shift", "scale", "idf")
 
 @dataclass
 class Preprocessing:
+    """The steps that turn a file's features into a model's inputs, with what they learnt from the training rows."""
+
     shape: list[int]  # of one example
     sparse: bool = False
     hints: Hints = field(default_factory=Hints)
@@ -57,7 +59,7 @@ class Preprocessing:
         return contents
 
     def learn(self, features: Any, standardize: bool, tfidf: bool) -> None:
-        """From the training rows alone."""
+        """Learns the fill values, scales and weights from the training rows alone."""
         if not scipy.sparse.issparse(features):
             present = ~np.isnan(features)
             self.fill = features.sum(axis=0, dtype=np.float64, where=present) / np.maximum(present.sum(axis=0), 1)

@@ -61,6 +61,6 @@ class TargetScale:
 
 
 def r_squared(squared_error: float, total: float, total_of_squares: float, count: int) -> float:
-    """From sums over the rows, of the errors and of the targets. It is NaN where the targets do not vary."""
+    """Returns R^2 from sums over the rows, of the errors and of the targets. It is NaN if the targets do not vary."""
     spread = total_of_squares - total**2 / count
     return 1 - squared_error / spread if spread > 1e-12 * total_of_squares else math.nan

@@ -11,13 +11,15 @@ LARGE, SMALL = 10, 0.1
 
 @dataclass
 class SparseScaling:
+    """A shift and a scale for each column of a sparse matrix, which leave it sparse."""
+
     columns: np.ndarray  # those that were seen, in order
     shift: np.ndarray  # zero, except in columns that are mostly filled
     scale: np.ndarray
 
     @classmethod
     def learn(cls, features: scipy.sparse.csr_matrix) -> "SparseScaling | None":
-        """From rows that are evenly spread, at least 2,000 if there are as many."""
+        """Learns the scaling from rows that are evenly spread, at least 2,000 if there are as many."""
         stride = max(1, min(features.nnz // VALUES_AT_ONCE, features.shape[0] // 2000))
         sample = features[::stride].astype(np.float64)
         sample.eliminate_zeros()

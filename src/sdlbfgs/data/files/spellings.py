@@ -44,5 +44,5 @@ class Spellings:
             self._folded = {key: number for key, number in self._folded.items() if folded[key] == 1 and len(key) > 1}
 
     def find(self, text: str) -> int:
-        """Its position, or -1."""
+        """Returns the position of the name that this text spells, or -1."""
         return self._exact.get(tidy(text), self._folded.get(fold(text), -1))

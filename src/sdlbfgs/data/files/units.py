@@ -23,7 +23,7 @@ _TRAILING_MINUS = re.compile(r"([.,]\d+)-(?!\S)")  # without decimals, it may be
 
 
 def find_units(cells: Cells) -> dict[int, Unit]:
-    """Of the columns that are all numbers but for those. The first rows may be headers."""
+    """Returns the unit of each column that holds only numbers but for that unit. The first rows may be headers."""
     head = cells.text[: min(HEADER_ROWS, len(cells.text) // 2)].tolist()
     first = next((k for k, row in enumerate(head) if k and any(map(_AMOUNT.fullmatch, row))), len(head))
     units, text = {}, cells.text[first:]

@@ -59,7 +59,10 @@ def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_la
 
 
 def _test_name(name: str, arrays: dict[str, Any]) -> str:
-    """As Xtest is to X, or test_data to train_data. It is empty if there is none."""
+    """Returns the name of an array's test set, as Xtest is of X, or test_data of train_data.
+
+    It is empty if there is none.
+    """
     stem = _TRAIN.sub("", name).replace("_", "").lower()
     others = (other for other in arrays if other != name and _TEST.search(other))
     return next((other for other in others if _TEST.sub("", other).replace("_", "").lower() == stem), "")

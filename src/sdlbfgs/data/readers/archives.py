@@ -13,7 +13,10 @@ _ABOUT_THE_DATA = re.compile(r"(?i)(read_?me|licen[cs]e|citation).*|index|.*\.(m
 
 
 def open_member(file: Path, _: str) -> IO[bytes]:
-    """Or the file itself, if it is a workbook or holds arrays, or is too damaged to tell."""
+    """Opens the one table in a zip archive.
+
+    It opens the file itself if that is a workbook or holds arrays, or is too damaged to tell.
+    """
     try:
         archive = zipfile.ZipFile(file)
     except (zipfile.BadZipFile, NotImplementedError, UnicodeError):

@@ -18,6 +18,8 @@ _WHOLE = re.compile(rf"{_NUMBER}|\d{{1,3}}( \d{{3}})+(,\d+)?|\[[^\]]*\]|\([^)]*\
 
 @dataclass
 class Dialect:
+    """A way to cut the lines of a text into cells."""
+
     delimiter: str
     quote: str = '"'
     tabs_are_spaces: bool = False
@@ -66,7 +68,7 @@ class Dialect:
 
 
 def find_dialect(sample: list[str], declared: str | None) -> Dialect:
-    """Of those that leave whole cells, the one that gives the most rows of one width."""
+    """Returns the dialect that gives the most rows of one width, of those that leave whole cells."""
     dialects = [_quoted(Dialect(each, tabs_are_spaces=each == " "), sample) for each in declared or DELIMITERS + " "]
     found = [(len(rows := each.regular_rows(sample)), _share_of_whole_cells(rows, each), each) for each in dialects]
     most = max(count for count, _, _ in found)
@@ -76,13 +78,13 @@ def find_dialect(sample: list[str], declared: str | None) -> Dialect:
 
 
 def first_dialect(sample: list[str], declared: str | None) -> Dialect:
-    """As runs of format 1 found it: by the widths alone, and with spaces as the last resort."""
+    """Returns the dialect as runs of format 1 found it: by the widths alone, with spaces as the last resort."""
     best = max(map(Dialect, declared or DELIMITERS), key=lambda each: len(each.regular_rows(sample)))
     return best if declared or best.regular_rows(sample) or not Dialect(" ").regular_rows(sample) else Dialect(" ")
 
 
 def _quoted(dialect: Dialect, sample: list[str]) -> Dialect:
-    """With single quotes, if they stand around more cells than double ones."""
+    """Returns the dialect with single quotes, if they stand around more cells than double ones."""
     edge = r"\s" if dialect.delimiter == " " else re.escape(dialect.delimiter)
     text = "".join(line[:2000] for line in sample)
     single, double = (len(re.findall(rf"(?m)(?:^|{edge}) ?{q}[^{q}\n]*{q}(?= ?(?:{edge}|$))", text)) for q in "'\"")

@@ -31,7 +31,7 @@ def read_parquet(file: Path) -> Cells:
 
 
 def read_parts(folder: Path, parts: list[Path]) -> Cells:
-    """As Spark and Dask write them. A folder between, named `key=value`, is a column."""
+    """Reads one table from its parts, as Spark and Dask write them. A folder named `key=value` is a column."""
     pieces: list[np.ndarray] = []
     for part in sorted(parts, key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(part))):
         cells = read_parquet(part)

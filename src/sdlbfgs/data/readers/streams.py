@@ -50,7 +50,7 @@ def open_bytes(file: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def open_unpacked(file: Path) -> Iterator[IO[bytes]]:
-    """For a reader that seeks."""
+    """Opens a file's unpacked bytes for a reader that seeks."""
     with open_bytes(file) as stream:
         yield stream if isinstance(stream, io.BufferedReader) else io.BytesIO(b"".join(blocks(file)))
 

@@ -67,7 +67,10 @@ def _has_short_texts(xml: IO[bytes]) -> bool:
 
 
 def _has_plain_cells(xml: IO[bytes]) -> bool:
-    """True for a part that is no sheet."""
+    """Tells whether a sheet is densely filled, with no error cells and an address in each cell.
+
+    A part that is no sheet counts as plain.
+    """
     is_sheet, is_odd, count, width, height = False, False, 0, 0, 0
     while block := xml.read(BLOCK):
         block += b"".join(islice(iter(partial(xml.read, 1), b">"), LONGEST_TAG)) + b">"  # so that no tag is cut

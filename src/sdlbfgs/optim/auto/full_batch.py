@@ -13,6 +13,8 @@ HISTORY_NUMBERS = 2**27  # between those
 
 
 class FullBatch:
+    """A round of `SSBroyden`'s iterations on all the examples."""
+
     name = "full-batch"
 
     def __init__(self, workspace: Workspace) -> None:

@@ -144,6 +144,8 @@ def minimize(
 
 
 class _CountedLoss:
+    """The user's loss as a finite sum, which counts the examples that it is called on."""
+
     may_back_off = True
 
     def __init__(self, loss: Callable[[Tensor], Tensor], weights: list[Tensor], size: int, budget: int) -> None:
@@ -216,7 +218,7 @@ def _check_arguments(loss: object, num_examples: int, passes: float, seed: int) 
 
 
 def _draw_bar(entry: Progress, budget: int) -> None:
-    """Without tqdm, since the library needs only torch."""
+    """Draws the progress bar. It does without tqdm, since the library needs only torch."""
     bar = "#" * (30 * entry.sfo // budget)
     text = f"\r[{bar:<30}] {entry.sfo / budget:4.0%}  objective {entry.objective:<12.6g} {entry.method:<12}"
     print(text, end="", file=sys.stderr, flush=True)

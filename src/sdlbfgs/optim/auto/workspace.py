@@ -34,6 +34,8 @@ class FiniteSum(Protocol):
 
 
 class Workspace:
+    """The points, the batches and the checks of the objective that all kinds of round share."""
+
     def __init__(self, parameters: FlatParameters, problem: FiniteSum, seed: int) -> None:
         self.parameters, self.problem = parameters, problem
         self.best, self.latest = EvaluatedPoint.empty(parameters), EvaluatedPoint.empty(parameters)
@@ -60,7 +62,7 @@ class Workspace:
         return math.floor(min(self.spare() / cost, self.problem.steps_left()))  # either may be infinite
 
     def next_batch(self, size: int) -> Oracle:
-        """Without replacement, shuffled anew each pass."""
+        """Returns the oracle of the next batch, drawn without replacement and shuffled anew in each pass."""
         if self._position + size > len(self._order):
             self._shuffle()
         self._position += size

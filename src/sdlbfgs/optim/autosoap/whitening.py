@@ -54,7 +54,7 @@ class Layout(NamedTuple):
 
 @cache
 def layout_of(shape: torch.Size) -> Layout | None:
-    """None for a tensor that is not whitened. A convolution has one row for each output channel."""
+    """Returns how a tensor is whitened, or None if it is not. A convolution has one row for each output channel."""
     lengths = [length for length in shape if length != 1]
     if len(lengths) < 2 or not shape.numel():
         return None

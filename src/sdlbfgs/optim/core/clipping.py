@@ -54,7 +54,7 @@ class RawGradients:
         return any(p.grad is not None and p.grad._version != version for p, (_, version) in self._seen.items())
 
     def factor(self, parameters: FlatParameters) -> float | None:
-        """By which the closure has shrunk them all, if that is all that it did."""
+        """Returns the factor by which the closure has shrunk all gradients, or None if it did anything else."""
         seen = [p if p in self._seen and p.grad is not None else None for p in parameters.tensors]
         before, after, space = parameters.new_vector(), parameters.new_vector(), parameters.space
         parameters.read_gradient(before, [None if p is None else self._seen[p][0] for p in seen])

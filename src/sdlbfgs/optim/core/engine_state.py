@@ -18,13 +18,13 @@ class Engine(Protocol):
     parameters: FlatParameters
 
     def vectors(self) -> dict[str, Tensor]:
-        """Its buffers as long as the flat vector, or stacks of such. They are the same ones in each call."""
+        """Returns the buffers that are as long as the flat vector, or stacks of such. Each call gives the same ones."""
 
     def numbers(self) -> Numbers:
         """All else: numbers, and small tensors that are equal on all ranks."""
 
     def restore(self, numbers: Numbers) -> None:
-        """Of a new engine, once its vectors are filled."""
+        """Sets the numbers of a new engine, once its vectors are filled."""
 
 
 EngineT = TypeVar("EngineT", bound=Engine)
@@ -51,7 +51,10 @@ def numbers_in(state: State) -> Numbers:
 
 
 def load_if_it_fits(engine: Engine, state: State) -> bool:
-    """It does not if it is of other parameters, as after some were frozen or thawed."""
+    """Loads the state into the engine, and returns whether it fitted.
+
+    A state of other parameters does not fit, as after some were frozen or thawed.
+    """
     parameters, numbers, pairs = engine.parameters, numbers_in(state), []
     if numbers.get(COUNT) != len(parameters.tensors):
         return False
@@ -94,7 +97,10 @@ class Shown(Generic[EngineT]):
         self._ids, self._addresses = list(map(id, views)), self._addresses_of(views)
 
     def engine(self, state: Mapping[Tensor, Numbers]) -> EngineT | None:
-        """None if the state has become another. While there is an engine its views live, so their ids are theirs."""
+        """Returns the engine, or None if the state has become another.
+
+        While there is an engine its views live, so their ids are theirs.
+        """
         views = self._views_in(state)
         is_same = self._engine and list(map(id, views)) == self._ids and self._addresses_of(views) == self._addresses
         return self._engine if is_same else None

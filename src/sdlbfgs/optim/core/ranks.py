@@ -37,6 +37,8 @@ def on_any_rank(holds: bool, group: Any, device: torch.device) -> bool:
 
 
 class Ranks:
+    """The processes that train one model together, and the means of their losses and gradients."""
+
     def __init__(self, group: Any, has_shards: bool = False) -> None:
         self._has_shards = has_shards  # whose gradients are the mean already
         self._group, self._store = group, group.get_group_store()

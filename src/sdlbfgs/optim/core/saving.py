@@ -34,11 +34,11 @@ class VersionedOptimizer(Optimizer):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """As in torch, the saved settings replace the constructor's. A state that is refused changes nothing."""
+        """Loads a state, whose settings replace the constructor's as in torch. A refused state changes nothing."""
         state: State = {}
 
         def set_aside(_: Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            """From torch, which would cast the state to the parameters' dtypes."""
+            """Keeps the state from torch, which would cast it to the parameters' dtypes."""
             with torch.inference_mode(False), torch.no_grad():
                 groups, read = self._read(saved)
             state.update(read)

@@ -12,7 +12,7 @@ TOO_SMALL = 1e-24  # below it, the terms of a float32 sum may have underflowed
 
 
 class Space:
-    """Of vectors that are whole, or of which each rank of a group holds some elements.
+    """Sums and products of vectors that are whole, or of which each rank of a group holds some elements.
 
     Each method is then a collective call. Elements that a lower rank holds too come first, and count in no sum.
     """
@@ -41,7 +41,7 @@ class Space:
         return self.summed(torch.stack(terms)).tolist()
 
     def measure(self, vector: Tensor, *others: tuple[Tensor, Tensor] | Tensor) -> list[float]:
-        """In one read: the vector's norm, each pair's inner product, and whether each mask holds anywhere."""
+        """Returns the vector's norm, each pair's inner product and whether each mask holds anywhere, in one read."""
         terms = [self.term(*other) if isinstance(other, tuple) else other.any() for other in others]
         squares, *numbers = self.read(self.term(vector, vector), *terms)
         squares, scale, _ = self._factored(squares, vector, vector)
@@ -73,7 +73,10 @@ class Space:
         return not any(self.read(*((a != b).any() for a, b in pairs)))
 
     def median(self, vector: Tensor, mask: Tensor) -> float | None:
-        """Of the positive elements under the mask. Over shards, it bisects their bits, which sort as they do."""
+        """Returns the median of the positive elements under the mask.
+
+        Over shards it bisects their bits, which sort as they do.
+        """
         values = self.counted(vector)[self.counted(mask)]
         if not self.group:
             return values.median().item() if len(values) else None

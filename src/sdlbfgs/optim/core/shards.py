@@ -159,7 +159,7 @@ def _size(block: Block) -> int:
 
 
 def _group_of(tensors: Sequence[Any]) -> Any:
-    """That of the largest mesh, if the others lie within it."""
+    """Returns the process group of the largest mesh if the others lie within it, and else that of all ranks."""
     meshes = {tensor.device_mesh for tensor in tensors if is_sharded(tensor)}
     largest = max(meshes, key=lambda mesh: mesh.size())
     ranks = {rank for mesh in meshes for rank in mesh.mesh.flatten().tolist()}

@@ -53,7 +53,7 @@ def normalizers_beside(tensors: Sequence[Tensor]) -> list[nn.Module]:
 
 
 def _keeps_statistics(module: nn.Module) -> bool:
-    """By name, since a scripted layer has lost its class."""
+    """Tells whether a layer keeps running statistics. It goes by name, since a scripted layer has lost its class."""
     return "num_batches_tracked" in module._buffers
 
 

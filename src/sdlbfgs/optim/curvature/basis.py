@@ -22,6 +22,8 @@ LARGEST_MIX = 10  # an entry of T above it would magnify the rounding in W
 
 
 class Basis:
+    """An orthonormal basis of a subspace of the parameters, with room for a fixed number of vectors."""
+
     def __init__(self, capacity: int, parameters: FlatParameters) -> None:
         self.capacity, self.size, self._space = capacity, parameters.whole_size, parameters.space
         self._products = products_for(capacity * self.size, parameters.device, self._space, FUSE_FROM)
@@ -104,7 +106,7 @@ class Basis:
         self._mix = self.unpadded(numbers["mix"])
 
     def padded(self, coordinates: Tensor) -> Tensor:
-        """To the shape that it has when the basis is full."""
+        """Pads coordinates with zeros, to the shape that they have when the basis is full."""
         return pad(coordinates, (0, self.capacity - len(coordinates)) * coordinates.dim())
 
     def unpadded(self, saved: Tensor) -> Tensor:

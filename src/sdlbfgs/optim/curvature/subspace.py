@@ -47,7 +47,10 @@ def check_memory(parameters: FlatParameters, history_size: int) -> None:
 
 
 class SubspaceBroyden:
-    """It also holds the present gradient, whose coordinates both the direction and the next pair need."""
+    """Broyden's inverse Hessian in a subspace.
+
+    It also holds the present gradient, whose coordinates both the direction and the next pair need.
+    """
 
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
         self._basis = Basis(rows_for(history_size, parameters.whole_size), parameters)
@@ -113,7 +116,7 @@ class SubspaceBroyden:
         return coordinates
 
     def _make_room(self, rows: int) -> None:
-        """With g and H g among the directions that are kept, the step stays as it was."""
+        """Shrinks the basis if these rows would not fit. It keeps g and H g, so that the step stays as it was."""
         capacity = self._basis.capacity
         if len(self._basis) + rows <= capacity or capacity == self._basis.size:
             return

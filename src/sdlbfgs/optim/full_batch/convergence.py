@@ -21,7 +21,7 @@ REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH, HELD  # saved state has t
 
 @dataclass
 class Convergence:
-    """Of the iteration on one loss."""
+    """The record of progress that tells when the iteration on one loss should stop, and why."""
 
     eps: float
     lowest: float = math.inf  # of all losses
@@ -50,7 +50,7 @@ class Convergence:
         return self.idle < PATIENCE
 
     def may_start_afresh(self, gradient_norm: float, is_blocked: bool) -> bool:
-        """If not, it sets the reason."""
+        """Tells whether another start is worth trying. If not, it sets the reason for stopping."""
         if self.fruitless_starts < len(KINDS):
             self.fruitless_starts, self.idle = self.fruitless_starts + 1, 0
             return True
@@ -60,5 +60,8 @@ class Convergence:
 
 
 def precision_of(parameters: FlatParameters) -> float:
-    """Of the coarsest parameters. A loss of half-precision ones is mostly summed in float32."""
+    """Returns the machine epsilon of the least precise parameter.
+
+    It is at most float32's, since a loss of half-precision parameters is mostly summed in float32.
+    """
     return min(max(torch.finfo(tensor.dtype).eps for tensor in parameters.tensors), torch.finfo(torch.float32).eps)

@@ -17,6 +17,8 @@ LOOSE_BOX = 100  # if that is more than so many usual first trials, the bounds s
 
 
 class SearchDirection:
+    """The direction of the next line search, from the quasi-Newton matrix, the units and the bounds."""
+
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
         self.matrix = SubspaceBroyden(parameters, history_size)
         self.vector, self._steepest, self._sizes = (parameters.zeros() for _ in range(3))
@@ -63,7 +65,7 @@ class SearchDirection:
             self.vector.mul_(1 + 4 * torch.finfo(widths.dtype).eps)  # or rounding may stop it short of a bound
 
     def move(self, to: EvaluatedPoint) -> None:
-        """To a point, or a loss, that makes no pair with the last."""
+        """Moves to a point, or to a loss, that makes no pair with the last."""
         self._pin(self._stopped(to))
         self.matrix.set_gradient(self._seen(to.gradient.flat))
         self._aim()

@@ -25,7 +25,7 @@ ROLES = "iterate", "best", "low"
 
 
 class Solver:
-    """Its methods expect torch's gradient tracking to be off. The caller ends with `show_best`.
+    """The quasi-Newton iteration on one loss. It expects gradient tracking to be off, and `show_best` at the end.
 
     Near the answer, differences of the loss are rounding, and the iterates follow the slopes. So the iterate may lie a
     little above `best`, which is what the user gets.

@@ -22,7 +22,7 @@ WEAK = 1e-3  # a direction this far below the strongest would magnify the roundi
 
 
 class Subspace(NamedTuple):
-    """With an orthonormal basis Q of the scaled parameters."""
+    """The Jacobian in a subspace of the scaled parameters, which has the orthonormal basis Q."""
 
     factor: Tensor  # Q J'
     vector_at: Callable[[Tensor], Tensor]  # from coordinates
@@ -30,7 +30,7 @@ class Subspace(NamedTuple):
 
 
 class NormalEquations:
-    """Its step minimizes |r + J s|^2 + 2 h's + t |s / scales|^2, for a t of 1 or more."""
+    """The equations of the step that minimizes |r + J s|^2 + 2 h's + t |s / scales|^2, for a t of 1 or more."""
 
     def __init__(self, jacobian: Jacobian, scales: Tensor, rank: int, seed: int) -> None:
         """`rank` is the dimension of the last subspace, from which it foresees the cheapest way."""
@@ -90,7 +90,10 @@ def _pivot(jacobian: Jacobian, scales: Tensor, most: int, generator: Generator) 
 
 
 def _sketch(jacobian: Jacobian, scales: Tensor, rank: int, most: int, generator: Generator) -> Subspace:
-    """From random sums of J's rows. Its strong directions come first, which keeps the Cholesky factor accurate."""
+    """Finds a subspace from random sums of J's rows.
+
+    Its strong directions come first, which keeps the Cholesky factor accurate.
+    """
     m, n = jacobian.shape
     places = torch.randperm(m, generator=generator, device="cpu").to(scales.device)
     signs = torch.randint(2, (m, 1), generator=generator, device="cpu").to(scales).mul_(2).sub_(1)

@@ -20,7 +20,7 @@ class Box(NamedTuple):
 
     @classmethod
     def around(cls, parameters: FlatParameters, bounds: Sequence[Bounds | None], held: Sequence[bool]) -> "Box":
-        """From the bounds of each tensor. A tensor that is `held` is bounded by its present values."""
+        """Builds the box from the bounds of each tensor. A tensor that is `held` is bounded by its present values."""
         lower, upper = parameters.new_vector(), parameters.new_vector()
         parameters.read(lower)
         parameters.read(upper)
@@ -39,7 +39,7 @@ class Box(NamedTuple):
         return outside
 
     def stops(self, point: Tensor, gradient: Tensor) -> Tensor:
-        """Where a bound keeps the point from going down the gradient."""
+        """Returns the mask of the variables that a bound keeps from going down the gradient."""
         return ((point <= self.lower) & (gradient >= 0)) | ((point >= self.upper) & (gradient <= 0))
 
 
@@ -69,7 +69,7 @@ def _exact(side: float | Tensor) -> Tensor:
 
 
 def _sides(bounds: Bounds | None, tensor: Tensor) -> tuple[Tensor, Tensor]:
-    """In the tensor's dtype, rounded inward."""
+    """Returns the lower and the upper bound in the tensor's dtype, rounded inward."""
     given = bounds or (None, None)
     if tensor.is_complex() and any(side is not None for side in given):
         raise ValueError("Complex numbers have no order, so they take no bounds. Put them in a group without bounds.")

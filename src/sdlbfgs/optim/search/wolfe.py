@@ -22,7 +22,7 @@ class Trial(NamedTuple):
 
 @dataclass
 class UsualLength:
-    """Where the next search should begin.
+    """The length at which the next search should begin.
 
     Self-scaling only ever enlarges H. On a network, the best length then stays near a third, and a search from 1
     would take two calls where one will do.
@@ -39,6 +39,8 @@ class UsualLength:
 
 @dataclass
 class WolfeSearch:
+    """The state of one line search for a length that meets Wolfe's conditions."""
+
     first_slope: float
     length: float  # of the next trial
     low: Trial  # the lowest with a sufficient decrease
@@ -84,12 +86,12 @@ class WolfeSearch:
         return self.low.length + share * (self.high.length - self.low.length)
 
     def ideal_length(self) -> float:
-        """Where the slope would have been zero, by the first slope and the lowest trial's."""
+        """Returns the length at which the slope would have been zero, by the first slope and the lowest trial's."""
         return self.low.length / max(1 - self.low.slope / self.first_slope, 0.1)
 
     @classmethod
     def as_numbers(cls, search: "WolfeSearch | None") -> dict[str, Any]:
-        """Under the same keys, whether or not there is a search and a bracket."""
+        """Returns a search's numbers, under the same keys whether or not there is a search and a bracket."""
         numbers = vars(search or cls.begin(0.0, 0.0)).copy()
         low, high = numbers.pop("low"), numbers.pop("high")
         for name, trial in (("low", low), ("high", high or low)):
@@ -105,14 +107,17 @@ class WolfeSearch:
 
 
 def _beyond(before: Trial, low: Trial) -> float:
-    """Where the slope would be zero, if it went on as it has."""
+    """Returns the length at which the slope would be zero, if it went on as it has."""
     flattening = 1 - low.slope / before.slope
     growth = clamped(1 / flattening, 1.5, LONGEST_GROWTH**2) if flattening > 0 else LONGEST_GROWTH
     return before.length + growth * (low.length - before.length)
 
 
 def _share_between(low: Trial, high: Trial, trials: int) -> float:
-    """Where the cubic through both is least. Below a high end the parabola has a say, as Moré and Thuente advise."""
+    """Returns the share of the bracket at which the cubic through both ends is least.
+
+    Below a high end the parabola has a say, as Moré and Thuente advise.
+    """
     width = high.length - low.length
     if math.isinf(high.rise):
         return 0.3 if trials == 1 else 0.1
