@@ -71,9 +71,12 @@ def test_sparse_rows_stay_sparse_in_the_network(trained):
     assert sdlbfgs.load_predictor(folder.path).predict(scipy.sparse.eye(3, 20000)) == ["0", "1", "2"]
 
 
-def test_a_model_that_cannot_fit_in_memory_is_refused(trained):
+@pytest.mark.parametrize("accelerator", ["cpu", "auto"])
+def test_a_model_that_cannot_fit_in_memory_is_refused(trained, accelerator):
+    if accelerator == "auto" and (torch.cuda.is_available() or torch.backends.mps.is_available()):
+        pytest.skip("auto takes this machine's GPU, whose memory is not checked")
     with pytest.raises(sdlbfgs.UserError, match="parameters and their history need"):
-        trained(libsvm() + "2 999999999:1\n")
+        trained(libsvm() + "2 999999999:1\n", f"trainer.accelerator={accelerator}")
 
 
 def test_bad_arguments_get_one_line(trained, tmp_path):

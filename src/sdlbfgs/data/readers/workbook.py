@@ -91,7 +91,10 @@ def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
         return datetime(*value.timetuple()[:3]) if type(value) is date else value
 
     def rows(name: str) -> Iterator[list[Any]]:
-        for row in book.get_sheet_by_name(name).iter_rows():
+        sheet = book.get_sheet_by_name(name)
+        if not sheet.height:  # older versions of calamine panic on the rows of an empty sheet
+            return
+        for row in sheet.iter_rows():
             yield list(map(as_in_openpyxl, row))
 
     stream.seek(0)

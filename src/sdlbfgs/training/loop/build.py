@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from pytorch_lightning.accelerators import CUDAAccelerator, MPSAccelerator
 
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.download import data_path
@@ -256,6 +257,12 @@ def _describe(dataset: Dataset, arguments: dict[str, Any], stored: dict[str, Any
     }
 
 
+def _runs_on_cpu(accelerator: str) -> bool:
+    if accelerator == "auto":
+        return not (CUDAAccelerator.is_available() or MPSAccelerator.is_available())
+    return accelerator == "cpu"
+
+
 def check_memory(module: torch.nn.Module, config: Config) -> None:
     """Refuses a model that has nothing to train, or too much for the machine's memory."""
     if any(map(torch.nn.parameter.is_lazy, module.parameters())):
@@ -264,7 +271,7 @@ def check_memory(module: torch.nn.Module, config: Config) -> None:
     if not size:
         raise UserError("The model has no trainable parameter. Unfreeze one.")
     needed = size * _dtype(config).itemsize * numbers_per_parameter(config.optimizer) * config.trainer.devices
-    if needed > total_memory() and config.trainer.accelerator == "cpu":
+    if needed > total_memory() and _runs_on_cpu(config.trainer.accelerator):
         raise UserError(
             f"{size:,} parameters and their history need {gigabytes(needed)} of memory, and there are "
             f"{gigabytes(total_memory())}. Use a smaller model or fewer features, optimizer=sdlbfgs_vr with a small "
