@@ -18,7 +18,7 @@ from sdlbfgs.optim.core.shards import Shards, local, sharded_like, share_of
 BETAS = 0.95, 0.9
 EPS = 1e-9  # as a share of the whole gradient's usual norm
 USUAL_WEIGHT, LEAST_WEIGHT = 0.05, 0.01  # root mean squares
-LEAST_SIGNAL = 0.1  # the length of a matrix's step where its gradients are all noise
+LEAST_SIGNAL = 0.1  # the least length of a matrix's step, as late in a run whose gradients are all noise
 MOMENTUM_SHARE, LEAST_MOMENTUM = 0.02, 0.85
 SWINGING = 1 / 3  # of the signal that pure noise has. With less, the momentum grows, up to 1 - MOMENTUM_SHARE.
 
@@ -82,6 +82,7 @@ def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, 
     for batch in _batches(parts):
         group, step = batch[0].group, batch[0].state["step"]
         beta1, beta2 = betas_at(step, group["betas"], signal)
+        momentum_weight = _weight(beta1, step)
         eps = EPS if group["eps"] is None else max(group["eps"] / divisor, 1e-18)
         updates = torch._foreach_mul([part.gradient for part in batch], 1 / divisor)
         momenta = [part.momentum for part in batch]
@@ -90,13 +91,13 @@ def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, 
             squares, weight = [local(part.state["squares"]) for part in batch], _weight(max(beta1, beta2), step)
             torch._foreach_mul_(squares, 1 - weight)
             torch._foreach_addcmul_(squares, updates, updates, weight)
-        torch._foreach_lerp_(momenta, updates, _weight(beta1, step))
+        torch._foreach_lerp_(momenta, updates, momentum_weight)
         torch._foreach_lerp_(updates, momenta, beta1)  # Nesterov's form
         for part, update in zip(batch, updates, strict=True):
             part.update = update
         if batch[0].is_whitened:
             for part in batch:
-                length = _length(part, divisor, _weight(beta1, step), least_signal)
+                length = _length(part, divisor, momentum_weight, least_signal)
                 jobs[part.parameter] = whitening.Job(part.update, part.state, _weight(beta2, step), eps, length)
         else:
             roots = torch._foreach_sqrt(squares)

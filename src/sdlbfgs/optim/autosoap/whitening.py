@@ -109,9 +109,9 @@ def _whiten_stack_(jobs: Sequence[Job]) -> None:
     matrices = _joined(updates)
     norms = torch.linalg.vector_norm(matrices, dim=2, keepdim=True)
     is_used = norms.div_(UNUSED_ROW * norms.mean(dim=1, keepdim=True)).nan_to_num_().clamp_(max=1)
-    is_used.mul_(matrices.new_tensor([job.length for job in jobs]).view(-1, 1, 1))
+    row_factors = is_used.mul_(matrices.new_tensor([job.length for job in jobs]).view(-1, 1, 1))
     directions = _directions(matrices.mT if layout.is_transposed else matrices, state, layout, first)
-    torch.mul(directions.mT if layout.is_transposed else directions, is_used, out=matrices)
+    torch.mul(directions.mT if layout.is_transposed else directions, row_factors, out=matrices)
     if len(jobs) > 1:
         torch._foreach_copy_(updates, matrices.split(1))
         for key, joined in state.items():
