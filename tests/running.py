@@ -18,7 +18,7 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from sdlbfgs.report import figures
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.config.schema import parse_config

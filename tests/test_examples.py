@@ -9,7 +9,7 @@ from running import ROOT, succeeds
 from scipy.optimize import rosen, rosen_der
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from statistics import median
 import numpy as np
 from commands import ROOT, export, measure
 
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 METHODS = "sgd,adam,adamw,muon,svrg,sdlbfgs,sdlbfgs_vr,sdbfgs"
 ROUNDS = 3

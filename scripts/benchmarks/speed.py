@@ -26,7 +26,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from sdlbfgs import SdLBFGS, SdLBFGSVR
 from sdlbfgs.data.download import data_path
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.config.schema import Config, parse_config
 from sdlbfgs.training.loop.build import build_problem

@@ -10,7 +10,7 @@ from running import train_command, train_in_process
 from saving import X, Y, libsvm, save
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 STORED = Path(__file__).parent / "format1" / "files"
 KEYS = "dataset=file optimizer=svrg optimizer.lr=0.1 batch_size=12 model.hidden=[2] evaluations=1 wandb.mode=disabled"

@@ -10,7 +10,7 @@ import torch
 from running import succeeds, train_in_process
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 STORED = Path(__file__).parent / "format1"
 CLASSES = {

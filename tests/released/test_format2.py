@@ -11,7 +11,7 @@ from running import succeeds, train_in_process
 from torch import nn
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 STORED = Path(__file__).parent / "format2"
 COMMON = "trainer.precision=64-true evaluations=2 wandb.mode=disabled batch_size=10"

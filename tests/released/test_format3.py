@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from running import train_command, train_in_process
 
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 STORED = Path(__file__).parent / "format3"
 COMMON = "trainer.precision=64-true evaluations=2 wandb.mode=disabled batch_size=10"

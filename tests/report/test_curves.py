@@ -3,7 +3,7 @@ import math
 import pytest
 
 from sdlbfgs.report.figures import run_figure, save_run_curves
-from sdlbfgs.run_folder import COLUMNS
+from sdlbfgs.run_folder.columns import COLUMNS
 
 
 def rows_of(**columns):

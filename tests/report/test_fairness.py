@@ -16,7 +16,8 @@ from sdlbfgs.report.contents import Choice, read_contents
 from sdlbfgs.report.page import build_report
 from sdlbfgs.report.tuning_figures import expected_best
 from sdlbfgs.report.wandb_report import describe
-from sdlbfgs.run_folder import COLUMNS, NO_MATRIX, RunFolder
+from sdlbfgs.run_folder.columns import COLUMNS
+from sdlbfgs.run_folder.folder import NO_MATRIX, RunFolder
 
 ODD_NAMES = [
     "a_b & 50% #1 {x} $y$",

@@ -12,7 +12,9 @@ from sdlbfgs.report.ranking import rank_methods
 from sdlbfgs.report.ranking_figure import gap_curves
 from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.wandb_report import describe
-from sdlbfgs.run_folder import COLUMNS, RunFolder, fingerprint
+from sdlbfgs.run_folder.columns import COLUMNS
+from sdlbfgs.run_folder.configs import fingerprint
+from sdlbfgs.run_folder.folder import RunFolder
 
 
 def write_run(path, losses, status="finished", seed=0, name=None, dataset="toy", **optimizer):

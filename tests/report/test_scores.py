@@ -17,7 +17,8 @@ from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.scores import area, profiles_of, ratios_to_least, score_rows
 from sdlbfgs.report.versions import code_parts, conflicts
 from sdlbfgs.report.wandb_report import describe
-from sdlbfgs.run_folder import COLUMNS, RunFolder
+from sdlbfgs.run_folder.columns import COLUMNS
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.spreadsheet import as_text
 
 

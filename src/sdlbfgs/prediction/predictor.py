@@ -26,7 +26,7 @@ from sdlbfgs.lightning.supervised import SupervisedModule
 from sdlbfgs.lightning.svm import SigmoidSVM
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
-from sdlbfgs.run_folder import RUN
+from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.config.targets import add_code_dirs

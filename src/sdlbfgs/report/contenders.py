@@ -6,7 +6,8 @@ from statistics import median
 from typing import Any
 
 from sdlbfgs.report.runs import Curve, Run, curves_of, differing_keys, grouped, words
-from sdlbfgs.run_folder import LATER_KEYS, NO_MATRIX
+from sdlbfgs.run_folder.configs import LATER_KEYS
+from sdlbfgs.run_folder.folder import NO_MATRIX
 
 EDGE = 0.1  # the share of a search range, at either end, that counts as its edge
 _TUNED = ("optimizer.", "schedule.", "warm_start.", "batch_size")

@@ -8,7 +8,7 @@ from sdlbfgs.report.cautions import cautions_of
 from sdlbfgs.report.metrics import measured
 from sdlbfgs.report.ranking import Ranking, rank_methods
 from sdlbfgs.report.runs import Comparison, Run, compare, curves_of, find_runs
-from sdlbfgs.run_folder import OWN_COLUMNS, columns_of
+from sdlbfgs.run_folder.columns import OWN_COLUMNS, columns_of
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ from matplotlib.gridspec import SubplotSpec
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, label_of, measured
-from sdlbfgs.run_folder import DIAGNOSTIC_COLUMNS, Row, replacing
+from sdlbfgs.run_folder.columns import DIAGNOSTIC_COLUMNS, Row
+from sdlbfgs.run_folder.writing import replacing
 
 COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"),  # Okabe and Ito's

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from sdlbfgs.run_folder import OWN_COLUMNS, Row, columns_of
+from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row, columns_of
 
 LABELS = {
     "sfo": "SFO calls",

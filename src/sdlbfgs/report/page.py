@@ -19,7 +19,8 @@ from sdlbfgs.report.ranking import FIELDS, Ranking
 from sdlbfgs.report.runs import Comparison, ranking_metric
 from sdlbfgs.report.terminal import lines_for_terminal
 from sdlbfgs.report.versions import code_parts, conflicts
-from sdlbfgs.run_folder import OWN_COLUMNS, is_of_test_set, replacing, writing
+from sdlbfgs.run_folder.columns import OWN_COLUMNS, is_of_test_set
+from sdlbfgs.run_folder.writing import replacing, writing
 from sdlbfgs.spreadsheet import to_csv
 
 _HEADINGS = LABELS | {"train_loss": "Objective", "train_sng": "Train SNG", "test_sng": "Test SNG"}

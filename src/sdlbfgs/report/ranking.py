@@ -12,7 +12,7 @@ from sdlbfgs.report.contenders import Contender, contender_of, order
 from sdlbfgs.report.problems import Problem, problems_of
 from sdlbfgs.report.runs import Run, differing_keys, grouped, ranking_metric
 from sdlbfgs.report.statistics import SIGNIFICANCE, holm, mean_and_error, paired_p_value
-from sdlbfgs.run_folder import HELD_OUT_COLUMNS, OPTIONAL_COLUMNS, REGRESSION_COLUMNS
+from sdlbfgs.run_folder.columns import HELD_OUT_COLUMNS, OPTIONAL_COLUMNS, REGRESSION_COLUMNS
 
 FIELDS = (
     *("dataset", "rank", "method", "setting", "train_loss", "least", "greatest", "seeds", "not_finished"),

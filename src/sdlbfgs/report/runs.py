@@ -11,7 +11,9 @@ import numpy as np
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.report.metrics import measured
-from sdlbfgs.run_folder import INCIDENTAL, Row, RunFolder, fingerprint, flatten, is_maximized
+from sdlbfgs.run_folder.columns import Row, is_maximized
+from sdlbfgs.run_folder.configs import INCIDENTAL, fingerprint, flatten
+from sdlbfgs.run_folder.folder import RunFolder
 
 Item = TypeVar("Item")
 _NOT_IN_LABELS = (*INCIDENTAL, "seed", "sweep", "name")

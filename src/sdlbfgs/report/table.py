@@ -4,7 +4,7 @@ from typing import Any
 
 from sdlbfgs.report.metrics import logged_columns
 from sdlbfgs.report.runs import Comparison, Run, ranking_metric
-from sdlbfgs.run_folder import COLUMNS, LOGGED, OPTIONAL_COLUMNS
+from sdlbfgs.run_folder.columns import COLUMNS, LOGGED, OPTIONAL_COLUMNS
 
 FIELDS = (
     *("comparison", "rank", "curve", "seed", "status", *COLUMNS, "folder", "message"),

@@ -12,7 +12,8 @@ from sdlbfgs.report.metrics import LABELS, label_of
 from sdlbfgs.report.ranking import Ranking
 from sdlbfgs.report.runs import Curve, compare
 from sdlbfgs.report.scores import profiles_of, score_rows
-from sdlbfgs.run_folder import MAXIMIZED, OWN_COLUMNS, fingerprint
+from sdlbfgs.run_folder.columns import MAXIMIZED, OWN_COLUMNS
+from sdlbfgs.run_folder.configs import fingerprint
 
 
 def describe(root: Path, entity: str | None, project: str | None, choice: Choice | None = None) -> Any:

@@ -15,7 +15,8 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import OWN_COLUMNS, RunFolder
+from sdlbfgs.run_folder.columns import OWN_COLUMNS
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.composing import (
     CONFIG_DIR,
     config_dir_words,

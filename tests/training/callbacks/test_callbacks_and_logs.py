@@ -12,7 +12,7 @@ from sklearn.metrics import f1_score
 
 import sdlbfgs
 from sdlbfgs.lightning import SigmoidSVM
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 BASE = (
     "dataset=custom dataset._target_=own_lightning.Data model=custom model._target_=own_lightning.Classifier "

@@ -8,7 +8,7 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import default_collate
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 COMMON = (
     "dataset=custom optimizer=adam schedule=constant batch_size=10 budget.passes=2 evaluations=2 wandb.mode=disabled"

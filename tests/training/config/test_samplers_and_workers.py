@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, RandomSampler, Sampler, WeightedRandomS
 
 import sdlbfgs
 from sdlbfgs.data.user_samplers import selection_of
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop import feed
 
 BASE = (

@@ -6,7 +6,7 @@ import pytest
 import torch
 from running import SMALL, Command, assert_refused, succeeds, train_command, weights
 
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 DOUBLE = f"{SMALL} trainer.precision=64-true batch_size=21 budget.passes=12"
 DOOMED = (

@@ -7,7 +7,7 @@ import psutil
 import pytest
 from running import SMALL, Command, assert_same_run
 
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 LONG = f"{SMALL} optimizer=sdlbfgs optimizer.lr=0.1 budget.steps=6000 evaluations=20"
 LAUNCH = "-m hydra/launcher=submitit_local hydra.sweep.dir=s hydra.sweep.subdir=job"

@@ -9,7 +9,7 @@ from running import SMALL, Command, assert_refused, leave_out_curves, succeeds, 
 from scipy.stats import sem
 
 from sdlbfgs import UserError
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.launch.entrants import entrants_of

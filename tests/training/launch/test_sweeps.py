@@ -7,7 +7,7 @@ from hydra.core.global_hydra import GlobalHydra
 from running import FOR_ANY_LOSS, SMALL, leave_out_curves, succeeds, train_command, train_script, without_seconds
 
 from sdlbfgs import UserError
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config

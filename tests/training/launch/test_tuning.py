@@ -7,7 +7,7 @@ from statistics import median
 import pytest
 from running import ROOT, SMALL, assert_refused, leave_out_curves, succeeds, train_command
 
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.launch.ladder import beyond_the_best
 
 OPTUNA = f"-m {SMALL} budget.passes=3 hydra/sweeper=optuna hydra.sweep.dir=s"

@@ -7,7 +7,7 @@ from pretend_gpu import DEVICE, pretend_gpu
 from running import FOR_ANY_LOSS, composed, weights
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop.run import train
 from sdlbfgs.training.storage.job import Job
 

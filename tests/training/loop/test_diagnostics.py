@@ -9,7 +9,7 @@ import torch
 from running import SMALL, composed, succeeds, train_command, wandb_records, weights
 
 from sdlbfgs.report.figures import run_figure
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop.divergence import has_run_away
 
 NETWORK = "model=mlp model.activation=relu model.hidden=[16,16]"

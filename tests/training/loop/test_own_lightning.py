@@ -11,7 +11,7 @@ from running import FOR_ANY_LOSS, succeeds, weights
 from torch.nn.functional import cross_entropy
 
 import sdlbfgs
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 COMMON = "dataset=custom model=custom schedule=constant batch_size=10 evaluations=2 wandb.mode=disabled"
 BASE = f"{COMMON} trainer.precision=64-true dataset._target_=own_lightning.Data model._target_=own_lightning.Classifier"

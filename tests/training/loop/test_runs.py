@@ -10,7 +10,7 @@ from running import FOR_ANY_LOSS, SMALL, composed, wandb_records, without_second
 from sdlbfgs.data import synthetic
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.curvature import products
-from sdlbfgs.run_folder import COLUMNS, DIAGNOSTIC_COLUMNS
+from sdlbfgs.run_folder.columns import COLUMNS, DIAGNOSTIC_COLUMNS
 from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.loop.clock import Clock
 

@@ -7,7 +7,7 @@ from running import ROOT, SMALL, Command, assert_same_run, succeeds, weights
 
 import sdlbfgs
 from sdlbfgs.data import synthetic
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 T, M = 601, 20
 CUSTOM = "optimizer=custom optimizer._target_="

@@ -6,7 +6,7 @@ from running import SMALL, assert_same_run, composed, succeeds, weights
 
 from sdlbfgs import UserError
 from sdlbfgs.data.sampler import BatchSampler
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop.build import build_problem
 
 M = 20

@@ -11,7 +11,7 @@ import pytest
 import torch
 from running import SMALL, Command, assert_refused, assert_same_run, succeeds, train_command
 
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 
 OWN = "model=custom model._target_=own_code.stateful dataset=custom dataset._target_=own_code.blobs wandb.mode=disabled"
 LONG = f"{SMALL} optimizer=sdlbfgs optimizer.lr=0.1 budget.steps=1500"

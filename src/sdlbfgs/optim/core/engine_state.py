@@ -14,7 +14,7 @@ Numbers = dict[str, Any]
 COUNT = "parameters"  # the key that marks the entry with the numbers, and says of how many tensors they speak
 
 
-class Engine(Protocol):
+class SavedEngine(Protocol):
     parameters: FlatParameters
 
     def vectors(self) -> dict[str, Tensor]:
@@ -27,15 +27,15 @@ class Engine(Protocol):
         """Sets the numbers of a new engine, once its vectors are filled."""
 
 
-EngineT = TypeVar("EngineT", bound=Engine)
+EngineT = TypeVar("EngineT", bound=SavedEngine)
 
 
-def copy_of(engine: Engine) -> Numbers:
+def copy_of(engine: SavedEngine) -> Numbers:
     state = engine.vectors() | engine.numbers()
     return {key: value.clone() if isinstance(value, Tensor) else value for key, value in state.items()}
 
 
-def load_copy(engine: Engine, state: Numbers) -> None:
+def load_copy(engine: SavedEngine, state: Numbers) -> None:
     for key, vector in engine.vectors().items():
         fill_(vector, state[key])
     engine.restore(state)
@@ -50,7 +50,7 @@ def numbers_in(state: State) -> Numbers:
     return next((entry for entry in state.values() if COUNT in entry), {})
 
 
-def load_if_it_fits(engine: Engine, state: State) -> bool:
+def load_if_it_fits(engine: SavedEngine, state: State) -> bool:
     """Loads the state into the engine, and returns whether it fitted.
 
     A state of other parameters does not fit, as after some were frozen or thawed.
@@ -70,7 +70,7 @@ def load_if_it_fits(engine: Engine, state: State) -> bool:
     return True
 
 
-def show(engine: Engine, state: State) -> None:
+def show(engine: SavedEngine, state: State) -> None:
     """Gives each parameter its views of the vectors, and the first one the numbers, in place of what was there."""
     parameters, vectors, numbers = engine.parameters, engine.vectors(), engine.numbers()
     for tensor, entry in list(state.items()):

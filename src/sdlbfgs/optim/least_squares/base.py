@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
 from sdlbfgs.optim.core.base import FlatOptimizer
-from sdlbfgs.optim.core.engine_state import Engine
+from sdlbfgs.optim.core.engine_state import SavedEngine
 from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.oracle import Closure, Oracle
 from sdlbfgs.optim.core.shards import is_sharded
@@ -15,7 +15,7 @@ from sdlbfgs.optim.least_squares.recording import Call, Recorder, Wanted
 NOT_FINITE = "Ended a step at a point where the loss or its Jacobian is NaN or infinite. Check the data."
 
 
-class RecordingEngine(Engine, Protocol):
+class RecordingEngine(SavedEngine, Protocol):
     recorder: Recorder
 
 

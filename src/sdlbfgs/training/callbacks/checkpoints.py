@@ -11,7 +11,7 @@ from torchmetrics import Metric
 
 from sdlbfgs.lightning.svm import SigmoidSVM
 from sdlbfgs.models.calibration import fit_slope
-from sdlbfgs.run_folder import RUN
+from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.callbacks.evaluations import Evaluations
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course

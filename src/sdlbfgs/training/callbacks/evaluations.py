@@ -11,7 +11,7 @@ from pytorch_lightning.utilities.seed import isolate_rng
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.core.side_effects import RandomState
-from sdlbfgs.run_folder import OWN_COLUMNS, Row
+from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.evaluation import check_model, evaluate

@@ -4,7 +4,7 @@ from types import ModuleType
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.targets import instance_of
 from sdlbfgs.training.storage.job import Job
 

@@ -9,7 +9,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 
-from sdlbfgs.run_folder import fingerprint, flatten, hydra_quoted
+from sdlbfgs.command_line import hydra_quoted
+from sdlbfgs.run_folder.configs import fingerprint, flatten
 from sdlbfgs.training.config.schema import StudySize, mode_of
 
 _PACKAGE = Path(__file__).resolve().parents[2]

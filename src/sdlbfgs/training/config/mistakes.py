@@ -9,7 +9,8 @@ from pathlib import Path
 import yaml
 from hydra.errors import MissingConfigException, OverrideParseException
 
-from sdlbfgs.run_folder import flatten, hydra_word
+from sdlbfgs.command_line import hydra_word
+from sdlbfgs.run_folder.configs import flatten
 from sdlbfgs.training.config.composing import CONFIG_DIR, unknown_key
 from sdlbfgs.training.config.schema import RIVAL_ARGUMENTS, refusal_of_rival
 

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import MAXIMIZED, OWN_COLUMNS
+from sdlbfgs.run_folder.columns import MAXIMIZED, OWN_COLUMNS
 
 DEFAULT_PASSES = 30
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())

@@ -6,8 +6,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from sdlbfgs.command_line import hydra_quoted, hydra_value
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import OF_THE_PROBLEM, fingerprint, flatten, hydra_quoted, hydra_value
+from sdlbfgs.run_folder.configs import OF_THE_PROBLEM, fingerprint, flatten
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import StudySize, explain
 from sdlbfgs.training.launch.planning import PlannedJob, Planner, key_of

@@ -2,7 +2,7 @@
 
 import math
 
-from sdlbfgs.run_folder import fingerprint
+from sdlbfgs.run_folder.configs import fingerprint
 from sdlbfgs.training.launch.outcome import ENDED
 from sdlbfgs.training.launch.planning import PlannedJob
 from sdlbfgs.training.launch.sweep import Sweep

@@ -10,7 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import FolderInUse, RunFolder, fingerprint, is_maximized, result_key
+from sdlbfgs.run_folder.columns import is_maximized, result_key
+from sdlbfgs.run_folder.configs import fingerprint
+from sdlbfgs.run_folder.folder import FolderInUse, RunFolder
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import Config, Tune, parse_config
 from sdlbfgs.training.launch.ranks import run_job

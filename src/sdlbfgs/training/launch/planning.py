@@ -11,7 +11,7 @@ from omegaconf import DictConfig
 
 from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import fingerprint
+from sdlbfgs.run_folder.configs import fingerprint
 from sdlbfgs.training.config.composing import CUSTOM_SWITCHES, GROUP_KEYS, resolved, search_space, unknown_key
 from sdlbfgs.training.config.schema import StudySize, mode_of
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from sdlbfgs.command_line import hydra_value
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import hydra_value
 
 KINDS = ("log", "uniform", "choice")
 _OF_THE_RUN = ("schedule", "batch_size")  # which a space may have beside the optimizer's own keys

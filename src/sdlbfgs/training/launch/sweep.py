@@ -12,7 +12,7 @@ from hydra.plugins.launcher import Launcher
 from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import is_maximized, is_of_test_set
+from sdlbfgs.run_folder.columns import is_maximized, is_of_test_set
 from sdlbfgs.training.launch.outcome import ENDED, Outcome
 from sdlbfgs.training.launch.planning import PlannedJob, Planner, key_of
 from sdlbfgs.training.storage.job import is_first_process

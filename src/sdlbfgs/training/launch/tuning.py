@@ -10,8 +10,8 @@ import optuna
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import OmegaConf
 
+from sdlbfgs.command_line import program_words
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import program_words
 from sdlbfgs.training.config.composing import config_dir_words
 from sdlbfgs.training.config.schema import mode_of
 from sdlbfgs.training.launch.planning import key_of

@@ -21,7 +21,8 @@ from sdlbfgs.lightning.supervised import SupervisedModule
 from sdlbfgs.memory import gigabytes, total_memory
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
-from sdlbfgs.run_folder import FORMAT_VERSION, OWN_COLUMNS
+from sdlbfgs.run_folder.columns import OWN_COLUMNS
+from sdlbfgs.run_folder.folder import FORMAT_VERSION
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import AUTO_L2
 from sdlbfgs.training.config.schema import Config

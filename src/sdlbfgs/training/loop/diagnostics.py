@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sdlbfgs.optim.core.engine_state import numbers_in
 from sdlbfgs.optim.paper.base import EngineOptimizer
-from sdlbfgs.run_folder import Row
+from sdlbfgs.run_folder.columns import Row
 
 
 @dataclass

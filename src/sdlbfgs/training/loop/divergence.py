@@ -3,7 +3,8 @@
 import math
 import shlex
 
-from sdlbfgs.run_folder import Row, program_words
+from sdlbfgs.command_line import program_words
+from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.training.loop.diagnostics import Diagnosis
 from sdlbfgs.training.storage.job import Job
 

@@ -15,7 +15,7 @@ from sdlbfgs.errors import UserError, reason_and_place
 from sdlbfgs.lightning.objective import Piece
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.models.custom import CustomModel
-from sdlbfgs.run_folder import Row
+from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.own_modules import ClassLosses
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
-from sdlbfgs.run_folder import Row, logged_name
+from sdlbfgs.run_folder.columns import Row, logged_name
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 

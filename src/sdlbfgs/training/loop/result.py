@@ -4,7 +4,7 @@ import shlex
 from typing import Any
 
 from sdlbfgs.optim.optimizers import SdBFGS, SdLBFGS, SdLBFGSVR
-from sdlbfgs.run_folder import Row, for_result
+from sdlbfgs.run_folder.columns import Row, for_result
 from sdlbfgs.training.loop.build import sample_note
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.divergence import explain_rise, has_run_away, rise_of

@@ -12,7 +12,7 @@ from pytorch_lightning import Callback
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.core.oracle import NonFiniteWarning
 from sdlbfgs.optim.core.watch import RAN_AWAY
-from sdlbfgs.run_folder import RUN
+from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.callbacks.budget import Budget, too_small_budget
 from sdlbfgs.training.callbacks.checkpoints import Checkpoints
 from sdlbfgs.training.callbacks.clipping import Clipping

@@ -7,7 +7,7 @@ from typing import Any
 
 from sdlbfgs.data.loaders import own_methods
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import OWN_COLUMNS, Row, logged_name
+from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row, logged_name
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.logged import Logged
 

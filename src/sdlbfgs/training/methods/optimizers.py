@@ -14,7 +14,7 @@ from sdlbfgs.optim.broyden import SSBroyden
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.optim.soap import AutoSOAP
-from sdlbfgs.run_folder import NO_MATRIX
+from sdlbfgs.run_folder.folder import NO_MATRIX
 from sdlbfgs.training.config.schema import WarmStart
 from sdlbfgs.training.methods.automatic import AutomaticMethod
 from sdlbfgs.training.methods.base import Method, Setting

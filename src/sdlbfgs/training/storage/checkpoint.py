@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RUN, RunFolder, check_version, replacing
+from sdlbfgs.run_folder.folder import RUN, RunFolder, check_version
+from sdlbfgs.run_folder.writing import replacing
 from sdlbfgs.training.storage.migration import from_before_format_4
 
 Checkpoint = dict[str, Any]

@@ -11,7 +11,7 @@ import torch
 from omegaconf import ListConfig
 from torch import Tensor
 
-from sdlbfgs.run_folder import FORMAT_VERSION, RUN
+from sdlbfgs.run_folder.folder import FORMAT_VERSION, RUN
 from sdlbfgs.training.loop.build import Problem
 from sdlbfgs.training.methods.foreign_state import restore, snapshot
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint

@@ -9,7 +9,7 @@ from importlib.machinery import PathFinder
 from importlib.metadata import version
 from pathlib import Path
 
-from sdlbfgs.run_folder import flatten
+from sdlbfgs.run_folder.configs import flatten
 from sdlbfgs.training.config.schema import Config
 
 _PACKAGE = Path(__file__).parents[2]

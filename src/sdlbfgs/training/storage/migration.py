@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sdlbfgs.run_folder import RUN
+from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.storage.wrapper import split_off_wrapper
 
 

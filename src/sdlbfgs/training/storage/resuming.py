@@ -5,7 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import RUN, RunFolder, flatten
+from sdlbfgs.run_folder.configs import flatten
+from sdlbfgs.run_folder.folder import RUN, RunFolder
 from sdlbfgs.training.config.composing import make_paths_absolute
 from sdlbfgs.training.config.schema import Config, parse_config
 from sdlbfgs.training.loop.divergence import has_run_away

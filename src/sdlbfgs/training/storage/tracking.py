@@ -6,7 +6,7 @@ from types import ModuleType
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder import fingerprint, flatten
+from sdlbfgs.run_folder.configs import fingerprint, flatten
 from sdlbfgs.training.storage.job import Job, is_first_process
 
 

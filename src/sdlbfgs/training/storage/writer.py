@@ -4,7 +4,8 @@ from contextlib import ExitStack
 
 from tqdm import tqdm
 
-from sdlbfgs.run_folder import Row, columns_of, writing
+from sdlbfgs.run_folder.columns import Row, columns_of
+from sdlbfgs.run_folder.writing import writing
 from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.storage.job import Job

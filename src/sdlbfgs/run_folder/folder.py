@@ -1,0 +1,149 @@
+"""The paths of a run's files, with their readers and writers."""
+
+import csv
+import io
+import json
+import math
+import os
+import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from sdlbfgs.command_line import hydra_word, program_words
+from sdlbfgs.errors import UserError
+from sdlbfgs.run_folder.columns import (
+    COUNTS,
+    Row,
+    columns_of,
+    for_result,
+)
+from sdlbfgs.run_folder.configs import LATER_COMMON_KEYS, LATER_KEYS
+from sdlbfgs.run_folder.writing import replacing, writing
+from sdlbfgs.spreadsheet import as_text, from_text
+
+FORMAT_VERSION = 4
+RUN = "sdlbfgs"  # the key of a checkpoint that has what is not Lightning's
+NO_MATRIX = "The model has no hidden matrix, so AdamW took all the steps."  # ends such a Muon run's message
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the compiled one is ten times as fast
+
+
+class FolderInUse(UserError):
+    """Another process holds the run folder's lock."""
+
+
+class RunFolder:
+    """The paths of a run's files, with their readers and writers."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config_file = path / "config.yaml"
+        self.metrics_file = path / "metrics.csv"
+        self.result_file = path / "result.json"
+        self.curves_file = path / "curves.png"
+        self.checkpoint_file = path / "checkpoints" / "last.ckpt"
+
+    def holds_a_run(self) -> bool:
+        return any(file.exists() for file in (self.metrics_file, self.result_file, self.checkpoint_file))
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keeps other processes from the folder. The system releases the lock when this one ends, however it ends."""
+        with ExitStack() as held:
+            with writing(self.path), suppress(NotImplementedError):  # some network file systems have no locks
+                self.path.mkdir(parents=True, exist_ok=True)
+                try:
+                    held.enter_context(FileLock(self.path / ".lock").acquire(blocking=False))
+                except Timeout:
+                    raise FolderInUse(f"Another process is training in {self.path}. Wait for it, or stop it.") from None
+            yield
+
+    def resume_command(self) -> str:
+        return shlex.join([*program_words(), hydra_word("resume", str(self.path))])
+
+    def write_config(self, config: dict[str, Any]) -> None:
+        versioned = {"format_version": FORMAT_VERSION, **config}
+        _write_text(self.config_file, yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True))
+
+    def read_config(self) -> dict[str, Any]:
+        with _reading(self.config_file) as text:
+            config = yaml.load(text, _SAFE_LOADER)
+            check_version(config.pop("format_version"), self.config_file)
+            for (section, name), defaults in LATER_KEYS.items():
+                if config.get(section, {}).get("name") == name and "_target_" not in config[section]:
+                    config[section] |= {key: value for key, value in defaults.items() if key not in config[section]}
+            for key, value in LATER_COMMON_KEYS.items():
+                section, _, name = key.rpartition(".")
+                (config.get(section, {}) if section else config).setdefault(name, value)
+            return config
+
+    def write_rows(self, rows: list[Row]) -> None:
+        text = io.StringIO()
+        columns = columns_of(rows)
+        writer = csv.DictWriter(text, columns, restval="nan", lineterminator="\n")
+        writer.writerow({name: as_text(name) for name in columns})
+        writer.writerows(rows)
+        _write_text(self.metrics_file, text.getvalue())
+
+    def append_row(self, row: Row) -> None:
+        with writing(self.metrics_file):
+            whole = self.metrics_file.stat().st_size
+            try:
+                with self.metrics_file.open("a", newline="") as stream:
+                    csv.DictWriter(stream, columns_of([row]), lineterminator="\n").writerow(row)
+            except OSError:
+                os.truncate(self.metrics_file, whole)  # a full disk leaves no half row
+                raise
+
+    def read_rows(self) -> list[Row]:
+        if not self.metrics_file.exists():
+            return []
+        with _reading(self.metrics_file) as text:
+            return [
+                {from_text(name): int(row[name]) if name in COUNTS else float(row[name]) for name in columns_of([row])}
+                for row in csv.DictReader(io.StringIO(text))
+            ]
+
+    def write_result(self, result: dict[str, Any]) -> None:
+        # JSON has no NaN or infinity.
+        plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
+        _write_text(self.result_file, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=2) + "\n")
+
+    def write_failure(self, message: str, **details: str) -> None:
+        last_rows: list[Row] = []
+        with suppress(UserError):
+            last_rows = self.read_rows()[-1:]
+        self.write_result({"status": "failed", **for_result(next(iter(last_rows), {})), "message": message, **details})
+
+    def read_result(self) -> dict[str, Any]:
+        """A run with no result is still going, or was killed."""
+        if not self.result_file.exists():
+            return {"status": "unfinished"}
+        with _reading(self.result_file) as text:
+            result = json.loads(text)
+            check_version(result.pop("format_version"), self.result_file)
+            return {"status": result["status"], **result}
+
+
+def check_version(version: int, file: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise UserError(f"{file} has format version {version}, from a newer sdlbfgs. Upgrade sdlbfgs to open it.")
+
+
+def _write_text(file: Path, text: str) -> None:
+    with replacing(file) as stream:
+        stream.write(text.encode())
+
+
+@contextmanager
+def _reading(file: Path) -> Iterator[str]:
+    try:
+        yield file.read_text(encoding="utf-8-sig")
+    except OSError as error:
+        raise UserError(f"Cannot read {file}: {error.strerror}. Name a run folder that sdlbfgs wrote.") from error
+    except (ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
+        raise UserError(f"{file} is damaged, or not from sdlbfgs. Restore it from a copy.") from error
