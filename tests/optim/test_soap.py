@@ -260,14 +260,16 @@ def test_steps_past_the_end_warn_once_and_still_move():
     with pytest.warns(UserWarning, match="total_steps=5") as seen:
         assert train(model, optimizer, 20, first=5) < before
     assert len(seen) == 1
+    assert seen[0].filename == __file__
 
 
 def test_a_gradient_that_is_not_finite_changes_nothing():
     optimizer = AutoSOAP((model := network()).parameters())
     train(model, optimizer, 15)
     twin, untouched = copy.deepcopy((model, optimizer))
-    with pytest.warns(NonFiniteWarning):
+    with pytest.warns(NonFiniteWarning) as seen:
         train(model, optimizer, 1, scale=lambda k: torch.inf)
+    assert seen[0].filename == __file__
     assert train(model, optimizer, 30, first=15) == train(twin, untouched, 30, first=15)
 
 
@@ -316,11 +318,15 @@ def test_it_holds_under_five_numbers_for_each_weight_of_a_transformer():
     assert 3 < held / weights(layer).numel() < 4
 
 
-def test_a_compiled_model_and_step_take_the_same_steps():
-    eager, compiled = network(), torch.compile(network(), backend="eager")
+@pytest.mark.parametrize("form", ["method", "method under a scheduler", "function"])
+def test_a_compiled_model_and_step_take_the_same_steps(form):
+    eager = network()
+    compiled = torch.compile(network(), backend="eager")
     optimizer = AutoSOAP(compiled.parameters())
-    optimizer.step = torch.compile(optimizer.step, backend="eager")
-    assert train(compiled, optimizer, 5) == train(eager, AutoSOAP(eager.parameters()), 5)
+    scheduler = LambdaLR(optimizer, lambda _: 1) if "scheduler" in form else None
+    step = optimizer.step
+    optimizer.step = torch.compile((lambda: step()) if form == "function" else step, backend="eager")
+    assert train(compiled, optimizer, 5, scheduler=scheduler) == train(eager, AutoSOAP(eager.parameters()), 5)
 
 
 @pytest.mark.parametrize("lr", [None, 0.01])

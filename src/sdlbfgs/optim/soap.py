@@ -119,9 +119,13 @@ class AutoSOAP(VersionedOptimizer):
         refuse_maximize(param_group)
         super().add_param_group(param_group)
 
-    @torch.compiler.disable
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Takes one step from each parameter's `grad`. A closure is called once, first, and its result returned."""
+        return self._uncompiled_step(closure)
+
+    # The decorator is not on `step`, since torch 2.6 compiles a bound method that has it as a function without `self`.
+    @torch.compiler.disable
+    def _uncompiled_step(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
         live = [(p, group) for group in self.param_groups for p in group["params"] if p.grad is not None and p.numel()]
@@ -137,8 +141,9 @@ class AutoSOAP(VersionedOptimizer):
             parts = [Part(tensor, group, self.state[tensor]) for tensor, group in live]
             if has_bad_loss or not math.isfinite(norm := step.measure(parts, shards)):
                 message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
-                warnings.warn(message, NonFiniteWarning, stacklevel=4)
+                warnings.warn(message, NonFiniteWarning, stacklevel=5)
             elif norm or self._greatest_lr():  # torch's checkpoints make the state by a step with neither
+                warn_at_the_end(self._method, control.steps, self.param_groups[0]["total_steps"])
                 self._move(parts, norm, control, shards)
                 for state in filter(None, map(self.state.get, self._tensors())):
                     state.update(vars(control))
@@ -146,7 +151,6 @@ class AutoSOAP(VersionedOptimizer):
 
     def _move(self, parts: list[Part], norm: float, control: Control, shards: Shards | None) -> None:
         total_steps, finds_size = self.param_groups[0]["total_steps"], self.param_groups[0]["given_lr"] is None
-        warn_at_the_end(self._method, control.steps, total_steps)
         divisor = control.observe_norm(norm)
         size = decay(control.steps, total_steps) * control.fading
         if finds_size:
