@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
 from itertools import accumulate
@@ -13,6 +14,7 @@ import torch
 from torch import nn
 from torch.nn.functional import l1_loss, mse_loss
 from torch.nn.utils import parameters_to_vector
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from sdlbfgs import LevenbergMarquardt, SSBroyden, StochasticGaussNewton
@@ -186,15 +188,63 @@ def test_many_terms_take_no_more_backward_passes_than_few(monkeypatch):
     assert counts[0] == counts[1]
 
 
-def test_several_calls_of_backward_add_up():
+def torch_shows_autograd_backward():
+    """Tells whether a `TorchFunctionMode` sees that function, which it does not in torch 2.6."""
+    seen = []
+
+    class Spy(TorchFunctionMode):
+        def __torch_function__(self, function, _, arguments=(), keywords=None):
+            seen.append(function)
+            return function(*arguments, **keywords or {})
+
+    loss = torch.ones((), requires_grad=True)
+    with Spy():
+        torch.autograd.backward(loss)
+    return torch.autograd.backward in seen
+
+
+@pytest.mark.parametrize("backward", [torch.Tensor.backward, torch.autograd.backward], ids=["method", "function"])
+def test_several_calls_of_backward_add_up(backward):
     def closure():
         net(X[:10]).square().sum().backward()
-        torch.autograd.backward(net(X[10:]).square(), 4 * torch.ones(30, 1))
+        backward(net(X[10:]).square(), 4 * torch.ones(30, 1))
 
     net = network()
-    assert_describes(
-        found_model(net.parameters(), closure), list(net.parameters()), torch.cat((net(X[:10]), 2 * net(X[10:])))
-    )
+    if backward is torch.autograd.backward and not torch_shows_autograd_backward():
+        with pytest.raises(RuntimeError, match=r"cannot see.*loss\.backward\(\)"):
+            found_model(net.parameters(), closure)
+    else:
+        model = found_model(net.parameters(), closure)
+        assert_describes(model, list(net.parameters()), torch.cat((net(X[:10]), 2 * net(X[10:]))))
+
+
+def backward_in_a_thread(loss):
+    with ThreadPoolExecutor() as pool:
+        pool.submit(loss.backward).result()
+
+
+@pytest.mark.parametrize("cls", [LevenbergMarquardt, StochasticGaussNewton])
+@pytest.mark.parametrize("backward", [torch.autograd.backward, backward_in_a_thread], ids=["function", "thread"])
+@pytest.mark.parametrize("place", [0, 1])
+def test_no_loss_is_dropped_in_silence(cls, backward, place):
+    x = torch.zeros((), requires_grad=True)
+    optimizer = cls([x])
+    calls = [torch.Tensor.backward]
+    calls.insert(place, backward)
+
+    def closure():
+        optimizer.zero_grad()
+        calls[0]((x - 1) ** 2)
+        calls[1]((x - 3) ** 2)
+
+    if backward is torch.autograd.backward and torch_shows_autograd_backward():
+        for _ in range(40):
+            optimizer.step(closure)
+        assert x.item() == pytest.approx(2, abs=0.01)
+    else:
+        with pytest.raises(RuntimeError, match=rf"{cls.__name__} cannot see.*loss\.backward\(\)"):
+            optimizer.step(closure)
+        assert x == 0
 
 
 @pytest.mark.parametrize(

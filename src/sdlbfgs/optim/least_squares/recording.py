@@ -3,7 +3,8 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
@@ -31,6 +32,10 @@ TOO_LARGE = "{fault}, {name} would need more than its limit of 2 GB for one matr
 EDITS = (
     "The closure changes its gradients after backward, as by clipping or masking. {name} takes its steps "
     "from the residuals, so that has no effect. To hold a parameter, freeze it."
+)
+UNSEEN = (
+    "The closure runs a backward pass that {name} cannot see, so that loss would have no part in the step. "
+    "Write loss.backward(), in the closure's own thread. Older versions of torch do not show torch.autograd.backward."
 )
 HIDDEN = (
     "The loss squares one number that sums up many errors. {name} must take that for one residual, and will be slow. "
@@ -82,13 +87,14 @@ class Recorder(TorchFunctionMode):
         self._groupings: dict[int, list[Grouping]] = defaultdict(list)  # of each tensor of residuals
         self._gradients: dict[Tensor, Tensor] = {}  # of all leaves, since another optimizer may train some
         self._warned_of: set[str] = set()
+        self._is_in_backward = False
 
     def around(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         """Returns a closure of which each call leaves an `evaluation`."""
 
         def recorded() -> Any:
             self.evaluation = Evaluation()
-            with self:
+            with self._refusing_unseen_backward() if self.wanted is Wanted.JACOBIAN else nullcontext(), self:
                 loss = closure()
             own = self._own.intersection(self._gradients) if self.wanted is Wanted.JACOBIAN else ()
             if self.evaluation.has_backward and any(_differ(p.grad, self._gradients[p]) for p in own):
@@ -96,6 +102,23 @@ class Recorder(TorchFunctionMode):
             return loss
 
         return recorded
+
+    @contextmanager
+    def _refusing_unseen_backward(self) -> Iterator[None]:
+        """Raises at its end if a parameter got a gradient from a backward pass that did not come through this mode."""
+        unseen: list[Tensor] = []
+
+        def note(parameter: Tensor) -> None:
+            if not self._is_in_backward:
+                unseen.append(parameter)
+
+        with ExitStack() as hooks:
+            for parameter in self.parameters.tensors:
+                if parameter.is_leaf:
+                    hooks.enter_context(parameter.register_post_accumulate_grad_hook(note))
+            yield
+        if unseen:
+            raise ClosureError(UNSEEN.format(name=self._name))
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -108,7 +131,11 @@ class Recorder(TorchFunctionMode):
             for loss, seed in zip(losses, [None] * len(losses) if seeds is None else _listed(seeds), strict=True):
                 self._take(loss, seed)
         if self.wanted is Wanted.JACOBIAN:
-            func(*args, **kwargs)
+            self._is_in_backward = True
+            try:
+                func(*args, **kwargs)
+            finally:
+                self._is_in_backward = False
             self._gradients = {t: t.grad.detach().clone() for t in self.evaluation.leaves if t.grad is not None}
         elif is_first:
             for leaf, gradient in self._gradients.items():
