@@ -1,17 +1,27 @@
-"""Where a `ClosureModule` gets the examples of a step, and those of a snapshot."""
+"""The pieces in which examples reach the objective, and where a `ClosureModule` gets them from."""
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities import CombinedLoader
 from pytorch_lightning.utilities.data import extract_batch_size
 from torch.utils.data import DataLoader
 
-from sdlbfgs.lightning.objective import Piece, Pieces
+
+class Piece(NamedTuple):
+    """The examples of one forward pass. A rank whose share of a batch is empty has a piece of size 0."""
+
+    batch: Any
+    size: int
+    weight: float  # of its mean loss in the objective
+    seed: int | None = None  # for what the module draws at random outside torch
+
+
+Pieces = Callable[[], Iterable[Piece]]  # gives the same examples in each call
 
 
 class TrainingExamples(Protocol):
@@ -28,7 +38,7 @@ class TrainingExamples(Protocol):
 
 
 class LoaderExamples:
-    """The training loader of a stock `Trainer`. An outer loop is one epoch."""
+    """Takes the examples from the training loader of a stock `Trainer`. An outer loop is one epoch."""
 
     def __init__(self, module: LightningModule) -> None:
         self._module = module
@@ -63,7 +73,7 @@ def _second_reader(loader: Any) -> Any:
     """Returns a loader that can be read while Lightning is reading this one."""
     if isinstance(loader, Iterator):
         raise TypeError("A snapshot reads the training set again, which an iterator cannot do. Give fit a DataLoader.")
-    if isinstance(loader, DataLoader) and loader.persistent_workers:  # which has only one iterator
+    if isinstance(loader, DataLoader) and loader.persistent_workers:  # such a loader has only one iterator
         loader = copy.copy(loader)
         vars(loader).update(persistent_workers=False, _iterator=None)
     return loader

@@ -31,6 +31,7 @@ class DenseLayer(nn.Module):
         gradient_of(self.bias).add_(slopes.sum(dim=0))
 
     def _suits_onednn(self, inputs: Tensor) -> bool:
+        """Tells whether oneDNN multiplies these inputs faster than torch's default kernel does."""
         return onednn.pays(inputs, len(inputs) * self.weight.numel())
 
 
@@ -46,6 +47,7 @@ class SparseInputLayer(nn.Module):
         return inputs @ self.weight + self.bias
 
     def add_gradient(self, inputs: Inputs, slopes: Tensor) -> None:
+        """Adds this layer's gradient, given the loss's `slopes` with respect to its outputs."""
         if isinstance(inputs, SparseRows):
             inputs.add_weighted_rows(slopes, gradient_of(self.weight))
         else:

@@ -20,14 +20,15 @@ MakeOptimizer = Callable[[Iterable[Tensor]], Optimizer]
 class ClosureModule(LightningModule):
     """A Lightning module that minimizes the mean of `loss(batch)`, plus `l2` times the parameters' squared norm.
 
-    A subclass gives `loss`. An optimizer with variance reduction gets a snapshot over the training loader at the start
-    of each epoch. The module logs `sfo`, the number of single examples' gradients so far.
+    A subclass defines `loss`. An optimizer with variance reduction gets a snapshot over the training loader at the
+    start of each epoch. The module logs `sfo`, which is the number of per-example gradients so far.
 
     Args:
-        optimizer: Makes the optimizer from the parameters, as a class or a `functools.partial` of one does.
-        l2: The weight of the regularizer.
+        optimizer: A function that makes the optimizer from the parameters, such as an optimizer's class or a
+            `functools.partial` of one.
+        l2: The weight of the parameters' squared norm in the objective.
 
-    Example:
+    Examples:
         >>> from functools import partial
         >>> from pytorch_lightning import Trainer
         >>> class Mean(ClosureModule):
@@ -54,15 +55,35 @@ class ClosureModule(LightningModule):
         self._training: tuple[Objective, TrainingExamples] | None = None
 
     def loss(self, batch: Any) -> Tensor | None:
-        """Returns the batch's mean loss, without the regularizer, or None to skip the batch."""
+        """Returns the batch's mean loss without the regularizer, or `None` to skip the batch.
+
+        A subclass must define it. One step may call it several times on the same batch, at different weights.
+
+        Args:
+            batch: A batch from the loader, on the module's device.
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method loss(self, batch) that returns the mean loss.")
 
     def configure_optimizers(self) -> Any:
+        """Returns the optimizer that `optimizer` makes from the module's parameters.
+
+        Override it to add a scheduler. The module steps any scheduler but `ReduceLROnPlateau`.
+        """
         return self.optimizer(self.parameters())
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor | None:
-        """Takes one step of the paper's Algorithm 4.1, or of any other method that has no outer loop."""
-        objective, examples = self._prepared()
+        """Takes one step of the optimizer, after a snapshot if one is due.
+
+        With `SdLBFGSVR`, these are the inner and the outer loop of the paper's Algorithm 4.1.
+
+        Args:
+            batch: The examples of this step.
+            batch_idx: The batch's number within its epoch.
+
+        Returns:
+            What the optimizer's step returns: the batch's objective, or `None` if `loss` skipped the batch.
+        """
+        objective, examples = self._objective_and_examples()
         optimizer: Any = self.optimizers()
         with without_autocast(self.device):  # mixed precision is for the loss, and would ruin the optimizer's algebra
             # The outer loop: the full gradient at a snapshot of the weights.
@@ -71,24 +92,48 @@ class ClosureModule(LightningModule):
             # The inner loop: one step, which evaluates the same batch at each point that it needs.
             loss = optimizer.step(objective.step_closure(examples.of_step(batch)))
         self._step_schedulers()
-        if isinstance(examples, LoaderExamples):  # the commands report their count by themselves
+        if isinstance(examples, LoaderExamples):  # `sdlbfgs-train` logs the count itself
             self.log("sfo", torch.tensor(self._count.sfo, dtype=torch.float64), prog_bar=True)
         return None if loss is None else torch.as_tensor(loss)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        """Logs the batch's loss, without the regularizer, as `val_loss`.
+
+        Args:
+            batch: A batch from a validation loader.
+            batch_idx: The batch's number within its loader.
+            dataloader_idx: The loader's number, if there are several.
+        """
         self._log_quality("val", batch)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        """Logs the batch's loss, without the regularizer, as `test_loss`.
+
+        Args:
+            batch: A batch from a test loader.
+            batch_idx: The batch's number within its loader.
+            dataloader_idx: The loader's number, if there are several.
+        """
         self._log_quality("test", batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Adds the count `sfo` to a checkpoint.
+
+        Args:
+            checkpoint: The dictionary that Lightning is about to save.
+        """
         checkpoint["sfo"] = self._count.sfo
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restores the count `sfo` from a checkpoint that has one.
+
+        Args:
+            checkpoint: The dictionary that Lightning has loaded.
+        """
         self._count.sfo = checkpoint.get("sfo", self._count.sfo)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Spares torch's checks for the name of the running hook, which Lightning sets twenty times in a step."""
+        """Sets an attribute. The running hook's name skips torch's checks, since Lightning sets it 20 times a step."""
         if name == "_current_fx_name":
             vars(self)[name] = value
         else:
@@ -99,15 +144,19 @@ class ClosureModule(LightningModule):
         return super().__getstate__() | {"_training": None}
 
     def _train_on(self, objective: Objective, examples: TrainingExamples, count: Count) -> None:
-        """Lets the commands bring their own batches, and their own count with its budget."""
+        """Lets `sdlbfgs-train` bring its own objective and batches, and its own count with the budget."""
         self._training = objective, examples
         self._count = count
 
-    def _prepared(self) -> tuple[Objective, TrainingExamples]:
-        if self._training is None or self._training[0].trainer is not self.trainer:
-            objective = Objective(self, self.l2, self._count)
-            objective.suit(self.trainer.optimizers[0])
-            self._training = objective, LoaderExamples(self)
+    def _objective_and_examples(self) -> tuple[Objective, TrainingExamples]:
+        """Returns what the module trains on, and makes it anew for each stock `Trainer`."""
+        if self._training is not None:
+            objective, examples = self._training
+            if objective.trainer is self.trainer:
+                return objective, examples
+        objective = Objective(self, self.l2, self._count)
+        objective.adapt_to(self.trainer.optimizers[0])
+        self._training = objective, LoaderExamples(self)
         return self._training
 
     def _step_schedulers(self) -> None:
@@ -118,7 +167,9 @@ class ClosureModule(LightningModule):
                 config.scheduler.step()
 
     def _log_quality(self, part: str, batch: Any) -> None:
-        if (loss := self.loss(batch)) is not None:
+        """Logs the metrics of a batch of the part "val" or "test"."""
+        loss = self.loss(batch)
+        if loss is not None:
             self.log(f"{part}_loss", loss, sync_dist=True)
 
     def _loss_and_outputs(self, batch: Any) -> tuple[Tensor | None, Any]:
@@ -126,5 +177,5 @@ class ClosureModule(LightningModule):
         return self.loss(batch), None
 
     def _has_closed_form(self, batch: Any) -> bool:
-        """Tells whether `_add_closed_form` can spare this batch the cost of autograd."""
+        """Tells whether the module has an `_add_closed_form` that gives this batch's gradient without autograd."""
         return False

@@ -16,16 +16,20 @@ class ProcessGroup:
     size: int = 1
 
     def spans(self, count: int, longest: int) -> list[slice]:
-        """Returns this process's share of `count` examples, which may be empty.
+        """Returns this process's share of `count` examples, in pieces of at most `longest`. There may be none.
 
         The pieces are of nearly equal lengths, since BatchNorm cannot take a last piece of one example.
         """
-        start, stop = count * self.rank // self.size, count * (self.rank + 1) // self.size
+        start = count * self.rank // self.size
+        stop = count * (self.rank + 1) // self.size
+        if start == stop:
+            return []
         pieces = math.ceil((stop - start) / longest)
-        ends = (start + (stop - start) * k // (pieces or 1) for k in range(pieces + 1))
+        ends = [start + (stop - start) * k // pieces for k in range(pieces + 1)]
         return [slice(*pair) for pair in pairwise(ends)]
 
     def add_up(self, tensor: Tensor) -> Tensor:
+        """Replaces the tensor's values by their sums over the ranks, and returns it."""
         if self.size > 1:
             torch.distributed.all_reduce(tensor)
         return tensor
@@ -34,13 +38,16 @@ class ProcessGroup:
         """Tells of each flag whether it is set on any rank."""
         if self.size == 1:
             return flags
-        return [bool(count) for count in self.add_up(torch.tensor(flags, dtype=torch.int32, device=device)).tolist()]
+        counts = self.add_up(torch.tensor(flags, dtype=torch.int32, device=device))
+        return [bool(count) for count in counts.tolist()]
 
     def take_first(self, tensor: Tensor) -> None:
+        """Gives the tensor the values that it has on the first rank."""
         if self.size > 1:
             torch.distributed.broadcast(tensor, src=0)
 
     def gather(self, value: object) -> list:
+        """Returns every rank's value, in the order of the ranks."""
         values = [value] * self.size
         if self.size > 1:
             torch.distributed.all_gather_object(values, value)

@@ -7,25 +7,30 @@ from torchmetrics import Metric
 
 
 class Quiet:
-    """A context in which `self.log` only notes the names, and the module's torchmetrics keep their state."""
+    """A context in which `self.log` only notes the names, and the module's torchmetrics keep their state.
+
+    It may be nested.
+    """
 
     def __init__(self, module: nn.Module, callbacks: list[Any]) -> None:
-        self.names: set[str] = set()  # that would have been logged
-        self._speakers = [vars(each) for each in (module, *callbacks)]
+        self.names: set[str] = set()  # the names that would have been logged
+        self._namespaces = [vars(each) for each in (module, *callbacks)]  # of all that have a `log`
         self._metrics = [each for each in module.modules() if isinstance(each, Metric)]
-        self._outer: list[tuple[list[Any], list[dict[str, Any]]]] = []
+        self._to_restore: list[tuple[list[Any], list[dict[str, Any]]]] = []  # one entry for each level of nesting
 
     def __enter__(self) -> None:
-        self._outer.append(([each.get("log") for each in self._speakers], list(map(_set_aside, self._metrics))))
-        for attributes in self._speakers:
-            attributes["log"] = self._note
+        logs = [namespace.get("log") for namespace in self._namespaces]
+        states = [_set_aside(metric) for metric in self._metrics]
+        self._to_restore.append((logs, states))
+        for namespace in self._namespaces:
+            namespace["log"] = self._note
 
     def __exit__(self, *_: object) -> None:
-        logs, states = self._outer.pop()
-        for attributes, log in zip(self._speakers, logs, strict=True):
-            attributes["log"] = log
-            if log is None:
-                del attributes["log"]
+        logs, states = self._to_restore.pop()
+        for namespace, log in zip(self._namespaces, logs, strict=True):
+            namespace["log"] = log
+            if log is None:  # the class's own method shows again
+                del namespace["log"]
         for metric, state in zip(self._metrics, states, strict=True):
             vars(metric).update(state)
 

@@ -1,4 +1,4 @@
-"""What the built-in models share: a batch is a pair of inputs and targets."""
+"""The base class of the built-in models, whose batch is a pair of inputs and targets."""
 
 from typing import Any
 
@@ -7,8 +7,8 @@ from torch import Tensor
 
 from sdlbfgs.lightning.module import ClosureModule
 
-Pair = tuple[Any, Any]  # inputs and targets
-_OF_THE_LOSS = ("forward", "criterion", "loss")
+SupervisedBatch = tuple[Any, Any]  # inputs and targets
+_METHODS_OF_THE_LOSS = ("forward", "criterion", "loss")
 
 
 class SupervisedModule(ClosureModule):
@@ -24,35 +24,47 @@ class SupervisedModule(ClosureModule):
         """Returns the class that each output stands for."""
         return outputs.argmax(dim=-1)
 
-    def loss(self, batch: Pair) -> Tensor:
+    def loss(self, batch: SupervisedBatch) -> Tensor:
+        """Returns the batch's mean loss, without the regularizer.
+
+        Args:
+            batch: The inputs and the targets.
+        """
         return self._supervise(batch)[0]
 
-    def _supervise(self, batch: Pair) -> tuple[Tensor, Any]:
+    def _supervise(self, batch: SupervisedBatch) -> tuple[Tensor, Any]:
+        """Returns the batch's mean loss and the outputs, from one forward pass."""
         inputs, targets = batch
         outputs = self(inputs)
         return self.criterion(outputs, targets), outputs
 
-    def _loss_and_outputs(self, batch: Pair) -> tuple[Tensor | None, Any]:
+    def _loss_and_outputs(self, batch: SupervisedBatch) -> tuple[Tensor | None, Any]:
         if type(self).loss is SupervisedModule.loss:
             return self._supervise(batch)
         return super()._loss_and_outputs(batch)
 
-    def _predicted_and_true(self, batch: Pair, outputs: Any) -> tuple[Tensor, Tensor] | None:
+    def _predicted_and_true(self, batch: SupervisedBatch, outputs: Any) -> tuple[Tensor, Tensor] | None:
         """Returns the classes that an accuracy compares, if there are any."""
         targets = batch[1]
         return None if targets.is_floating_point() else (self.classify(outputs), targets)
 
-    def _log_quality(self, part: str, batch: Pair) -> None:
+    def _log_quality(self, part: str, batch: SupervisedBatch) -> None:
         super()._log_quality(part, batch)
-        if pair := self._predicted_and_true(batch, self(batch[0])):
-            self.log(f"{part}_accuracy", torch.eq(*pair).float().mean(), sync_dist=True)
+        classes = self._predicted_and_true(batch, self(batch[0]))
+        if classes:
+            self.log(f"{part}_accuracy", torch.eq(*classes).float().mean(), sync_dist=True)
 
 
-def is_as_written(module: SupervisedModule, written: type[SupervisedModule], batch: Pair) -> bool:
-    """Tells whether the closed form of the class `written` holds, which is for its own loss and for plain inputs."""
-    kind = type(module)
-    is_unchanged = kind is written or all(getattr(kind, name) is getattr(written, name) for name in _OF_THE_LOSS)
-    return is_unchanged and getattr(batch[0], "layout", torch.strided) == torch.strided
+def closed_form_holds(module: SupervisedModule, owner: type[SupervisedModule], batch: SupervisedBatch) -> bool:
+    """Tells whether the closed form in the class `owner` gives this module's gradient on this batch.
+
+    It does not if a subclass has changed the loss, or if the inputs are one of torch's sparse tensors.
+    """
+    actual = type(module)
+    has_same_loss = actual is owner or all(
+        getattr(actual, name) is getattr(owner, name) for name in _METHODS_OF_THE_LOSS
+    )
+    return has_same_loss and getattr(batch[0], "layout", torch.strided) == torch.strided
 
 
 def gradient_of(weight: Tensor) -> Tensor:

@@ -1,22 +1,25 @@
-"""From the SVM's scores to probabilities, after Platt (1999). It has no offset, so the likelier class is the label."""
+"""Fits the slope that turns the SVM's scores into log odds, after Platt (1999).
+
+The fit has no offset, so the likelier class is always the one that the SVM predicts.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 import torch
 
-from sdlbfgs.lightning.supervised import Pair
+from sdlbfgs.lightning.supervised import SupervisedBatch
 from sdlbfgs.lightning.svm import SigmoidSVM
 
-MOST_ROWS = 4096  # enough for one number
+MOST_ROWS = 4096  # which are enough to fit one number
 ROWS_A_FEATURE = 10  # with fewer, the SVM fits its training rows too well for their scores to be a guide
 FOLDS = 5
 REFIT_STEPS = 30
-Read = Callable[[torch.Tensor], Pair]  # gives the examples of these rows
+ReadRows = Callable[[torch.Tensor], SupervisedBatch]  # gives the examples of these rows
 
 
 @torch.no_grad()
-def fit_slope(svm: SigmoidSVM, read: Read, size: int, is_held_out: bool) -> float:
+def fit_slope(svm: SigmoidSVM, read: ReadRows, size: int, is_held_out: bool) -> float:
     """Returns the log odds of class 1 for each unit of score, from `size` validation or training examples."""
     rows = torch.arange(0, size, size // MOST_ROWS + 1)
     if not is_held_out and FOLDS <= size < ROWS_A_FEATURE * len(svm.weight):
@@ -26,12 +29,13 @@ def fit_slope(svm: SigmoidSVM, read: Read, size: int, is_held_out: bool) -> floa
     return _slope(margins.cpu().double().numpy())
 
 
-def _margins(svm: SigmoidSVM, batch: Pair) -> torch.Tensor:
+def _margins(svm: SigmoidSVM, batch: SupervisedBatch) -> torch.Tensor:
+    """Returns the scores, signed so that a right answer is positive."""
     inputs, classes = batch
     return svm(inputs) * (2 * classes - 1)
 
 
-def _cross_validated(svm: SigmoidSVM, read: Read, rows: torch.Tensor) -> torch.Tensor:
+def _cross_validated(svm: SigmoidSVM, read: ReadRows, rows: torch.Tensor) -> torch.Tensor:
     """Returns each row's margin under a twin that was fitted without it, scaled to the SVM's own margins."""
     margins = []
     for fold in range(FOLDS):
@@ -44,30 +48,37 @@ def _cross_validated(svm: SigmoidSVM, read: Read, rows: torch.Tensor) -> torch.T
     return torch.cat(margins)
 
 
-def _refitted(svm: SigmoidSVM, batch: Pair) -> SigmoidSVM:
+def _refitted(svm: SigmoidSVM, batch: SupervisedBatch) -> SigmoidSVM:
+    """Returns a new SVM with the same settings, fitted to this batch alone."""
     twin = SigmoidSVM(len(svm.weight), svm.l2, svm.bias is not None).to(svm.weight.device, svm.weight.dtype)
 
+    @torch.no_grad()
     def closure() -> torch.Tensor:
         for weight in twin.parameters():
-            weight.grad = 2 * svm.l2 * weight.detach()
-        with torch.no_grad():
-            return twin._add_closed_form(batch, 1.0)[0] + svm.l2 * sum(w.square().sum() for w in twin.parameters())
+            weight.grad = 2 * svm.l2 * weight
+        loss, _ = twin._add_closed_form(batch, 1.0)
+        return loss + svm.l2 * sum(weight.square().sum() for weight in twin.parameters())
 
-    torch.optim.LBFGS(twin.parameters(), max_iter=REFIT_STEPS, history_size=5, line_search_fn="strong_wolfe").step(
-        closure
+    optimizer = torch.optim.LBFGS(
+        twin.parameters(), max_iter=REFIT_STEPS, history_size=5, line_search_fn="strong_wolfe"
     )
+    optimizer.step(closure)
     return twin
 
 
 def _slope(margins: np.ndarray) -> float:
+    """Returns the slope under which these margins are likeliest, or 0 if they say nothing."""
     from scipy.optimize import minimize_scalar
 
-    if not 0 < (size := np.abs(margins).mean()) < np.inf:
+    mean_size = np.abs(margins).mean()
+    if not 0 < mean_size < np.inf:
         return 0.0
-    doubt = 1 / (len(margins) / 2 + 2)  # of each label, so that rows without an error give no certainty
+    # Each label is taken to be wrong with this chance, or rows without an error would give an infinite slope.
+    doubt = 1 / (len(margins) / 2 + 2)
 
     def loss(log_slope: float) -> float:
-        odds = np.exp(log_slope) / size * margins
-        return float(np.mean(np.logaddexp(0, -odds) + doubt * odds))
+        log_odds = np.exp(log_slope) / mean_size * margins
+        return float(np.mean(np.logaddexp(0, -log_odds) + doubt * log_odds))
 
-    return float(np.exp(minimize_scalar(loss, bounds=(-10, 10), method="bounded").x) / size)
+    best = minimize_scalar(loss, bounds=(-10, 10), method="bounded")
+    return float(np.exp(best.x) / mean_size)

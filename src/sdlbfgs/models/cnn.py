@@ -29,16 +29,17 @@ class Cnn(SupervisedModule):
         super().__init__(l2=l2)
         self._shape = _image_shape(shape)
         if sparse or not self._shape:
+            found = "sparse rows" if sparse else f"of shape {shape}"
             raise UserError(
-                f"model=cnn needs images, and these examples are {'sparse rows' if sparse else f'of shape {shape}'}. "
+                f"model=cnn needs images, and these examples are {found}. "
                 "Give an array of images, as in an IDX or .npz file, or use model=mlp."
             )
         self._colours_last = self._shape[0] > MOST_COLOURS >= self._shape[2]
-        colours, *sides = (self._shape[2], *self._shape[:2]) if self._colours_last else self._shape
-        stages = (
-            nn.Sequential(nn.Conv2d(inputs, outputs, 3, 2, 1, bias=False), nn.BatchNorm2d(outputs), nn.ReLU())
-            for inputs, outputs in pairwise([colours, *channels])
-        )
+        if self._colours_last:
+            *sides, colours = self._shape
+        else:
+            colours, *sides = self._shape
+        stages = [_stage(inputs, outputs) for inputs, outputs in pairwise([colours, *channels])]
         pixels = math.prod(math.ceil(side / 2 ** len(channels)) for side in sides)
         self.layers = nn.Sequential(*stages, nn.Flatten(), nn.Linear(channels[-1] * pixels, num_classes or 1))
 
@@ -52,8 +53,19 @@ class Cnn(SupervisedModule):
         return nn.functional.cross_entropy(outputs, targets)
 
 
+def _stage(inputs: int, outputs: int) -> nn.Module:
+    convolution = nn.Conv2d(inputs, outputs, kernel_size=3, stride=2, padding=1, bias=False)
+    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU())
+
+
 def _image_shape(shape: list[int]) -> list[int]:
-    """Three sides, or none if it is no image. A row is one if its length is a square, as MNIST's is."""
-    if len(shape) == 1 and (side := math.isqrt(shape[0])) >= 4 and side**2 == shape[0]:
-        return [1, side, side]
-    return {2: [1, *shape], 3: shape}.get(len(shape), [])
+    """Returns the three sides of an example as an image, or an empty list if it is no image.
+
+    A row is an image if its length is a square, as MNIST's is.
+    """
+    if len(shape) == 1:
+        side = math.isqrt(shape[0])
+        return [1, side, side] if side >= 4 and side**2 == shape[0] else []
+    if len(shape) == 2:
+        return [1, *shape]
+    return shape if len(shape) == 3 else []

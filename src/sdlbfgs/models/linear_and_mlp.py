@@ -1,4 +1,4 @@
-"""`model=svm`, `model=mlp` and `model=auto`. The arguments of each function are its config's keys."""
+"""Builds `model=svm`, `model=mlp` and `model=auto`. Each function takes the data's sizes and its config's keys."""
 
 from typing import Any
 
@@ -36,7 +36,10 @@ def svm_or_mlp(
     choose: bool = True,
     chosen: dict[str, Any] | None = None,
 ) -> SigmoidSVM | MLP:
-    """Returns the default model for the user's data. In a regression, the run may fill in the keys `chosen`."""
+    """Returns the default model for the user's data.
+
+    In a regression with `choose` set, the run passes the keys that it has `chosen`, which replace the config's.
+    """
     if num_classes == 2:
         return SigmoidSVM(num_features, l2, bias=True)
     keys: dict[str, Any] = chosen or {"l2": l2, "hidden": hidden, "activation": activation}

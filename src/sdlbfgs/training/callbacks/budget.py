@@ -99,7 +99,7 @@ class Budget(Callback):
 
     def _hand_over(self, trainer: Any) -> None:
         method = self._course.method
-        self._course.objective.suit(method.optimizer)
+        self._course.objective.adapt_to(method.optimizer)
         trainer.optimizers = [method.optimizer]
         trainer.accumulate_grad_batches = self._loader.batches_in_step
         internals.reload_training_loader(trainer)

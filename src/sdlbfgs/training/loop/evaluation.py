@@ -12,7 +12,7 @@ from torchmetrics.functional.classification import multiclass_stat_scores
 from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.data.files.regression import r_squared
 from sdlbfgs.errors import UserError, reason_and_place
-from sdlbfgs.lightning.objective import Piece
+from sdlbfgs.lightning.examples import Piece
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.run_folder.columns import Row

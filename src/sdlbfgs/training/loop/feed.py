@@ -12,8 +12,7 @@ from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.lazy import LazyExamples, LazyReader
 from sdlbfgs.data.loaders import own_methods
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
-from sdlbfgs.lightning.examples import transferred
-from sdlbfgs.lightning.objective import Piece, Pieces
+from sdlbfgs.lightning.examples import Piece, Pieces, transferred
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.supervised import SupervisedModule
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from sdlbfgs.data.lazy import LazyExamples
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
-from sdlbfgs.lightning.objective import Piece, Pieces
+from sdlbfgs.lightning.examples import Piece, Pieces
 from sdlbfgs.models.custom import copied
 from sdlbfgs.training.loop import feed
 from sdlbfgs.training.loop.course import Course

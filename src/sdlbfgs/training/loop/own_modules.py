@@ -12,7 +12,9 @@ from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.data.workers import seed_numpy_and_python
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.objective import Count, Objective, Piece, Tally
+from sdlbfgs.lightning.examples import Piece
+from sdlbfgs.lightning.gradients import Tally
+from sdlbfgs.lightning.objective import Count, Objective
 from sdlbfgs.models.custom import classes_of, copied, loss_in
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.training.loop import internals

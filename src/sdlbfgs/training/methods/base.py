@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.objective import Closure, Objective, Pieces
+from sdlbfgs.lightning.examples import Pieces
+from sdlbfgs.lightning.objective import Closure, Objective
 from sdlbfgs.optim.core.engine_state import numbers_in
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.methods.schedules import Schedule

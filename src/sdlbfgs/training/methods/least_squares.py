@@ -65,7 +65,7 @@ def count_residuals(setting: Setting, optimizer: torch.optim.Optimizer, examples
     """Returns how many residuals the loss has on these examples, or on all, by a call that is not counted."""
     recorder = Recorder(FlatParameters([setting.objective.weights]), type(optimizer).__name__, lambda _: None)
     uncounted = setting.objective.for_evaluation(l2=0.0)
-    uncounted.suit(optimizer)
+    uncounted.adapt_to(optimizer)
     pieces = setting.pieces_of(examples, FIXED_DRAW)
     with as_user_error(), uncounted.evaluating():
         recorder.around(lambda: uncounted.compute(pieces()))()
