@@ -11,42 +11,43 @@ from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.loader import StepLoader
 
-LEAST_PATIENCE = 10  # steps in a row with no gradient, after which a run ends if they also fill an epoch
-MOST_PATIENCE = 1000  # such steps, after which it ends in any case
+# A run is refused after an epoch of steps in a row with no gradient. That number of steps is kept within these bounds.
+LEAST_PATIENCE = 10
+MOST_PATIENCE = 1000
 
 
-class Budget(Callback):
-    """Ends each step, and hands over from the warm start to the method."""
+class BudgetKeeper(Callback):
+    """Ends each step, stops the trainer at the budget's end, and hands over from the warm start to the method."""
 
     def __init__(self, course: Course, loader: StepLoader) -> None:
         self._course = course
         self._loader = loader
-        self._epochs_method: Any = None
-        self._epochs_end = 0  # the method's steps, once this epoch is over
-        self._sfo_before = -1
+        self._method_of_epoch: Any = None
+        self._steps_after_epoch = 0  # that its method will have taken
+        self._sfo_before = -1  # the count before the last step
         self._idle_steps = 0
 
     def setup(self, trainer: Any, module: Any, stage: str) -> None:
         """Gives the module's `setup` a first guess of the run's length, at one gradient a step."""
-        if stage == "fit":
-            config, meter = self._course.config, self._course.meter
-            batch_size = min(config.batch_size * config.trainer.accumulate_grad_batches, self._size)
-            steps = self._planned_steps(None if meter.max_sfo is None else meter.max_sfo // batch_size)
-            _show_limits(trainer, steps, math.ceil(steps / (self._size // batch_size)))
+        if stage != "fit":
+            return
+        config = self._course.config
+        max_sfo = self._course.meter.max_sfo
+        size = self._course.problem.dataset.size
+        batch_size = min(config.batch_size * config.trainer.accumulate_grad_batches, size)
+        steps = self._planned_steps(None if max_sfo is None else max_sfo // batch_size)
+        steps_an_epoch = size // batch_size
+        _show_limits(trainer, steps, math.ceil(steps / steps_an_epoch))
 
     def start(self, trainer: Any) -> None:
         """Makes the trainer ready for the present method, once that has any state from a checkpoint."""
         course = self._course
         course.main.prepare()
         self._hand_over(trainer)
-        steps = None
-        if course.meter.max_sfo is not None:
-            warm_batch = course.warm_start.sampler.batch_size if course.warm_start else 1
-            warm_steps = min(course.warm_steps, course.meter.max_sfo // warm_batch)
-            steps = warm_steps + course.main.steps_within(course.meter.max_sfo - warm_steps * warm_batch)
-        steps = self._planned_steps(steps)
+        steps = self._planned_steps(self._steps_within_sfo())
         _show_limits(trainer, steps, course.epochs_of(steps))
-        _keep_limits_beyond(trainer, course.meter.step, course.position()[0])
+        epoch, _ = course.position()
+        _keep_limits_beyond(trainer, course.meter.step, epoch)
 
     def check_first_step(self) -> None:
         """Refuses a budget that is too small, and for one in seconds makes a first guess of the speed."""
@@ -54,33 +55,35 @@ class Budget(Callback):
         if not course.meter.step and not course.meter.affords(course.method.next_cost()):
             raise too_small_budget(course)
         if course.meter.max_seconds:
-            course.meter.first_rate = course.objective.ranks.gather(self._gradients_a_second())[0]
+            rates = course.objective.ranks.gather(self._gradients_a_second())
+            course.meter.first_rate = rates[0]  # all ranks must plan alike
 
     def allows_step(self, trainer: Any) -> bool:
         """Tells whether to begin another step. A run that was resumed may have nothing left."""
         course = self._course
         self._idle_steps = self._idle_steps + 1 if course.meter.sfo == self._sfo_before else 0
         self._sfo_before = course.meter.sfo
-        if self._idle_steps >= min(max(course.method.sampler.batches_per_pass, LEAST_PATIENCE), MOST_PATIENCE):
+        patience = min(max(course.method.sampler.batches_per_pass, LEAST_PATIENCE), MOST_PATIENCE)
+        if self._idle_steps >= patience:
             raise UserError(
                 f"{type(course.module).__name__} gave no loss in {self._idle_steps:,} steps in a row. Return the loss "
                 "from training_step, as a tensor or in a dict that has it under 'loss'."
             )
         if not course.method.can_step():
-            trainer.should_stop = course.is_over = True
+            course.stop()
         return not trainer.should_stop
 
     def on_train_epoch_start(self, *_: Any) -> None:
-        self._epochs_method = self._course.method
-        self._epochs_end = self._course.steps_of_epoch().stop
+        self._method_of_epoch = self._course.method
+        self._steps_after_epoch = self._course.steps_of_epoch().stop
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         course = self._course
-        if (batch_idx + 1) % self._loader.batches_in_step:
+        if not self._loader.ends_step(batch_idx):
             return
         course.end_step()
         if course.was_cut or not course.method.can_step():
-            trainer.should_stop = course.is_over = True
+            course.stop()
         else:
             _keep_limits_beyond(trainer, course.meter.step, 0)
 
@@ -88,27 +91,37 @@ class Budget(Callback):
         self._course.settle()
         if trainer.should_stop:
             return
-        self._epochs_method.taken = self._epochs_end  # it is less only if a hook has skipped the rest of the epoch
-        if self._course.method is not self._epochs_method:
+        # If a hook has skipped the rest of the epoch, the next one must still begin with a new pass.
+        self._method_of_epoch.taken = self._steps_after_epoch
+        if self._course.method is not self._method_of_epoch:
             self._hand_over(trainer)
         _keep_limits_beyond(trainer, trainer.global_step, trainer.current_epoch + 1)
 
-    @property
-    def _size(self) -> int:
-        return self._course.problem.dataset.size
-
     def _hand_over(self, trainer: Any) -> None:
+        """Gives the trainer the optimizer and the batches of the method that takes the next step."""
         method = self._course.method
         self._course.objective.adapt_to(method.optimizer)
         trainer.optimizers = [method.optimizer]
         trainer.accumulate_grad_batches = self._loader.batches_in_step
         internals.reload_training_loader(trainer)
 
+    def _steps_within_sfo(self) -> int | None:
+        """Returns the steps that the limit on SFO calls pays for, with the warm start's, or None if there is none."""
+        course = self._course
+        max_sfo = course.meter.max_sfo
+        if max_sfo is None:
+            return None
+        warm_batch = course.warm_start.sampler.batch_size if course.warm_start else 1
+        warm_steps = min(course.warm_steps, max_sfo // warm_batch)
+        return warm_steps + course.main.steps_within(max_sfo - warm_steps * warm_batch)
+
     def _planned_steps(self, by_sfo: int | None) -> int:
         """Returns the least of the limits on steps, or 0 if only the seconds are limited."""
-        return min((max(steps, 1) for steps in (by_sfo, self._course.meter.max_steps) if steps is not None), default=0)
+        limits = [steps for steps in (by_sfo, self._course.meter.max_steps) if steps is not None]
+        return max(min(limits), 1) if limits else 0
 
     def _gradients_a_second(self) -> float:
+        """Measures the speed on the first examples, by gradients that are not counted."""
         course = self._course
         request = course.train.first(100)
         pieces = list(course.train.pieces(course.train.share(request.indices, FIXED_DRAW)))
@@ -122,7 +135,9 @@ class Budget(Callback):
 
 
 def too_small_budget(course: Course) -> UserError:
-    meter, size = course.meter, course.problem.dataset.size
+    """Returns the error for a budget that cannot pay for one step, which names a budget that can."""
+    meter = course.meter
+    size = course.problem.dataset.size
     enough = meter.wanted + course.method.search_passes * size
     return UserError(
         f"The budget of {meter.max_sfo:,} SFO calls cannot pay for one step, which takes at least {meter.wanted:,}. "

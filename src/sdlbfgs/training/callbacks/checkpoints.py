@@ -23,7 +23,10 @@ from sdlbfgs.training.storage.random_state import random_state, restore_random_s
 
 
 class Checkpoints(Callback):
-    """Saves between two steps, from where a run goes on as if it had never stopped."""
+    """Saves between two steps, from where a run goes on as if it had never stopped.
+
+    A run resumes by `restore_method`, `restore_counters` and `restore_the_rest`, in that order.
+    """
 
     def __init__(self, job: Job, course: Course, loader: StepLoader, evaluations: Evaluations, logged: Logged) -> None:
         self.to_restore: Checkpoint | None = None
@@ -34,13 +37,15 @@ class Checkpoints(Callback):
         self._evaluations = evaluations
         self._logged = logged
         self._epoch_has_begun = False
+        # The module's and the callbacks' state, from before a resumed epoch runs its first hooks a second time.
         self._before_hooks: tuple[dict[str, Any], list[dict[str, Any]]] | None = None
 
     def on_train_epoch_start(self, *_: Any) -> None:
         self._epoch_has_begun = True
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        self._epoch_has_begun = self._course.position()[1] > 0  # a larger budget would go on within this epoch
+        step_in_epoch = self._course.position()[1]
+        self._epoch_has_begun = step_in_epoch > 0  # a larger budget would go on within this epoch
 
     def save(self, trainer: Any) -> None:
         with self._course.showing_answer():
@@ -51,9 +56,8 @@ class Checkpoints(Callback):
         course = self._course
         state = course.state_dict()
         method = course.method
-        checkpoint["optimizer_states"] = [
-            method.optimizer_state(state["method" if method is course.main else "warm_start"])
-        ]
+        method_state = state["method"] if method is course.main else state["warm_start"]
+        checkpoint["optimizer_states"] = [method.optimizer_state(method_state)]
         checkpoint[RUN] = state | {
             "config": self._job.config.model_dump(mode="json"),
             "data": course.problem.description,
@@ -66,10 +70,11 @@ class Checkpoints(Callback):
         }
 
     def restore_method(self, trainer: Any) -> None:
-        """Restores what Lightning does not. Of a checkpoint from before format 4, that is the weights too."""
+        """Restores what Lightning does not, which includes the weights if the checkpoint is from before format 4."""
         if not self.to_restore:
             return
-        course, run = self._course, self.to_restore[RUN]
+        course = self._course
+        run = self.to_restore[RUN]
         if not trainer.ckpt_path:
             trainer.strategy.load_model_state_dict(self.to_restore)
         if run["iterate"]:
@@ -77,16 +82,24 @@ class Checkpoints(Callback):
         course.load_state_dict(run)
         self._evaluations.rows += run["rows"]
         self._logged.restore(run["logged"])
-        for key in ("method", "warm_start", "draw"):  # they are as large as the method's state
+        for key in ("method", "warm_start", "draw"):  # these are large, and the course now has its own copies
             del run[key]
         self.to_restore["optimizer_states"] = []
 
     def restore_counters(self, trainer: Any) -> None:
+        """Sets Lightning's counts of epochs, batches and steps to where the run stands."""
         if not self.to_restore:
             return
-        course, in_step = self._course, self._loader.batches_in_step
-        epoch, step = course.position()
-        internals.set_progress(trainer, epoch, step * in_step, course.meter.step * in_step, course.meter.step)
+        course = self._course
+        batches_in_step = self._loader.batches_in_step
+        epoch, step_in_epoch = course.position()
+        internals.set_progress(
+            trainer,
+            epoch=epoch,
+            batch_in_epoch=step_in_epoch * batches_in_step,
+            batches=course.meter.step * batches_in_step,
+            steps=course.meter.step,
+        )
         if self.to_restore[RUN]["epoch_has_begun"]:
             callbacks = [callback.state_dict() for callback in trainer.callbacks]
             self._before_hooks = copy.deepcopy((course.module.state_dict(), callbacks))
@@ -97,10 +110,12 @@ class Checkpoints(Callback):
         The hooks at the start of training and of the epoch have run again, so that whatever they set up is there.
         What they did a second time to saved state is undone here.
         """
-        checkpoint, self.to_restore = self.to_restore, None
+        checkpoint = self.to_restore
+        self.to_restore = None
         if not checkpoint:
             return
-        module, run = self._course.module, checkpoint[RUN]
+        module = self._course.module
+        run = checkpoint[RUN]
         if self._before_hooks:
             weights, callback_states = self._before_hooks
             module.on_load_checkpoint(checkpoint)
@@ -136,6 +151,7 @@ class Checkpoints(Callback):
         restore_random_state(module.device, state["random"])
 
     def _odds_slope(self) -> float:
+        """Returns the slope by which a predictor turns the SVM's scores into probabilities."""
         course = self._course
         feed = course.evaluated.get("val") or course.train
         with course.evaluator.evaluating():

@@ -1,4 +1,4 @@
-"""`trainer.gradient_clip_val`, for modules with automatic or manual optimization."""
+"""Applies `trainer.gradient_clip_val`, under automatic or manual optimization."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from pytorch_lightning import Callback
 from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.training.loop.course import Course
 
-_TINY = 1e-6  # which torch adds to the norm
+_NORM_EPSILON = 1e-6  # torch adds this to a norm before it divides by it
 
 
 class Clipping(Callback):
@@ -22,7 +22,7 @@ class Clipping(Callback):
         self._course = course
         self._limit = limit
         self._algorithm = algorithm
-        self._factor = 1.0
+        self._factor = 1.0  # by which the step's first gradient was scaled
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         def clip_snapshot(value: float | None) -> None:
@@ -34,18 +34,19 @@ class Clipping(Callback):
     def on_before_optimizer_step(self, trainer: Any, module: Any, optimizer: Any) -> None:
         limit = self._limit_for_this_call(optimizer)
         if module.automatic_optimization:
-            trainer.gradient_clip_val = limit  # which Lightning hands to `configure_gradient_clipping` next
+            trainer.gradient_clip_val = limit  # Lightning hands this to `configure_gradient_clipping` next
             trainer.gradient_clip_algorithm = self._algorithm
         elif limit:
             self._clip(trainer, optimizer, limit)
 
     def _limit_for_this_call(self, optimizer: Any) -> float | None:
+        """Returns the limit for the present gradient, or None if that is not to be clipped."""
         gradients = [weight.grad for weight in self._course.objective.weights if weight.grad is not None]
         if self._course.method.searches or not gradients:
             return None
         if self._algorithm == "value" or not isinstance(optimizer, EngineOptimizer):
             return self._limit
-        norm = torch.nn.utils.get_total_norm(gradients).item() + _TINY
+        norm = torch.nn.utils.get_total_norm(gradients).item() + _NORM_EPSILON
         if self._course.objective.calls > 1:
             return self._factor * norm
         self._factor = min(self._limit / norm, 1.0)

@@ -30,7 +30,7 @@ class Evaluations(Callback):
         self._course = course
         self._loader = loader
         self._logged = logged
-        self._due_at = 0.0  # a share of the budget
+        self._due_at = 0.0  # the share of the budget at which the next row is due
         self._has_final_row = False
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
@@ -67,8 +67,8 @@ class Evaluations(Callback):
         self.is_open = False
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        ends_step = (batch_idx + 1) % self._loader.batches_in_step == 0
-        internals.validate_after_this_batch(trainer, ends_step and self._due_at <= self._course.meter.fraction() < 1)
+        is_due = self._loader.ends_step(batch_idx) and self._due_at <= self._course.meter.fraction() < 1
+        internals.validate_after_this_batch(trainer, is_due)
 
     def on_validation_epoch_end(self, trainer: Any, module: Any) -> None:
         if trainer.sanity_checking:
@@ -91,18 +91,22 @@ class Evaluations(Callback):
     def make_last_row(self, trainer: Any) -> None:
         """Validates once more if the training was stopped at a point where Lightning does not."""
         course = self._course
-        is_final = self._has_final_row or not (course.was_cut or course.has_random_output)
+        may_have_changed = course.was_cut or course.has_random_output  # the weights, with no step or call counted
+        is_final = self._has_final_row or not may_have_changed
         if not (is_final and self._is_up_to_date()):
             internals.validate_after_training(trainer)
         self.add_logged(trainer)
 
     def _is_up_to_date(self) -> bool:
+        """Tells whether nothing has been spent since the last row."""
         meter = self._course.meter
         return bool(self.rows) and (self.rows[-1]["step"], self.rows[-1]["sfo"]) == (meter.step, meter.sfo)
 
     def _schedule(self) -> None:
+        """Makes the next row due at the next even share of the budget."""
         count = self._course.config.evaluations
-        self._due_at = (math.floor(self._course.meter.fraction() * count + 1e-9) + 1) / count
+        shares_spent = math.floor(self._course.meter.fraction() * count + 1e-9)  # rounding must not lose a share
+        self._due_at = (shares_spent + 1) / count
 
     def _show_to_callbacks(self, trainer: Any) -> None:
         """Lets callbacks watch our columns. Lightning lays over them what this validation logs under the same name."""

@@ -1,1 +1,1 @@
-"""One run, in one process."""
+"""Makes one run, or one rank of it, under Lightning's `Trainer`."""

@@ -1,4 +1,4 @@
-"""The seconds of training: the time within the optimizer's steps, and in reading their batches."""
+"""Measures the seconds of training, which are the time within the optimizer's steps and in reading their batches."""
 
 import time
 
@@ -32,5 +32,6 @@ class Clock:
 
     def take(self) -> float:
         """Returns the seconds since the last call."""
-        seconds, self._seconds = self._seconds, 0.0
+        seconds = self._seconds
+        self._seconds = 0.0
         return seconds

@@ -16,11 +16,12 @@ from sdlbfgs.lightning.supervised import SupervisedModule
 from sdlbfgs.optim.random_iterate import RandomIterate
 from sdlbfgs.theory import output_weight
 from sdlbfgs.training.config.schema import Config, Output
-from sdlbfgs.training.loop.build import Problem, check_memory
 from sdlbfgs.training.loop.clock import Clock
 from sdlbfgs.training.loop.diagnostics import Diagnostics
 from sdlbfgs.training.loop.feed import Feed
+from sdlbfgs.training.loop.footprint import check_memory
 from sdlbfgs.training.loop.own_modules import OwnLossObjective, TrainingStepObjective
+from sdlbfgs.training.loop.problem import TrainingProblem
 from sdlbfgs.training.methods.base import Method, Setting
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.methods.optimizers import warm_start
@@ -29,7 +30,7 @@ from sdlbfgs.training.methods.optimizers import warm_start
 class Course:
     """Holds the state that the loader, the strategy and the callbacks share. It is whole once `build` has run."""
 
-    def __init__(self, config: Config, problem: Problem) -> None:
+    def __init__(self, config: Config, problem: TrainingProblem) -> None:
         self.config = config
         self.problem = problem
         self.module: Any = problem.module
@@ -40,15 +41,17 @@ class Course:
         self.diagnostics = Diagnostics()
         self.is_built = False
         self.has_loss = True  # whether the module gave any in the last evaluation
-        self.is_over = False  # by the budget or by the method, and not by a callback
+        self.is_over = False  # whether the budget or the method has ended the run, as opposed to a callback
         self.was_cut = False  # whether the run ended within a step, which then does not count
-        self.iterate: dict[str, Tensor] | None = None  # to go on from, while the module holds another answer
+        self.iterate: dict[str, Tensor] | None = None  # the weights to go on from, while the module holds the answer
         self.warm_steps = size if config.warm_start.steps == "T" else config.warm_start.steps
-        self.answer_note = ""
+        self.answer_note = ""  # a sentence that says which iterate was drawn as the answer
 
     def build(self) -> None:
         """Makes the objective and the optimizers, once the module has its layers, its dtype and its device."""
-        config, module, dataset = self.config, self.module, self.problem.dataset
+        config = self.config
+        module = self.module
+        dataset = self.problem.dataset
         check_memory(module, config)
         self.clock.device = module.device
         self.objective = _objective_class(module)(module, self.problem.l2, self.meter)
@@ -57,9 +60,11 @@ class Course:
             self.objective.ranks.take_first(tensor.detach())
         self.train = Feed(dataset.train, dataset, module, weighted=True)
         self.evaluated = {name: self._sample_of(name) for name in dataset.parts}
+        # A run that began before format 4 has saved an optimizer that holds no frozen parameter.
+        parameters = list(module.parameters()) if self.problem.first_format >= 4 else self.objective.weights
         setting = Setting(
             module=module,
-            parameters=list(module.parameters()) if self.problem.first_format >= 4 else self.objective.weights,
+            parameters=parameters,
             objective=self.objective,
             meter=self.meter,
             size=dataset.size,
@@ -80,11 +85,9 @@ class Course:
     @property
     def method(self) -> Method:
         """The method that takes the next step."""
-        return self.warm_start if self.warm_start and self.warm_start.taken < self.warm_steps else self.main
-
-    @property
-    def stop_reason(self) -> str:
-        return self.method.stop_reason
+        if self.warm_start and self.warm_start.taken < self.warm_steps:
+            return self.warm_start
+        return self.main
 
     @property
     def has_random_output(self) -> bool:
@@ -100,15 +103,18 @@ class Course:
     def epochs_of(self, steps: int) -> int:
         """Returns how many epochs a run of so many steps begins."""
         warm = min(steps, self.warm_steps)
-        first = math.ceil(warm / self.warm_start.sampler.batches_per_pass) if self.warm_start else 0
-        return first + math.ceil((steps - warm) / self.main.sampler.batches_per_pass)
+        warm_epochs = math.ceil(warm / self.warm_start.sampler.batches_per_pass) if self.warm_start else 0
+        return warm_epochs + math.ceil((steps - warm) / self.main.sampler.batches_per_pass)
 
     def position(self) -> tuple[int, int]:
         """Returns the epoch of the next step, and the step's number within that."""
         epoch, step = divmod(self.method.taken, self.method.sampler.batches_per_pass)
-        return epoch + (self.epochs_of(self.warm_steps) if self.method is self.main else 0), step
+        if self.method is self.main:
+            epoch += self.epochs_of(self.warm_steps)
+        return epoch, step
 
     def begin_step(self) -> None:
+        """Sets the next step's size, and offers the present weights as the random output."""
         method = self.method
         if method.searches and set(self.objective.weights) != self._trained:
             raise UserError(
@@ -123,6 +129,7 @@ class Course:
             self._draw.offer(output_weight(step_size, limit) if limit else 1.0)
 
     def end_step(self) -> None:
+        """Counts the step, unless the run ended within it."""
         self.settle()
         if not self.was_cut:
             self.meter.step += 1
@@ -130,12 +137,17 @@ class Course:
             self.method.taken += 1
 
     def settle(self) -> None:
-        """Brings the meter up to date. What decides a step must be alike on all ranks, so it has the first's time."""
+        """Brings the meter up to date. Under a limit on seconds all ranks take the first's time, to stop together."""
         if isinstance(self.objective, TrainingStepObjective):
             self.objective.settle()
         self.meter.seconds += self.clock.take()
         if self.meter.max_seconds:
             self.meter.seconds = self.objective.ranks.gather(self.meter.seconds)[0]
+
+    def stop(self) -> None:
+        """Ends the run, since the budget is spent or the method is done."""
+        self.is_over = True
+        self.module.trainer.should_stop = True
 
     def finish(self) -> None:
         """Sets the weights to the iterate that was drawn at random, if the run has such an answer."""
@@ -182,6 +194,7 @@ class Course:
         return {name: parameter.detach().clone() for name, parameter in self.module.named_parameters()}
 
     def _sample_of(self, name: str) -> Feed:
+        """Returns the feed on which a part is evaluated, which has at most `evaluation_size` examples."""
         dataset = self.problem.dataset
         part = dataset.parts[name]
         if dataset.evaluation_size and part.size > dataset.evaluation_size:
@@ -198,6 +211,7 @@ def _objective_class(module: Any) -> type[Objective]:
 
 
 def _random_output(method: Method, output: Output, seed: int) -> RandomIterate | None:
+    """Returns what draws the answer from the iterates, or None if the answer is the last one."""
     if output.iterate == "last":
         return None
     if method.searches:

@@ -1,4 +1,4 @@
-"""What a run measures of each step, so that it can say why a method failed. None of it counts in `seconds`."""
+"""Measures each step, so that a run can say why a method failed. None of this counts in `seconds`."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -18,7 +18,7 @@ class Diagnosis:
 
     step_norm: float = 0.0  # of the longest step since the last row
     least_gamma: float = math.inf  # since the last row
-    is_in_a_row: bool = False  # whether those two start anew with the next step
+    is_in_a_row: bool = False  # whether a row has shown those two, so that they start anew with the next step
     longest: float = 0.0  # of all the steps
     # The jump is the step that outgrew all the earlier ones by the greatest factor.
     jump_factor: float = 1.0
@@ -50,31 +50,32 @@ class Diagnostics:
 
     def end_step(self, step: int, optimizer: Any) -> None:
         """Notes the step of this number, which counts from 1."""
-        known = self.diagnosis
+        diagnosis = self.diagnosis
         length = self._length()
-        if known.is_in_a_row:
-            known.step_norm = 0.0
-            known.least_gamma = math.inf
-            known.is_in_a_row = False
-        known.step_norm = max(known.step_norm, length)
-        known.least_gamma = min(known.least_gamma, _numbers_of(optimizer).get("gamma", math.inf))
-        if known.longest and math.inf > length > known.jump_factor * known.longest:
-            known.jump_factor = length / known.longest
-            known.jump_step = step
-            known.jump_gamma = self._gamma
-            known.gamma_before_jump = known.last_gamma
-            known.jump_followed_negative_pair = self._negative_pairs > known.negative_pairs
-        known.longest = max(known.longest, length)
-        known.last_gamma = self._gamma
-        known.negative_pairs = self._negative_pairs
+        if diagnosis.is_in_a_row:
+            diagnosis.step_norm = 0.0
+            diagnosis.least_gamma = math.inf
+            diagnosis.is_in_a_row = False
+        diagnosis.step_norm = max(diagnosis.step_norm, length)
+        diagnosis.least_gamma = min(diagnosis.least_gamma, _numbers_of(optimizer).get("gamma", math.inf))
+        if diagnosis.longest and diagnosis.jump_factor * diagnosis.longest < length < math.inf:
+            diagnosis.jump_factor = length / diagnosis.longest
+            diagnosis.jump_step = step
+            diagnosis.jump_gamma = self._gamma
+            diagnosis.gamma_before_jump = diagnosis.last_gamma
+            diagnosis.jump_followed_negative_pair = self._negative_pairs > diagnosis.negative_pairs
+        diagnosis.longest = max(diagnosis.longest, length)
+        diagnosis.last_gamma = self._gamma
+        diagnosis.negative_pairs = self._negative_pairs
 
     def columns(self, optimizer: Any) -> Row:
         """Returns the extremes since the last row, so that no spike between two rows is lost."""
-        known = self.diagnosis
-        known.is_in_a_row = True
-        row = {"step_norm": known.step_norm}
-        if "gamma" in (numbers := _numbers_of(optimizer)):
-            row["gamma"] = min(known.least_gamma, numbers["gamma"])
+        diagnosis = self.diagnosis
+        diagnosis.is_in_a_row = True
+        row = {"step_norm": diagnosis.step_norm}
+        numbers = _numbers_of(optimizer)
+        if "gamma" in numbers:
+            row["gamma"] = min(diagnosis.least_gamma, numbers["gamma"])
         return row
 
     def state_dict(self) -> dict[str, Any]:
@@ -84,12 +85,16 @@ class Diagnostics:
         self.diagnosis = Diagnosis(**state)
 
     def _length(self) -> float:
-        before, self._before = self._before, []
+        """Returns the length of the step since `begin_step`, and frees the copy of the weights."""
+        before = self._before
+        self._before = []
         if not before:
             return 0.0
         torch._foreach_sub_(before, self._weights)
         norms = torch._foreach_norm(before)
-        length = math.hypot(*(map(float, norms) if before[0].is_cpu else torch.stack(norms).tolist()))
+        # On a device, one transfer serves all the norms.
+        lengths = map(float, norms) if before[0].is_cpu else torch.stack(norms).tolist()
+        length = math.hypot(*lengths)
         return math.inf if math.isnan(length) else length
 
 

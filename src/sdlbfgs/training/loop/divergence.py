@@ -1,4 +1,4 @@
-"""Whether a run's objective has run away, and the words that say what happened and what to do."""
+"""Tells whether a run's objective has run away, and says what happened and what to do."""
 
 import math
 import shlex
@@ -8,15 +8,15 @@ from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.training.loop.diagnostics import Diagnosis
 from sdlbfgs.training.storage.job import Job
 
-FAR = 10  # times its start, above which a positive objective has run away
-LEAST_JUMP = 2  # times the longest earlier step, below which a step explains nothing
+FAR = 10  # a positive objective has run away if it ends above this multiple of its start
+LEAST_JUMP = 2  # a step explains a rise only if it was this many times as long as any before it
 _REPLACED_BY_ADAPTIVE = ("adaptive", "lr", "delta", "damping", "estimator")
 
 
 def rise_of(rows: list[Row]) -> float:
     """Returns how far the objective has ended above its start, as a multiple of that start.
 
-    A start near zero is no measure for a loss that goes below zero, so there the fall to its lowest row serves.
+    A loss that goes below zero may start near zero. So the unit is its fall to the lowest row, if that is greater.
     """
     objectives = [row["train_loss"] for row in rows if math.isfinite(row["train_loss"])]
     if len(objectives) < 2:
@@ -32,25 +32,29 @@ def has_run_away(rows: list[Row]) -> bool:
 
 def explain_rise(job: Job, rows: list[Row], diagnosis: Diagnosis, is_finite: bool) -> str:
     """Returns what became of the objective, the step that was measured to jump, and the remedy."""
-    start, end = rows[0]["train_loss"], rows[-1]["train_loss"]
-    outcome = (
-        f"The objective rose from {start:.3g} to {end:.3g}." if is_finite else "The objective stopped being finite."
-    )
-    return " ".join(filter(None, (outcome, _jump(diagnosis, job.config.optimizer.get("delta")), _remedy(job))))
+    if is_finite:
+        outcome = f"The objective rose from {rows[0]['train_loss']:.3g} to {rows[-1]['train_loss']:.3g}."
+    else:
+        outcome = "The objective stopped being finite."
+    jump = _jump(diagnosis, job.config.optimizer.get("delta"))
+    return " ".join(sentence for sentence in (outcome, jump, _remedy(job)) if sentence)
 
 
-def _jump(known: Diagnosis, delta: float | None) -> str:
-    if known.jump_factor < LEAST_JUMP:
+def _jump(diagnosis: Diagnosis, delta: float | None) -> str:
+    """Returns a sentence on the step that outgrew the earlier ones, or nothing if none did by much."""
+    if diagnosis.jump_factor < LEAST_JUMP:
         return ""
-    step = f"step {known.jump_step:,} was {known.jump_factor:.3g} times as long as any before it."
-    if not known.jump_gamma < known.gamma_before_jump / LEAST_JUMP:
+    step = f"step {diagnosis.jump_step:,} was {diagnosis.jump_factor:.3g} times as long as any before it."
+    has_gamma_fallen = diagnosis.jump_gamma < diagnosis.gamma_before_jump / LEAST_JUMP
+    if not has_gamma_fallen:
         return step.capitalize()
-    cause = "After a pair with s'y < 0, gamma" if known.jump_followed_negative_pair else "The scale gamma"
-    floor = "delta = " if known.jump_gamma == delta else ""
-    return f"{cause} fell from {known.gamma_before_jump:.3g} to {floor}{known.jump_gamma:.3g}, and {step}"
+    cause = "After a pair with s'y < 0, gamma" if diagnosis.jump_followed_negative_pair else "The scale gamma"
+    floor = "delta = " if diagnosis.jump_gamma == delta else ""
+    return f"{cause} fell from {diagnosis.gamma_before_jump:.3g} to {floor}{diagnosis.jump_gamma:.3g}, and {step}"
 
 
 def _remedy(job: Job) -> str:
+    """Returns what to try next. For the paper's methods, that includes the same command with `adaptive=true`."""
     keys = job.config.optimizer
     if keys.get("adaptive"):
         return "Try a larger batch_size."

@@ -1,15 +1,13 @@
-"""One row of metrics. Nothing here counts in `sfo` or `seconds`, or changes what training does next."""
+"""Measures one row of metrics. Nothing here counts in `sfo` or `seconds`, or changes what training does next."""
 
 import math
 from dataclasses import astuple, dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 from torchmetrics.functional.classification import multiclass_stat_scores
 
-from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.data.files.regression import r_squared
 from sdlbfgs.errors import UserError, reason_and_place
 from sdlbfgs.lightning.examples import Piece
@@ -33,18 +31,30 @@ class _Sums:
     squared_target: float = 0.0
 
     def add(self, module: Any, piece: Piece, loss: float, outputs: Any) -> None:
+        """Adds a piece. For a loss that the user wrote, the `outputs` are the `ClassLosses` that watched it."""
         self.count += piece.size
         self.loss += loss * piece.size
-        is_watched = isinstance(outputs, ClassLosses)
-        if pair := outputs.predicted_and_true() if is_watched else module._predicted_and_true(piece.batch, outputs):
-            predicted, true = (each.cpu()[pair[1].cpu() >= 0] for each in pair)  # padding has a negative label
-            self.labels += len(true)
-            self.correct += int(multiclass_stat_scores(predicted, true.long(), 2, "micro", validate_args=False)[0])
-        targets: Any = None if is_watched else piece.batch[1]
-        if all(isinstance(each, Tensor) and each.numel() == piece.size for each in (outputs, targets)):
+        if isinstance(outputs, ClassLosses):
+            classes = outputs.predicted_and_true()
+            targets: Any = None
+        else:
+            classes = module._predicted_and_true(piece.batch, outputs)
+            targets = piece.batch[1]
+        if classes:
+            self._add_classes(*classes)
+        if _has_one_number_each(outputs, piece) and _has_one_number_each(targets, piece):
             self._add_errors(outputs, targets)
         else:
             self.squared_error = math.nan
+
+    def _add_classes(self, predicted: Tensor, true: Tensor) -> None:
+        is_counted = true.cpu() >= 0  # padding has a negative label
+        predicted = predicted.cpu()[is_counted]
+        true = true.cpu()[is_counted].long()
+        # A micro average counts the matches, whatever number of classes it is told.
+        matches, *_ = multiclass_stat_scores(predicted, true, num_classes=2, average="micro", validate_args=False)
+        self.labels += len(true)
+        self.correct += int(matches)
 
     def _add_errors(self, outputs: Tensor, targets: Tensor) -> None:
         targets = targets.flatten().cpu().double()  # on the CPU, since MPS has no float64
@@ -53,7 +63,9 @@ class _Sums:
         self.squared_target += targets.square().sum().item()
 
     def over_ranks(self, ranks: ProcessGroup) -> "_Sums":
-        return _Sums(*map(sum, zip(*ranks.gather(astuple(self)), strict=True)))
+        """Returns the sums over all the ranks' examples."""
+        of_each_rank = ranks.gather(astuple(self))
+        return _Sums(*(sum(values) for values in zip(*of_each_rank, strict=True)))
 
     @property
     def mean_loss(self) -> float:
@@ -66,7 +78,8 @@ class _Sums:
 
 def check_model(course: Course) -> None:
     """Tries the user's model on two examples, so that one which does not suit the data is refused before any work."""
-    module, dataset = course.module, course.problem.dataset
+    module = course.module
+    dataset = course.problem.dataset
     if "_target_" not in course.config.model:
         return
     (piece,) = course.train.pieces([course.train.first(2)])
@@ -79,23 +92,27 @@ def check_model(course: Course) -> None:
         raise
     except Exception as error:
         shape = dataset.preprocessing.shape
+        inputs = f"inputs of shape {shape}" if shape else "the first examples"
         raise UserError(
-            f"The model and its loss fail on {f'inputs of shape {shape}' if shape else 'the first examples'} "
-            f"({reason_and_place(error)}). Change the model's config to suit the data."
+            f"The model and its loss fail on {inputs} ({reason_and_place(error)}). "
+            "Change the model's config to suit the data."
         ) from error
 
 
 def evaluate(course: Course) -> Row:
     """Returns our columns for the module's present weights."""
-    module, objective, parts = course.module, course.evaluator, course.evaluated
+    module = course.module
+    objective = course.evaluator
+    parts = course.evaluated
     for buffer in module.buffers():  # each rank has its own running statistics, and the first rank's are saved
         objective.ranks.take_first(buffer)
-    test, val = _Sums(), _Sums()
+    test = _Sums()
+    val = _Sums()
     with objective.evaluating():
         train_loss = objective.compute(parts["train"].everything())
-        train_sng = _squared_norm(objective.weights)
+        train_sng = _squared_gradient_norm(objective.weights)
         objective.compute(parts["test"].everything(), partial(test.add, module))
-        test_sng = _squared_norm(objective.weights)
+        test_sng = _squared_gradient_norm(objective.weights)
         if "val" in parts:
             objective.observe_losses(parts["val"].everything(), partial(val.add, module))
     module.zero_grad()
@@ -114,7 +131,8 @@ def evaluate(course: Course) -> Row:
         "damped": damped,
     }
     dataset = course.problem.dataset
-    if scale := dataset.preprocessing.target_scale:
+    scale = dataset.preprocessing.target_scale
+    if scale:
         row["test_rmse"] = scale.spread * math.sqrt(test.squared_error / test.count)
         row["test_r2"] = r_squared(test.squared_error, test.target, test.squared_target, int(test.count))
     row["test_loss"] = test.mean_loss
@@ -126,22 +144,11 @@ def evaluate(course: Course) -> Row:
     return row | course.diagnostics.columns(course.main.optimizer)
 
 
-def uselessness(dataset: Dataset, row: Row) -> str | None:
-    """Returns a warning if a constant answer from the training rows does as well on the test rows."""
-    train, test = dataset.train.targets, dataset.test.targets
-    if train is None or test is None:
-        return None
-    if dataset.classes and row["test_accuracy"] <= (share := np.mean(test == np.bincount(train.ravel()).argmax())):
-        constant = f"always giving the majority class, which gets {share:.2%}"
-    elif (scale := dataset.preprocessing.target_scale) and row["test_rmse"] >= 0.995 * (
-        error := scale.spread * math.sqrt(np.mean(test**2))
-    ):
-        constant = f"always giving the mean, whose error is {error:.6g}"
-    else:
-        return None
-    return f"The model does no better than {constant}. Check the data, or try a larger budget or another optimizer."
+def _has_one_number_each(values: Any, piece: Piece) -> bool:
+    return isinstance(values, Tensor) and values.numel() == piece.size
 
 
-def _squared_norm(weights: list[Tensor]) -> float:
+def _squared_gradient_norm(weights: list[Tensor]) -> float:
+    """Returns the squared norm of the weights' gradient, or NaN if they have none."""
     gradients = [weight.grad for weight in weights if weight.grad is not None]
     return sum(gradient.cpu().double().square().sum().item() for gradient in gradients) if gradients else math.nan

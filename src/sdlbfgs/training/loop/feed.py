@@ -1,4 +1,4 @@
-"""One part of the data, cut into the pieces of which this rank computes the gradient."""
+"""Cuts one part of the data into the pieces of which this rank computes the gradient."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -17,7 +17,7 @@ from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.supervised import SupervisedModule
 
 CHUNK_SIZE = 2048  # the most examples in one forward pass
-MOST_WEIGHTS = 500  # unequal weights of a sampler, up to which the examples of each get forward passes of their own
+MOST_WEIGHTS = 500  # up to this many distinct weights of a sampler, each weight gets forward passes of its own
 
 
 class Feed:
@@ -27,10 +27,10 @@ class Feed:
         """Makes the feed, which with `weighted` follows the weights of the user's sampler."""
         self.size = examples.size
         self.weights = examples.weights if weighted and isinstance(examples, LazyExamples) else None
-        self._chunk = min(filter(None, (CHUNK_SIZE, _chunk_size_of(module), dataset.chunk_size)))
+        self._chunk = min(size for size in (CHUNK_SIZE, _chunk_size_of(module), dataset.chunk_size) if size)
         self._module = module
         self._ranks = ProcessGroup(module.trainer.global_rank, module.trainer.world_size)
-        self._reader = _reader(examples, dataset, next(p for p in module.parameters() if p.requires_grad))
+        self._reader = _reader(examples, dataset, module)
         self._is_lazy = isinstance(examples, LazyExamples)
         self._takes_pairs = isinstance(module, SupervisedModule)
         # Arrays lie on the device already, so they need Lightning's transfer only for a module that has hooks for it.
@@ -42,10 +42,11 @@ class Feed:
         longest = longest or self._chunk
         if self._ranks.size == 1 and 0 < count <= longest:
             return [Request(rows, draw, weight)]
-        return [
-            Request(span if isinstance(rows, slice) else rows[span], draw, weight * (span.stop - span.start) / count)
-            for span in self._ranks.spans(count, longest)
-        ]
+        requests = []
+        for span in self._ranks.spans(count, longest):
+            indices = span if isinstance(rows, slice) else rows[span]
+            requests.append(Request(indices, draw, weight * (span.stop - span.start) / count))
+        return requests
 
     def drawn(self, indices: Tensor, draw: int) -> Tensor:
         """Returns the rows for indices that were drawn uniformly, so that they follow the sampler's weights.
@@ -54,9 +55,10 @@ class Feed:
         """
         if self.weights is None:
             return indices
-        offset = np.random.default_rng(draw - FIXED_DRAW).random()
+        offset = np.random.default_rng(draw - FIXED_DRAW).random()  # the subtraction keeps the seed from below 0
         ends = self.weights.cumsum()
-        return torch.from_numpy(ends.searchsorted((indices.numpy() + offset) * (ends[-1] / self.size)))
+        positions = (indices.numpy() + offset) * (ends[-1] / self.size)
+        return torch.from_numpy(ends.searchsorted(positions))
 
     def everything(self, draw: int = FIXED_DRAW) -> Iterator[Piece]:
         """Yields this rank's share of all the examples."""
@@ -66,7 +68,8 @@ class Feed:
         """Returns the pieces of these examples, which are read once, or of all, which are read in each call."""
         if indices is None:
             return lambda: self.everything(draw)
-        pieces = list(self.pieces(self.share(self.drawn(indices, draw), draw)))
+        requests = self.share(self.drawn(indices, draw), draw)
+        pieces = list(self.pieces(requests))
         return lambda: pieces
 
     def read(self, requests: Iterable[Request]) -> Iterator[Any]:
@@ -75,6 +78,7 @@ class Feed:
         return batches if self._is_lazy or self._takes_pairs else map(_as_collated, batches)
 
     def pieces(self, requests: list[Request]) -> Iterator[Piece]:
+        """Reads the requests, and yields each as a piece on the device."""
         for request, batch in zip(requests, self.read(requests), strict=True):
             yield self.piece(request, self.on_device(batch))
 
@@ -96,6 +100,7 @@ class Feed:
         return Request(slice(0, min(count, self.size, self._chunk)), FIXED_DRAW)
 
     def _all_requests(self, draw: int) -> list[Request]:
+        """Returns this rank's requests for all the examples, weighted as the user's sampler would draw them."""
         if self.weights is None:
             return self.share(slice(0, self.size), draw)
         values, groups = np.unique(self.weights, return_inverse=True)
@@ -104,18 +109,22 @@ class Feed:
         if len(values) > MOST_WEIGHTS or _normalizes_batches(self._module):
             shuffled = torch.from_numpy(np.random.default_rng(0).permutation(self.size))
             return self.share(self.drawn(shuffled, draw), draw)
-        rows = [torch.from_numpy(np.flatnonzero(groups == number)) for number in range(len(values))]
-        shares = [value * len(alike) / self.weights.sum() for value, alike in zip(values, rows, strict=True)]
-        return [
-            each for alike, share in zip(rows, shares, strict=True) for each in self.share(alike, draw, share.item())
-        ]
+        total = self.weights.sum()
+        requests = []
+        for group, value in enumerate(values):
+            rows = torch.from_numpy(np.flatnonzero(groups == group))
+            weight = value * len(rows) / total
+            requests += self.share(rows, draw, weight.item())
+        return requests
 
 
 def _chunk_size_of(module: Any) -> int | None:
     return module.chunk_size if isinstance(module, SupervisedModule) else None
 
 
-def _reader(examples: Examples | LazyExamples, dataset: Dataset, weight: Tensor) -> Reader:
+def _reader(examples: Examples | LazyExamples, dataset: Dataset, module: nn.Module) -> Reader:
+    """Returns a reader that gives batches in the dtype and on the device of the module's trained weights."""
+    weight = next(parameter for parameter in module.parameters() if parameter.requires_grad)
     if isinstance(examples, LazyExamples):
         return LazyReader(examples, weight.dtype, weight.device)
     if dataset.stream:
@@ -126,7 +135,9 @@ def _reader(examples: Examples | LazyExamples, dataset: Dataset, weight: Tensor)
 def _as_collated(pair: tuple[Any, Tensor]) -> list[Tensor]:
     """Returns a batch of our arrays for the user's code, which gets a copy since it may change it in place."""
     inputs, targets = pair
-    return [inputs.to_torch().clone() if isinstance(inputs, SparseRows) else inputs.clone(), targets.clone()]
+    if isinstance(inputs, SparseRows):
+        inputs = inputs.to_torch()
+    return [inputs.clone(), targets.clone()]
 
 
 def _normalizes_batches(module: nn.Module) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -23,15 +24,17 @@ class PartLoader:
         self._course = course
         self._examples = course.problem.dataset.parts[part]
         self._starts = range(0, self._examples.size, course.config.batch_size)
-        self._feed: Feed | None = None  # which can be made only once the module is on its device
+        self._feed: Feed | None = None  # it can be made only once the module is on its device
 
     def __len__(self) -> int:
         return len(self._starts)
 
     def __iter__(self) -> Iterator[Any]:
-        course, starts = self._course, self._starts
-        self._feed = self._feed or Feed(self._examples, course.problem.dataset, course.module, weighted=False)
-        yield from self._feed.read([Request(slice(k, min(k + starts.step, starts.stop)), FIXED_DRAW) for k in starts])
+        course = self._course
+        if self._feed is None:
+            self._feed = Feed(self._examples, course.problem.dataset, course.module, weighted=False)
+        ends = [*self._starts, self._examples.size]
+        yield from self._feed.read([Request(slice(start, stop), FIXED_DRAW) for start, stop in pairwise(ends)])
 
 
 class NoBatches:
@@ -49,8 +52,9 @@ def validation_loaders(course: Course) -> Any:
     if has_step and is_wanted and course.problem.dataset.val:
         return _loaders(course, "val")
     module.validation_step = _do_nothing  # Lightning validates only a module that has one
-    for hook in _VALIDATION_HOOKS if has_step else ():  # they would expect to have seen a batch
-        setattr(module, hook, _do_nothing)
+    if has_step:
+        for hook in _VALIDATION_HOOKS:  # they would expect to have seen a batch
+            setattr(module, hook, _do_nothing)
     return NoBatches()
 
 
@@ -62,6 +66,7 @@ def test_loaders(course: Course) -> Any:
 
 
 def _loaders(course: Course, part: str) -> Any:
+    """Returns the user's own loaders of a part if the module takes their batches, and else a `PartLoader`."""
     loaders = course.problem.dataset.own_loaders.get(part)
     if not loaders or course.problem.takes_pairs:
         return PartLoader(course, part)
@@ -72,9 +77,9 @@ def _loaders(course: Course, part: str) -> Any:
     return loaders if len(loaders) > 1 else loaders[0]
 
 
-def _collate(users_own: Any, dtype: torch.dtype, items: Any) -> Any:
+def _collate(own_collate: Any, dtype: torch.dtype, items: Any) -> Any:
     """Collates a batch in the dtype that the training batches get."""
-    return with_dtype(users_own(items), dtype)
+    return with_dtype(own_collate(items), dtype)
 
 
 def _do_nothing(*_: Any, **__: Any) -> None:

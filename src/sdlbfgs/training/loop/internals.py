@@ -24,7 +24,8 @@ def attach_data_module(trainer: Any, data_module: Any) -> None:
     """Gives the trainer a data module that is already set up, for its hooks and its state but not its loaders."""
     trainer.datamodule = data_module
     data_module.trainer = trainer
-    hooks = own_methods(data_module)  # Lightning's own test fails for a data module from its other package
+    # Lightning's own search for overridden hooks fails on a data module from the other of its two packages.
+    hooks = own_methods(data_module)
     selector = trainer._data_connector._datahook_selector
     selector.get_instance = lambda hook: data_module if hook in hooks else trainer.lightning_module
 
@@ -42,7 +43,8 @@ def run_step_hooks(trainer: Any, optimizer: Any) -> None:
 @contextmanager
 def as_training_step(module: Any) -> Iterator[None]:
     """Lets `self.log` work inside, as it does in a `training_step` that Lightning has called."""
-    outer, module._current_fx_name = module._current_fx_name, "training_step"
+    outer = module._current_fx_name
+    module._current_fx_name = "training_step"
     try:
         yield
     finally:
@@ -50,6 +52,7 @@ def as_training_step(module: Any) -> Iterator[None]:
 
 
 def validate_after_this_batch(trainer: Any, is_due: bool) -> None:
+    """Tells Lightning whether to validate when the present training batch ends."""
     trainer.val_check_batch = 1 if is_due else NEVER
 
 
@@ -91,16 +94,16 @@ def set_progress(trainer: Any, epoch: int, batch_in_epoch: int, batches: int, st
     """Sets all the counters to a point between two steps, from which Lightning goes on with `on_train_epoch_start`."""
     state = trainer.fit_loop.state_dict()
 
-    def count(progress: dict[str, Any], total: int, current: int) -> None:
+    def set_counts(progress: dict[str, Any], total: int, current: int) -> None:
         progress["total"] = dict.fromkeys(progress["total"], total)
         progress["current"] = dict.fromkeys(progress["current"], current)
 
-    count(state["epoch_progress"], epoch, epoch)
+    set_counts(state["epoch_progress"], epoch, epoch)
     for tracker in state["epoch_progress"].values():
         tracker["ready"] += 1
-    count(state["epoch_loop.batch_progress"], batches, batch_in_epoch)
-    count(state["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"], steps, steps)
-    count(state["epoch_loop.manual_optimization.optim_step_progress"], steps, steps)
+    set_counts(state["epoch_loop.batch_progress"], batches, batch_in_epoch)
+    set_counts(state["epoch_loop.automatic_optimization.optim_progress"]["optimizer"]["step"], steps, steps)
+    set_counts(state["epoch_loop.manual_optimization.optim_step_progress"], steps, steps)
     state["epoch_loop.state_dict"]["_batches_that_stepped"] = steps
     trainer.fit_loop.load_state_dict(state)
 
@@ -118,6 +121,7 @@ def epoch_logs(trainer: Any) -> list[dict[str, Any]]:
 
 
 def restore_epoch_logs(trainer: Any, entries: list[dict[str, Any]]) -> None:
+    """Gives Lightning back what `epoch_logs` returned, by logging each name once and then setting its sums."""
     module: nn.Module = trainer.lightning_module
     results = trainer.fit_loop.epoch_loop._results
     for entry in entries:

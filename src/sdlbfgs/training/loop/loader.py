@@ -22,10 +22,11 @@ class StepLoader:
     """
 
     def __init__(self, course: Course) -> None:
-        self.before_step: Callable[[], bool] = lambda: True  # no hook of Lightning's lies between two steps
+        # This is called before each step, and tells whether to take it. Lightning has no hook between two steps.
+        self.before_step: Callable[[], bool] = lambda: True
         self._course = course
         self._request = Request(slice(0, 1), FIXED_DRAW)  # of the batch that Lightning has now
-        self._others: list[tuple[Request, Any]] = []  # of the step, which Lightning does not get
+        self._others: list[tuple[Request, Any]] = []  # the step's batches that Lightning does not get
 
     @property
     def dataset(self) -> Any:
@@ -39,8 +40,12 @@ class StepLoader:
 
     @property
     def batches_in_step(self) -> int:
-        """How many batches Lightning gets for each step."""
+        """The number of batches that Lightning gets for each step."""
         return self._course.method.accumulates if self._course.module.automatic_optimization else 1
+
+    def ends_step(self, batch_idx: int) -> bool:
+        """Tells whether this batch is the last of its step."""
+        return (batch_idx + 1) % self.batches_in_step == 0
 
     def __len__(self) -> int:
         if not self._course.is_built:  # a module may ask in its `setup`
@@ -73,16 +78,16 @@ class StepLoader:
         return self._course.train.everything(method.taken // method.sampler.batches_per_pass)
 
     def piece_of(self, batch: Any) -> Piece:
+        """Returns the piece for the batch that Lightning has now."""
         return self._course.train.piece(self._request, batch)
 
     def of_step(self, batch: Any) -> Pieces:
         train = self._course.train
         if self._course.method.has_own_batches:
             return train.everything
-        pieces = [
-            self.piece_of(batch),
-            *(train.piece(request, train.on_device(each)) for request, each in self._others),
-        ]
+        pieces = [self.piece_of(batch)]
+        for request, other in self._others:
+            pieces.append(train.piece(request, train.on_device(other)))
         return lambda: pieces
 
     def _drawn_batches(self, method: Method) -> Iterator[list[tuple[Request, Any]]]:
@@ -93,12 +98,14 @@ class StepLoader:
             yield [(request, next(batches)) for request in requests]
 
     def _requests(self, method: Method, number: int) -> list[Request]:
+        """Returns this rank's requests for the method's step of this number."""
         train = self._course.train
         draw, indices = method.sampler.batch(number)
         rows = train.drawn(indices, draw)
         longest = len(rows) if self._course.module.automatic_optimization else feed.CHUNK_SIZE
         requests = []
-        for batch in rows.tensor_split(method.accumulates) if method.accumulates > 1 else [rows]:
+        batches = rows.tensor_split(method.accumulates) if method.accumulates > 1 else [rows]
+        for batch in batches:
             share = train.share(batch, draw, len(batch) / len(rows), longest)
             requests += share or [Request(rows[:1], draw, weight=0.0)]  # Lightning needs a batch on each rank
         return requests
@@ -107,7 +114,7 @@ class StepLoader:
         """Yields the first examples for Lightning's hooks to see, since the closure reads all that it needs itself."""
         request, batch = self._first_examples
         while True:
-            yield [(request, batch if self._is_ours else copied(batch))]
+            yield [(request, batch if self._runs_no_own_hooks else copied(batch))]
 
     @cached_property
     def _first_examples(self) -> tuple[Request, Any]:
@@ -116,6 +123,7 @@ class StepLoader:
         return request, batch
 
     @cached_property
-    def _is_ours(self) -> bool:
+    def _runs_no_own_hooks(self) -> bool:
+        """Whether no hook of the user's module or data module sees a batch, and might change it in place."""
         problem = self._course.problem
         return not problem.has_own_hooks and problem.dataset.data_module is None

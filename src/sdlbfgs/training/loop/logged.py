@@ -1,4 +1,4 @@
-"""What a module and its callbacks log, on its way to `metrics.csv` and to the loggers."""
+"""Takes what a module and its callbacks log to `metrics.csv` and to the loggers."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,7 +16,10 @@ Send = Callable[..., None]  # a logger's own `log_metrics`
 
 
 class Logged:
-    """Keeps the latest value of each logged name. All that reaches a logger gets `sfo`, and leaves our names free."""
+    """Keeps the latest value of each logged name.
+
+    It also stands before each logger, to add `sfo` and to rename what is logged under the name of one of our columns.
+    """
 
     def __init__(self, course: Course, wandb: Any, others: list[Any]) -> None:
         self.wandb = wandb
@@ -31,7 +34,8 @@ class Logged:
     def latest(self, trainer: Any) -> dict[str, float]:
         """Returns the columns of the logged values. They are means over the ranks, so all must call it."""
         logged = dict(trainer.logged_metrics)
-        for name, value in trainer.callback_metrics.items():  # one that is logged on both step and epoch
+        # A value that is logged on both step and epoch has its bare name only among the callbacks' metrics.
+        for name, value in trainer.callback_metrics.items():
             if f"{name}_step" in logged and logged_name(name) == name:
                 logged[name] = value
         self._note(logged)
@@ -47,22 +51,24 @@ class Logged:
         self._latest = dict(latest)
 
     def send_row(self, row: Row, only_to_wandb: bool = False) -> None:
-        for send in self._sends[: 1 if only_to_wandb else None]:
+        """Hands one of our rows to the loggers, under its own names."""
+        sends = self._sends[:1] if only_to_wandb else self._sends
+        for send in sends:
             send(dict(row), step=row["step"])
 
     def _pass_on(self, send: Send, metrics: Mapping[str, Any], step: int | None = None) -> None:
         """Receives what Lightning, a callback or the module hands to a logger."""
         self._note({name: value for name, value in metrics.items() if name != "epoch"})  # Lightning adds that to all
-        send({logged_name(name): value for name, value in metrics.items()} | {"sfo": self._course.meter.sfo}, step=step)
+        renamed = {logged_name(name): value for name, value in metrics.items()}
+        send(renamed | {"sfo": self._course.meter.sfo}, step=step)
 
     def _mean_over_ranks(self) -> dict[str, float]:
         """Weights each rank's values by its share of a batch, which makes a batch's mean loss that of one process."""
-        ranks, size = (
-            self._course.objective.ranks,
-            self._course.main.sampler.batch_size // self._course.main.accumulates,
-        )
-        share = sum(span.stop - span.start for span in ranks.spans(size, size))
-        gathered = ranks.gather((share, self._latest))
+        ranks = self._course.objective.ranks
+        method = self._course.main
+        batch_size = method.sampler.batch_size // method.accumulates
+        own_share = sum(span.stop - span.start for span in ranks.spans(batch_size, batch_size))
+        gathered = ranks.gather((own_share, self._latest))
         means = dict(self._latest)
         for name, own in self._latest.items():
             pairs = [(share, values[name]) for share, values in gathered if share and name in values]
@@ -71,6 +77,7 @@ class Logged:
         return means
 
     def _note(self, metrics: Mapping[str, Any]) -> None:
+        """Keeps those of the values that are single numbers."""
         for name, value in metrics.items():
             if isinstance(value, Real) or (isinstance(value, Tensor) and value.numel() == 1):
                 self._latest[logged_name(name)] = float(value)

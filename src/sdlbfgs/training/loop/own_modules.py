@@ -15,13 +15,13 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.examples import Piece
 from sdlbfgs.lightning.gradients import Tally
 from sdlbfgs.lightning.objective import Count, Objective
-from sdlbfgs.models.custom import classes_of, copied, loss_in
+from sdlbfgs.models.custom import IGNORED_LABEL, classes_of, copied, loss_in
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.training.loop import internals
 
 _CLASS_LOSSES = (functional.cross_entropy, functional.nll_loss, functional.binary_cross_entropy_with_logits)
 NO_PIECE = Piece(None, 0, 0.0)
-_TRIED_INDICES = 4  # for a module that skips batches by their `batch_idx`
+_TRIED_INDICES = 4  # the values of `batch_idx` to try on a module that skips batches by their index
 
 
 class ClassLosses(TorchFunctionMode):
@@ -34,7 +34,7 @@ class ClassLosses(TorchFunctionMode):
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if func in _CLASS_LOSSES and len(args) >= 2:
-            self._seen.append((args[0].detach(), args[1].detach(), kwargs.get("ignore_index", -100)))
+            self._seen.append((args[0].detach(), args[1].detach(), kwargs.get("ignore_index", IGNORED_LABEL)))
         return func(*args, **kwargs)
 
     def predicted_and_true(self) -> tuple[Tensor, Tensor] | None:
@@ -42,8 +42,10 @@ class ClassLosses(TorchFunctionMode):
         if len(self._seen) != 1:
             return None
         logits, labels, ignored = self._seen[0]
-        if labels.is_floating_point() and (logits.shape[1:].numel() > 1 or not labels.eq(labels.round()).all()):
-            return None
+        if labels.is_floating_point():  # these are classes only if they are whole, with one logit for each example
+            is_binary = logits.shape[1:].numel() <= 1 and labels.eq(labels.round()).all()
+            if not is_binary:
+                return None
         is_counted = labels != ignored
         return classes_of(logits, labels)[is_counted], labels[is_counted].long()
 
@@ -54,8 +56,10 @@ class OwnLossObjective(Objective):
     _method_name = "loss"
 
     def _loss_and_outputs(self, piece: Piece) -> tuple[Tensor | None, Any]:
+        """Returns the loss, and in place of the outputs what an evaluation has seen of the module's class losses."""
         watch = ClassLosses()
-        with watch if self._count is None else nullcontext():
+        is_evaluation = self._count is None
+        with watch if is_evaluation else nullcontext():
             return self._checked(self._own_loss(piece)), watch
 
     def _own_loss(self, piece: Piece) -> Any:
@@ -68,12 +72,18 @@ class OwnLossObjective(Objective):
         return copied(piece.batch)
 
     def _checked(self, result: Any) -> Tensor | None:
+        """Returns the loss in the module's result, or None for a skipped batch. It refuses any other result."""
         loss = loss_in(result)
         if result is None or (isinstance(loss, Tensor) and loss.requires_grad and loss.numel() == 1):
             return loss
-        returned = "several numbers" if isinstance(loss, Tensor) and loss.numel() != 1 else "a number with no gradient"
+        if loss is None:
+            returned = "no loss"
+        elif isinstance(loss, Tensor) and loss.numel() != 1:
+            returned = "several numbers"
+        else:
+            returned = "a number with no gradient"
         raise UserError(
-            f"{type(self.module).__name__}.{self._method_name} returned {'no loss' if loss is None else returned}. "
+            f"{type(self.module).__name__}.{self._method_name} returned {returned}. "
             "Return the batch's mean loss as a tensor, or a dict that has it under 'loss'."
         )
 
@@ -91,7 +101,7 @@ class TrainingStepObjective(OwnLossObjective):
         super().__init__(module, l2, count)
         self.lightnings_closure: Callable[[], Any] = lambda: None
         self.present = NO_PIECE  # what Lightning's closure is to run on
-        self.has_lightnings_batch = True  # or else other examples, which the method has chosen
+        self.has_lightnings_batch = True  # False if the method has chosen other examples for the step
         self._batch_idx = 0
         self._runs = 0  # of Lightning's closure on its present batch
         self._earlier: list[tuple[Piece, int, RandomState]] = []  # the batches that a step has accumulated
@@ -105,7 +115,8 @@ class TrainingStepObjective(OwnLossObjective):
 
     def training_step(self, run: Callable[..., Any], *rest: Any) -> Any:
         """Runs the module's `training_step` for Lightning's closure, and adds its loss to the tally."""
-        piece, accumulates = self.present, self.trainer.accumulate_grad_batches
+        piece = self.present
+        accumulates = self.trainer.accumulate_grad_batches
         if self._batch_idx % accumulates == 0:  # where Lightning zeroes the gradients
             self._tally = Tally()
             self._earlier = []
@@ -113,9 +124,10 @@ class TrainingStepObjective(OwnLossObjective):
             self._earlier.append((piece, self._batch_idx, RandomState(self.module.device)))
         self._runs += 1
         result = run(self._fresh(piece), *rest) if piece.size else None
-        if (loss := self._checked(result)) is not None:
+        loss = self._checked(result)
+        if loss is not None:
             self._note(piece, loss)
-        elif self.ranks.size > 1:  # where Lightning refuses None, since its own all-reduce would then hang
+        elif self.ranks.size > 1:  # on several ranks Lightning refuses None, since its own all-reduce would then hang
             return torch.zeros((), device=self.module.device, requires_grad=True)
         return result
 
@@ -142,15 +154,16 @@ class TrainingStepObjective(OwnLossObjective):
             self._replay_earlier_batches()
         others = iter(pieces)
         self.present = next(others, NO_PIECE)
-        runs = self._runs
+        runs_before = self._runs
         self.lightnings_closure()
-        if self._runs == runs and (self.calls > 1 or not self.has_lightnings_batch):
+        needs_own_run = self.calls > 1 or not self.has_lightnings_batch
+        if needs_own_run and self._runs == runs_before:
             raise UserError(
                 f"{type(self.module).__name__}.optimizer_step keeps the closure from the optimizer, which needs to "
                 "call it. Write optimizer.step(closure=optimizer_closure) there."
             )
         if not self._tally.examples and not self.has_lightnings_batch:
-            self._add(self.present)
+            self._add(self.present)  # the module may have skipped it only for its `batch_idx`
         for piece in others:
             self._add(piece)
         return self._finish()
@@ -176,7 +189,11 @@ class TrainingStepObjective(OwnLossObjective):
         return False
 
     def _own_loss(self, piece: Piece) -> Any:
-        """Calls `training_step`. Examples that are no batch of the epoch must not be dropped by a skip by index."""
+        """Calls `training_step` directly.
+
+        Examples that are no batch of the epoch must not be lost to a module that skips some values of `batch_idx`.
+        So if it skips them, the next few values are tried.
+        """
         result = None
         with internals.as_training_step(self.module):
             if not self._takes_index:

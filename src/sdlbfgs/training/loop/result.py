@@ -1,31 +1,34 @@
-"""What `result.json` says of a run that has ended."""
+"""Puts together what `result.json` says of a run that has ended."""
 
+import math
 import shlex
 from typing import Any
 
+import numpy as np
+
+from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.optim.optimizers import SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.run_folder.columns import Row, for_result
-from sdlbfgs.training.loop.build import sample_note
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.divergence import explain_rise, has_run_away, rise_of
-from sdlbfgs.training.loop.evaluation import uselessness
+from sdlbfgs.training.loop.introduction import sample_note
 from sdlbfgs.training.storage.job import Job
 
 
 def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> dict[str, Any]:
     """Returns the result of a run whose loop ended with this status. One that finished may still have run away."""
-    dataset, row = course.problem.dataset, rows[-1]
-    rise = explain_rise(job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged")
+    dataset = course.problem.dataset
+    row = rows[-1]
+    explanation = explain_rise(job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged")
     if status == "finished" and has_run_away(rows):
         status = "diverged"
     if status == "interrupted":
         message = f"Go on with: {job.folder.resume_command()}"
     elif status == "diverged":
-        message = rise
+        message = explanation
     else:
-        message = course.stop_reason if course.is_over else _stopping_callback(course.module.trainer)
-        message += course.answer_note
-    message = f"{message} {course.main.remark}".strip() if status == "finished" else message
+        reason = course.method.stop_reason if course.is_over else _stopping_callback(course.module.trainer)
+        message = f"{reason}{course.answer_note} {course.main.remark}".strip()
     result = {"status": status, **for_result(row), "dataset": dataset.title, "message": message}
     result["code_version"] = course.problem.code_version
     result["data_version"] = course.problem.data_version
@@ -33,15 +36,47 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
         result["command"] = shlex.join(["sdlbfgs-train", *job.arguments])
     if isinstance(course.main.optimizer, SdLBFGS | SdLBFGSVR | SdBFGS):
         result["pairs"] = course.main.taken
-    if note := sample_note(dataset):
+    note = sample_note(dataset)
+    if note:
         result["evaluated_on"] = note
-    if status == "finished" and (warning := rise if rise_of(rows) > 1 else uselessness(dataset, row)):
-        result["warning"] = warning
+    if status == "finished":
+        warning = explanation if rise_of(rows) > 1 else _uselessness(dataset, row)
+        if warning:
+            result["warning"] = warning
     return result
 
 
+def _uselessness(dataset: Dataset, row: Row) -> str | None:
+    """Returns a warning if the model does no better on the test rows than a constant answer."""
+    constant = _constant_as_good(dataset, row)
+    if constant is None:
+        return None
+    return f"The model does no better than {constant}. Check the data, or try a larger budget or another optimizer."
+
+
+def _constant_as_good(dataset: Dataset, row: Row) -> str | None:
+    """Describes the training rows' constant answer, if that does as well as the model on the test rows."""
+    train = dataset.train.targets
+    test = dataset.test.targets
+    if train is None or test is None:
+        return None
+    if dataset.classes:
+        majority = np.bincount(train.ravel()).argmax()
+        accuracy = np.mean(test == majority)
+        if row["test_accuracy"] <= accuracy:
+            return f"always giving the majority class, which gets {accuracy:.2%}"
+    scale = dataset.preprocessing.target_scale
+    if scale:
+        error = scale.spread * math.sqrt(np.mean(test**2))  # the targets are standardized, so their mean is 0
+        if row["test_rmse"] >= 0.995 * error:
+            return f"always giving the mean, whose error is {error:.6g}"
+    return None
+
+
 def _stopping_callback(trainer: Any) -> str:
+    """Returns why a run stopped that neither its budget nor its method has ended."""
     for callback in trainer.early_stopping_callbacks:
-        if reason := getattr(callback, "stopping_reason_message", None):
+        reason = getattr(callback, "stopping_reason_message", None)
+        if reason:
             return f"It stopped early. {reason.removesuffix(' Signaling Trainer to stop.')}"
     return "A callback or the module stopped it."

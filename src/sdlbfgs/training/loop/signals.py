@@ -14,29 +14,33 @@ SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 def find_requeue_signal() -> int | None:
     """Returns the signal on which submitit requeues this process, if submitit runs it."""
-    handlers = ((number, signal.getsignal(number)) for number in signal.Signals)
-    return next((n for n, each in handlers if getattr(each, "__name__", "") == "checkpoint_and_try_requeue"), None)
+    for number in signal.Signals:
+        if getattr(signal.getsignal(number), "__name__", "") == "checkpoint_and_try_requeue":
+            return number
+    return None
 
 
 class StopRequest:
     """Notes the signals that arrive. A second Ctrl-C stops at once, and leaves the last checkpoint as it was."""
 
     def __init__(self, requeue_signal: int | None = None) -> None:
-        self.made = self.wants_checkpoint = self._wants_requeue = False
+        self.made = False  # whether a signal has asked the run to stop
+        self.wants_checkpoint = False
+        self._wants_requeue = False
         self._requeue_signal = requeue_signal
-        self._outer: dict[int, Any] = {}
+        self._outer_handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequest":
         if threading.current_thread() is threading.main_thread():
             for number in filter(None, (*SIGNALS, self._requeue_signal)):
-                self._outer[number] = signal.signal(number, self._receive) or signal.SIG_DFL
+                self._outer_handlers[number] = signal.signal(number, self._receive) or signal.SIG_DFL
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._outer.items():
+        for number, handler in self._outer_handlers.items():
             signal.signal(number, handler)
-        if self._requeue_signal and self._wants_requeue and callable(self._outer[self._requeue_signal]):
-            self._outer[self._requeue_signal](self._requeue_signal, None)
+        if self._requeue_signal and self._wants_requeue and callable(self._outer_handlers[self._requeue_signal]):
+            self._outer_handlers[self._requeue_signal](self._requeue_signal, None)
 
     def _receive(self, number: int, _: object) -> None:
         if self.made and number == signal.SIGINT:
@@ -45,4 +49,5 @@ class StopRequest:
             self.wants_checkpoint = True
         else:
             self.made = True
-            self._wants_requeue |= number == self._requeue_signal
+            if number == self._requeue_signal:
+                self._wants_requeue = True

@@ -11,26 +11,26 @@ from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row, logged_name
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.logged import Logged
 
-# What a hook with one of these words in its name logs, no validation and no `training_step` has shown before training.
+# A hook with one of these words in its name has not run before training, so what it logs is not yet known.
 _LATER_HOOKS = ("on_train_batch", "on_train_epoch", "on_test", "backward", "optimizer_step", "zero_grad", "clipping")
 
 
 def check_watched_before_training(trainer: Any, course: Course, first_row: Row, logged: Logged) -> None:
     """Refuses a name that nothing will log, as far as that can be known from the first evaluation."""
-    ours = {name for name, value in first_row.items() if not math.isnan(value) or name == "train_loss"}
-    theirs = course.evaluator.quiet.names | logged.seen_before_training
+    our_columns = {name for name, value in first_row.items() if not math.isnan(value) or name == "train_loss"}
+    logged_names = course.evaluator.quiet.names | logged.seen_before_training
 
     def check(subject: str, name: str, known: set[str]) -> None:
         bare = name.removesuffix("_step").removesuffix("_epoch")
-        if name not in known and bare not in theirs and not _may_come_later(trainer, course, name):
+        if name not in known and bare not in logged_names and not _may_come_later(trainer, course, name):
             raise _never_logged(subject, known)
 
     metric = course.config.tune.metric
     if metric not in OWN_COLUMNS:
-        check(f"tune.metric={metric}", metric, ours | set(map(logged_name, theirs)))
+        check(f"tune.metric={metric}", metric, our_columns | set(map(logged_name, logged_names)))
     for callback in _watchers(trainer):
         subject = f"{type(callback).__name__} watches {callback.monitor}, which"
-        check(subject, callback.monitor, {*ours, *theirs, "epoch"})
+        check(subject, callback.monitor, {*our_columns, *logged_names, "epoch"})
 
 
 def check_watched_now(trainer: Any) -> None:
@@ -42,20 +42,24 @@ def check_watched_now(trainer: Any) -> None:
 
 
 def check_tuned_metric(metric: str, last_row: Row) -> None:
+    """Refuses a `tune.metric` that the finished run has never logged."""
     if metric not in (*OWN_COLUMNS, *last_row):
         raise _never_logged(f"tune.metric={metric}", last_row)
 
 
 def _watchers(trainer: Any) -> list[Any]:
+    """Returns the callbacks that would fail without the metric that they monitor."""
     callbacks = (*trainer.early_stopping_callbacks, *trainer.checkpoint_callbacks)
     return [each for each in callbacks if getattr(each, "monitor", None) and getattr(each, "strict", True)]
 
 
 def _looks_at_validations(callback: Any) -> bool:
+    """Tells whether the callback reads its metric after each validation, and not at the end of a training epoch."""
     return not any(vars(callback).get(name) for name in ("_check_on_train_epoch_end", "_save_on_train_epoch_end"))
 
 
 def _may_come_later(trainer: Any, course: Course, name: str) -> bool:
+    """Tells whether a name that the first evaluation did not log may yet be logged."""
     methods = own_methods(course.module)
     has_unseen_validation = "validation_step" in methods and not trainer.num_sanity_val_steps
     # A step that several stages share often puts the stage into the names that it logs.
@@ -78,12 +82,12 @@ def _may_log(owner: Any, hook: str) -> bool:
     function = inspect.unwrap(getattr(type(owner), hook))
     if not inspect.isfunction(function):
         return True
-    return any(
-        "log" in name
-        or "metrics" in name
-        or inspect.isfunction(function.__globals__.get(name, getattr(type(owner), name, None)))
-        for name in function.__code__.co_names
-    )
+    for name in function.__code__.co_names:
+        method = getattr(type(owner), name, None)
+        named = function.__globals__.get(name, method)
+        if "log" in name or "metrics" in name or inspect.isfunction(named):
+            return True
+    return False
 
 
 def _never_logged(subject: str, known: Collection[str]) -> UserError:

@@ -1,1 +1,1 @@
-"""From an `optimizer` config to a method."""
+"""Turns an `optimizer` config into a method: an optimizer with its batches, its step size and its cost."""

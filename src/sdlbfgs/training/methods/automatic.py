@@ -26,17 +26,21 @@ class AutomaticMethod(Method):
     def __init__(self, setting: Setting) -> None:
         setting.require_finite_sum()
         weights = setting.objective.weights
+        # The controller reads these two attributes.
         self.size = setting.size
         self.may_back_off = setting.objective.ranks.size == 1
         self._controller = Controller(weights, self, setting.seed)
-        first_order = replace(setting, batch_size=self._controller.first_batch_size, accumulates=1)
-        super().__init__(first_order, torch.optim.Optimizer(weights, {"lr": 1.0}), calls=2)
+        setting = replace(setting, batch_size=self._controller.first_batch_size, accumulates=1)
+        super().__init__(setting, torch.optim.Optimizer(weights, {"lr": 1.0}), calls=2)
 
     def closure(self, indices: Tensor | None) -> Closure:
+        """Returns the controller's closure for these examples, or for all of them."""
         is_check = indices is None or len(indices) == self._controller.workspace.check_size
         draw = FIXED_DRAW if is_check else self.setting.meter.step  # a check must see the same examples each time
         closure = self.setting.objective.closure(self.setting.pieces_of(indices, draw))
-        return lambda: required(closure()) if is_check else self._or_no_gradient(closure())
+        if is_check:
+            return lambda: required(closure())
+        return lambda: self._or_no_gradient(closure())
 
     def _or_no_gradient(self, value: float | None) -> float:
         """Lets a batch that the module has skipped count as one with no gradient, at the best objective so far."""
@@ -47,6 +51,7 @@ class AutomaticMethod(Method):
         return self._controller.workspace.best.objective
 
     def sfo_left(self) -> float:
+        """Returns the SFO calls that the controller may still spend, within the limits on calls and on seconds."""
         meter = self.setting.meter
         # A round's last check is paid even if the time has run out, since without it the round would be lost.
         in_time = max(meter.sfo_in_time(), self._controller.workspace.check_size)
@@ -63,7 +68,7 @@ class AutomaticMethod(Method):
         return sfo // self.sampler.batch_size
 
     def can_step(self) -> bool:
-        """Leaves it to the controller, which finds that the run is over only when it is asked for a step."""
+        """Returns True, since the controller finds that the run is over only when it is asked for a step."""
         return True
 
     def begin_step(self) -> float:

@@ -28,20 +28,23 @@ class Ended(Exception):
 
 
 class Abort(BaseException):
-    """Leaves an optimizer's step, past any `except Exception` there: for its cause, or else for the budget's end."""
+    """Leaves an optimizer's step, past any `except Exception` in it.
+
+    It carries the error that is its `__cause__`. With none, it means that the budget is spent.
+    """
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a run gives to the function that builds its method."""
+    """Everything that a run gives to the function that builds its method."""
 
     module: nn.Module
-    parameters: list[Tensor]  # for an optimizer that takes frozen ones too, and trains them once they thaw
+    parameters: list[Tensor]  # frozen ones too, for an optimizer that can train them once they thaw
     objective: Objective
     meter: Meter
     size: int  # the number of training examples
     is_stream: bool
-    pieces_of: Callable[[Tensor | None, int], Pieces]  # from some examples, or None for all, and a draw
+    pieces_of: Callable[[Tensor | None, int], Pieces]  # takes the examples' indices, or None for all, and a draw
     schedule: Schedule
     batch_size: int
     accumulates: int  # batches in a step
@@ -68,10 +71,10 @@ class Method:
     search_passes = 0  # that a line search may add to a step
     has_own_batches = False  # whether a step's examples are other than the sampler's next batch
     searches = False  # whether it finds its own steps on one fixed set of weights, with no schedule and no clipping
-    remark = ""  # which ends the run's message
+    remark = ""  # a sentence to add to the message of a finished run
 
     def __init__(self, setting: Setting, optimizer: Any, calls: int = 1, inner_steps: int | None = None) -> None:
-        """`calls` is how often a step usually calls its closure."""
+        """Makes the method for an optimizer whose step usually calls its closure `calls` times."""
         if calls > 1:
             setting.refuse_scaler()
         self.setting = setting
@@ -89,12 +92,13 @@ class Method:
 
     def prepare(self) -> None:
         """Builds the optimizer's engine, and compiles its kernels, before the clock starts."""
-        getattr(self.optimizer, "next_closure_calls", None)
+        getattr(self.optimizer, "next_closure_calls", None)  # reading this property builds the engine
 
     def next_cost(self) -> int:
         """Returns the SFO calls of the next step, or the fewest that it can take."""
         step_cost = getattr(self.optimizer, "next_closure_calls", 1) * self.sampler.batch_size
-        return step_cost + self.snapshot_is_due() * self.setting.size
+        snapshot_cost = self.setting.size if self.snapshot_is_due() else 0
+        return step_cost + snapshot_cost
 
     def steps_within(self, sfo: int) -> int:
         """Returns how many steps so many SFO calls pay for from the start, or the most that they can."""
@@ -113,11 +117,12 @@ class Method:
 
     def begin_step(self) -> float:
         """Gives the optimizer the next step's size, and returns that."""
-        step_size = self.lr * self._factor()
+        step_size = self.lr * self._schedule_factor()
         for group in self.optimizer.param_groups:
             group["lr"] = step_size
-        if "total_steps" in (first := self.optimizer.param_groups[0]):  # a warm start or a new budget changes them
-            first["total_steps"] = self.taken + self.setting.meter.steps_left(self.next_cost())
+        first_group = self.optimizer.param_groups[0]
+        if "total_steps" in first_group:  # it is set in each step, since a warm start or a new budget changes it
+            first_group["total_steps"] = self.taken + self.setting.meter.steps_left(self.next_cost())
         return step_size
 
     def step(self, closure: Closure) -> float | None:
@@ -126,8 +131,10 @@ class Method:
             loss = closure()
             if loss is not None:
                 self._step_through_scaler()
+        elif self._lacks_snapshot():
+            loss = closure()  # Lightning needs a call, though no step is possible
         else:
-            loss = closure() if self._lacks_snapshot() else self.optimizer.step(closure)
+            loss = self.optimizer.step(closure)
         if loss is not None and not math.isfinite(loss):
             raise Diverged
         return loss
@@ -138,8 +145,7 @@ class Method:
 
     def pair_counts(self) -> tuple[int, int]:
         """Returns how many pairs had s'y < 0, and how many were damped."""
-        negative, damped = (getattr(self.optimizer, name, 0) for name in ("negative_curvature", "damped"))
-        return negative if isinstance(negative, int) else 0, damped if isinstance(damped, int) else 0
+        return _count_in(self.optimizer, "negative_curvature"), _count_in(self.optimizer, "damped")
 
     def state_dict(self) -> dict[str, Any]:
         return {"optimizer": self.optimizer.state_dict(), "taken": self.taken}
@@ -152,7 +158,8 @@ class Method:
         """Returns what Lightning would save of the optimizer, with no second copy of what `state` has."""
         return state["optimizer"]
 
-    def _factor(self) -> float:
+    def _schedule_factor(self) -> float:
+        """Returns the schedule's factor on `lr` for the next step."""
         meter = self.setting.meter
         return self.setting.schedule(self.taken + 1, meter.fraction(), meter.fraction(ahead=self.next_cost()))
 
@@ -164,3 +171,9 @@ class Method:
         """Steps unless a gradient overflowed float16, and adapts the loss's scale."""
         self.setting.scaler.step(self.optimizer)
         self.setting.scaler.update()
+
+
+def _count_in(optimizer: Any, name: str) -> int:
+    """Returns the optimizer's count of this name, or 0. A custom optimizer may use the name for something else."""
+    count = getattr(optimizer, name, 0)
+    return count if isinstance(count, int) else 0

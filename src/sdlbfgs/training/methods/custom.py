@@ -18,7 +18,7 @@ from sdlbfgs.training.methods.base import Abort, Ended, Method, Setting
 from sdlbfgs.training.methods.foreign_state import restore, snapshot
 from sdlbfgs.training.methods.step_closure import Skipped, StepClosure
 
-SNAPSHOTS_FROM = 50  # calls before the budget's end, from where a step may have to be undone
+UNDO_WITHIN = 50  # calls of the budget's end, where the state is copied before each step so that it can be undone
 
 
 class CustomMethod(Method):
@@ -36,7 +36,8 @@ class CustomMethod(Method):
         if isinstance(optimizer, FlatOptimizer) or (needs_closure and arguments[0].name == "closure"):
             setting.refuse_scaler()
         self.has_own_batches = full_batch
-        self.calls_again = self._takes_closure = bool(arguments) and not setting.scaler
+        self._takes_closure = bool(arguments) and not setting.scaler
+        self.calls_again = self._takes_closure
         self._has_modes = all(callable(getattr(optimizer, mode, None)) for mode in ("train", "eval"))
         # Whether it wants a gradient before its step, as after `loss.backward()`. The first step shows that.
         self._wants_gradient: bool | None = None
@@ -49,38 +50,48 @@ class CustomMethod(Method):
         return min(self._gradients_a_step, default=1) * self.sampler.batch_size
 
     def begin_step(self) -> float:
-        self._lr_factor = self._factor()
+        self._lr_factor = self._schedule_factor()
         return self.lr * self._lr_factor
 
     @torch.no_grad()
     def step(self, closure: Closure) -> float | None:
-        setting, cost = self.setting, self.sampler.batch_size
-        meter = setting.meter
-        began = meter.sfo
-        seed = self._seed_of(0 if self.has_own_batches else self.taken, setting.objective.ranks.rank + 1)
-        guarded = StepClosure(setting, closure, cost, seed)
-        reach = max(SNAPSHOTS_FROM, 2 * max(self._gradients_a_step, default=0)) * cost
-        may_be_cut = meter.max_sfo is not None and began + reach > meter.max_sfo
-        before = snapshot(self.optimizer, setting.parameters) if may_be_cut else None
+        setting = self.setting
+        cost = self.sampler.batch_size
+        sfo_before = setting.meter.sfo
+        step_closure = StepClosure(setting, closure, cost, self._seed_of_batch())
+        state_before = snapshot(self.optimizer, setting.parameters) if self._may_be_cut() else None
         try:
-            self._step(guarded)
+            self._step(step_closure)
         except Abort as abort:
             if abort.__cause__:
                 raise abort.__cause__ from None
-            torch._foreach_copy_(guarded.weights, guarded.start)
-            if before:
-                restore(self.optimizer, setting.parameters, before, strict=False)
+            torch._foreach_copy_(step_closure.weights, step_closure.start)
+            if state_before:
+                restore(self.optimizer, setting.parameters, state_before, strict=False)
             if isinstance(abort, Skipped):
                 return None
             raise Ended from None
-        counts = [*self._gradients_a_step, math.ceil((meter.sfo - began) / cost)]
+        gradients = math.ceil((setting.meter.sfo - sfo_before) / cost)
+        counts = [*self._gradients_a_step, gradients]
         self._gradients_a_step = [min(counts), max(counts)]
-        return guarded.first_loss
+        return step_closure.first_loss
+
+    def _may_be_cut(self) -> bool:
+        """Tells whether the budget's end is so near that it may fall within the next step."""
+        meter = self.setting.meter
+        calls = max(UNDO_WITHIN, 2 * max(self._gradients_a_step, default=0))
+        return meter.max_sfo is not None and meter.sfo + calls * self.sampler.batch_size > meter.max_sfo
+
+    def _seed_of_batch(self) -> int:
+        """Returns this rank's seed for dropout. On the full batch it never changes, so that the loss is a fixed one."""
+        step = 0 if self.has_own_batches else self.taken
+        return self._seed_of(step, stream=self.setting.objective.ranks.rank + 1)
 
     def _seed_of(self, step: int, stream: int) -> int:
         return hash((self.setting.seed, step, stream))
 
     def _step(self, closure: StepClosure) -> None:
+        """Steps the optimizer, with a gradient beforehand unless it is known to want none."""
         meter = self.setting.meter
         # Under accumulation, Lightning has already begun the gradient at the present weights.
         if self._wants_gradient is False and self.accumulates == 1:
@@ -99,8 +110,9 @@ class CustomMethod(Method):
     def _call_step(self, closure: StepClosure) -> None:
         """Calls the optimizer. Each group's `lr` is scaled only for the step, so that it may adapt its own."""
         factor = self._lr_factor
-        groups = [(group, group["lr"]) for group in self.optimizer.param_groups if group.get("lr") and factor != 1]
-        for group, lr in groups:
+        scaled_groups = self.optimizer.param_groups if factor != 1 else []
+        own_lrs = [(group, group["lr"]) for group in scaled_groups if group.get("lr")]
+        for group, lr in own_lrs:
             group["lr"] = lr * factor
         try:
             # All ranks must take the same step, even if it is a random one.
@@ -116,12 +128,13 @@ class CustomMethod(Method):
                 f"The optimizer failed in step {self.taken + 1:,} ({reason_and_place(error)}). Check its keys and code."
             ) from error
         finally:
-            for group, lr in groups:
-                group["lr"] = lr if group["lr"] == lr * factor else group["lr"] / factor
+            for group, lr in own_lrs:
+                is_untouched = group["lr"] == lr * factor
+                group["lr"] = lr if is_untouched else group["lr"] / factor
 
     @torch.no_grad()
     def answer(self) -> list[Tensor] | None:
-        """Returns a schedule-free optimizer's weights in `eval` mode. Its `train` does not undo that to the bit."""
+        """Returns the weights that a schedule-free optimizer gives in its `eval` mode."""
         if not self._has_modes:
             return None
         parameters = self.setting.parameters
@@ -129,7 +142,7 @@ class CustomMethod(Method):
         self.optimizer.eval()
         answer = [parameter.clone() for parameter in parameters]
         self.optimizer.train()
-        torch._foreach_copy_(parameters, iterate)
+        torch._foreach_copy_(parameters, iterate)  # `train` does not undo `eval` to the bit
         return answer
 
     def state_dict(self) -> dict[str, Any]:
@@ -153,6 +166,7 @@ class CustomMethod(Method):
 
 
 def _keep_graphs(setting: Setting) -> None:
+    """Has each gradient keep its graph, or refuses a run in which that cannot work."""
     if setting.objective.ranks.size > 1:
         raise UserError("optimizer.create_graph=true runs in one process. Set trainer.devices=1.")
     if setting.scaler:

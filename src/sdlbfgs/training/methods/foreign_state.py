@@ -1,13 +1,14 @@
 """The state of an optimizer that we did not write, as the tensors and plain values that a checkpoint may hold.
 
 torch's own `state_dict` misses attributes such as a step count, and its `load_state_dict` casts tensors to the
-weights' dtype. So unless a class brings its own two, its attributes are saved. They are restored in place, since
-other objects may share them.
+weights' dtype. So unless a class has a `state_dict` of its own, its attributes are saved. They are restored in place,
+since other objects may share them.
 """
 
 import random
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,9 @@ def snapshot(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
     """Returns a copy of an optimizer or any other value, in which the `weights` stand as their numbers."""
     places = {id(weight): number for number, weight in enumerate(weights)}
 
-    def save(value: Any, above: tuple[int, ...]) -> Saved:
-        def each(items: Any) -> list[Saved]:
-            return [save(item, (*above, id(value))) for item in items]
+    def save(value: Any, enclosing_ids: tuple[int, ...]) -> Saved:
+        def save_all(items: Any) -> list[Saved]:
+            return [save(item, (*enclosing_ids, id(value))) for item in items]
 
         if type(value) in _PLAIN:
             return "plain", value
@@ -38,17 +39,19 @@ def snapshot(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
         if isinstance(value, Tensor):
             return "tensor", value.detach().clone()
         if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufc":
-            return "array" if isinstance(value, np.ndarray) else "scalar", torch.from_numpy(np.array(value))
-        if id(value) in above:
+            kind = "array" if isinstance(value, np.ndarray) else "scalar"
+            return kind, torch.from_numpy(np.array(value))
+        if id(value) in enclosing_ids:  # it contains itself
             return "object", type(value).__name__
         if isinstance(value, dict):
-            return "dict", each(value.items())
+            return "dict", save_all(value.items())
         if type(value) in (list, tuple, set):
-            return type(value).__name__, each(value)
+            return type(value).__name__, save_all(value)
         if isinstance(value, deque):
-            return "deque", (each(value), value.maxlen)
-        if (state := _state_of(value)) is not None:
-            return "stateful", (type(value).__name__, *each([state]))
+            return "deque", (save_all(value), value.maxlen)
+        state = _state_of(value)
+        if state is not None:
+            return "stateful", (type(value).__name__, *save_all([state]))
         return "object", type(value).__name__
 
     return save(root, ())
@@ -58,58 +61,95 @@ def snapshot(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
 def restore(root: Any, weights: Sequence[Tensor], saved: Saved, strict: bool = True) -> Any:
     """Puts a snapshot back into `root`, and returns the result.
 
-    An object of any other class stays as it is. If `root` has none in its place, `strict` refuses.
+    An object that the snapshot could not hold stays as it is in `root`. If it is missing there, `strict` refuses.
     """
+    return _Restorer(weights, strict).load(saved, root)
 
-    def load(saved: Saved, present: Any) -> Any:
+
+@dataclass
+class _Restorer:
+    """Loads saved values. Each method gets what is `present` in the value's place, to fill that if it can."""
+
+    weights: Sequence[Tensor]
+    strict: bool
+
+    def load(self, saved: Saved, present: Any = _ABSENT) -> Any:
         kind, contents = saved
         match kind:
             case "plain":
                 return contents
             case "weight":
-                return weights[contents]
+                return self.weights[contents]
             case "tensor":
-                return _load_tensor(contents, present, weights)
-            case "array" | "scalar":
-                return contents.numpy().copy()[... if kind == "array" else ()]
+                return self._tensor(contents, present)
+            case "array":
+                return contents.numpy().copy()
+            case "scalar":
+                return contents.numpy()[()]
             case "deque":
-                return deque((load(item, _ABSENT) for item in contents[0]), contents[1])
+                items, longest = contents
+                return deque(map(self.load, items), longest)
             case "list" | "tuple" | "set":
-                olds = present if isinstance(present, list | tuple) else ()
-                items = [load(item, olds[k] if k < len(olds) else _ABSENT) for k, item in enumerate(contents)]
-                if isinstance(present, list) and kind == "list":
-                    present[:] = items
-                    return present
-                return {"list": list, "tuple": tuple, "set": set}[kind](items)
+                return self._collection(kind, contents, present)
             case "dict":
-                present = present if isinstance(present, dict) else {}
-                pairs = [(load(key, _ABSENT), item) for _, (key, item) in contents]
-                loaded = {key: load(item, present.get(key, _ABSENT)) for key, item in pairs}
-                present.clear()
-                present.update(loaded)
-                return present
-        name = contents if kind == "object" else contents[0]
-        if type(present).__name__ != name:
-            if strict:
+                return self._dict(contents, present)
+            case "stateful":
+                class_name, state = contents
+                return self._object(class_name, state, present)
+        return self._object(contents, None, present)
+
+    def _tensor(self, saved: Tensor, present: Any) -> Tensor:
+        if not isinstance(present, Tensor):
+            # A single number stays where it is, since torch counts its steps on the CPU.
+            device = self.weights[0].device if self.weights and saved.dim() else saved.device
+            return saved.to(device, copy=True)
+        fits = (present.shape, present.dtype, present.layout) == (saved.shape, saved.dtype, torch.strided)
+        if fits and present.is_contiguous() and not any(present is weight for weight in self.weights):
+            return present.copy_(saved)
+        return saved.to(present.device, copy=True)
+
+    def _collection(self, kind: str, saved_items: list[Saved], present: Any) -> Any:
+        present_items = iter(present if isinstance(present, list | tuple) else ())
+        items = [self.load(item, next(present_items, _ABSENT)) for item in saved_items]
+        if isinstance(present, list) and kind == "list":
+            present[:] = items
+            return present
+        return {"list": list, "tuple": tuple, "set": set}[kind](items)
+
+    def _dict(self, saved_pairs: list[Saved], present: Any) -> dict:
+        target = present if isinstance(present, dict) else {}
+        loaded = {}
+        for _, (saved_key, saved_value) in saved_pairs:
+            key = self.load(saved_key)
+            loaded[key] = self.load(saved_value, target.get(key, _ABSENT))
+        target.clear()
+        target.update(loaded)
+        return target
+
+    def _object(self, class_name: str, state: Saved | None, present: Any) -> Any:
+        if type(present).__name__ != class_name:
+            if self.strict:
                 raise UserError(
-                    f"The optimizer's state has a {name}, which a checkpoint cannot hold, so this run cannot go on. "
-                    "Give the class a state_dict and load_state_dict of tensors and plain values, and start a new run."
+                    f"The optimizer's state has a {class_name}, which a checkpoint cannot hold, so this run cannot go "
+                    "on. Give the class a state_dict and load_state_dict of tensors and plain values, and start a new "
+                    "run."
                 )
             return None if present is _ABSENT else present
-        if kind == "stateful":
-            _set_state(present, load(contents[1], vars(present) if _is_its_attributes(present) else _ABSENT))
+        if state is not None:
+            present_state = vars(present) if _is_saved_by_attributes(present) else _ABSENT
+            _set_state(present, self.load(state, present_state))
         return present
 
-    return load(saved, root)
 
-
-def _is_its_attributes(value: Any) -> bool:
+def _is_saved_by_attributes(value: Any) -> bool:
+    """Tells whether the value is an optimizer with no `state_dict` of its own."""
     return isinstance(value, Optimizer) and type(value).state_dict is Optimizer.state_dict
 
 
 def _state_of(value: Any) -> Any:
+    """Returns the state of an optimizer or a random generator, and None for any other value."""
     if isinstance(value, Optimizer):
-        return vars(value) if _is_its_attributes(value) else value.state_dict()
+        return vars(value) if _is_saved_by_attributes(value) else value.state_dict()
     if isinstance(value, np.random.Generator):
         return value.bit_generator.state
     if isinstance(value, torch.Generator):
@@ -124,14 +164,5 @@ def _set_state(value: Any, state: Any) -> None:
         value.set_state(state.cpu())
     elif isinstance(value, random.Random):
         value.setstate(state)
-    elif not _is_its_attributes(value):
+    elif not _is_saved_by_attributes(value):
         value.load_state_dict(state)
-
-
-def _load_tensor(saved: Tensor, present: Any, weights: Sequence[Tensor]) -> Tensor:
-    if isinstance(present, Tensor):
-        fits = (present.shape, present.dtype, present.layout) == (saved.shape, saved.dtype, torch.strided)
-        if fits and present.is_contiguous() and not any(present is weight for weight in weights):
-            return present.copy_(saved)
-        return saved.to(present.device, copy=True)
-    return saved.to(weights[0].device if weights and saved.dim() else saved.device, copy=True)  # steps count on the CPU

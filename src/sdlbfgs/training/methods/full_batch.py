@@ -19,8 +19,8 @@ from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.training.methods.base import SPENT, Abort, Diverged, Ended, Method, Setting
 from sdlbfgs.training.methods.least_squares import as_user_error, count_residuals
 
-SEARCH_PASSES = 25
-Call = dict[str, Any]  # the point, the gradient and the objective of one call of the closure
+SEARCH_PASSES = 25  # the most calls of the closure in one line search
+Visit = dict[str, Any]  # the point, the gradient and the objective of one call of the closure
 
 
 class Lbfgs(torch.optim.LBFGS):
@@ -70,13 +70,15 @@ class FullBatchMethod(Method):
         self._weights = setting.objective.weights
         self._reads_graph = isinstance(optimizer, LevenbergMarquardt)
         # A step begins by evaluating the point at which the last one ended. That is not charged twice.
-        self._start: Call | None = None
-        self._lowest_and_latest: list[Call] = []  # of this step's calls
+        self._start: Visit | None = None
+        self._lowest: Visit | None = None  # of this step's calls
+        self._latest: Visit | None = None
         self._statistics: list[Tensor] = []  # the buffers, which only a call that lowers the objective may change
         self._is_first_call = True
 
     def next_cost(self) -> int:
-        return (1 if self._start else 2) * self.setting.size + self._jacobian_rows
+        calls = 1 if self._start else 2
+        return calls * self.setting.size + self._jacobian_rows
 
     def steps_within(self, sfo: int) -> int:
         return sfo // self.setting.size
@@ -90,7 +92,8 @@ class FullBatchMethod(Method):
 
     @torch.no_grad()
     def step(self, closure: Closure) -> float | None:
-        self._lowest_and_latest = [self._start] if self._start else []
+        self._lowest = self._start
+        self._latest = None
         self._is_first_call = True
         self._keep_statistics()
         self.setting.meter.sfo += self._jacobian_rows
@@ -101,20 +104,22 @@ class FullBatchMethod(Method):
             raise abort.__cause__ or Ended from None
         finally:
             self._restore_statistics()
-            self._start = None if self._reads_graph else self._call_at_present_point()
+            self._start = None if self._reads_graph else self._visit_to_present_point()
 
     def _call(self, closure: Closure) -> float:
-        is_first, self._is_first_call = self._is_first_call, False
-        if is_first and self._start and self._call_at_present_point():
+        """Answers the optimizer's call, and remembers the points at which its step may end."""
+        is_first = self._is_first_call
+        self._is_first_call = False
+        if is_first and self._start and self._visit_to_present_point():
             _set_gradient(self._weights, self._start["gradient"])
             return self._start["objective"]
         value = self._counted_call(closure)
         if is_first and not math.isfinite(value):
             raise Diverged
-        if not self._lowest_and_latest or value < self._lowest_and_latest[0]["objective"]:
-            self._lowest_and_latest = []
+        self._latest = {"point": self._point(), "gradient": self._gradient(), "objective": value}
+        if not self._lowest or value < self._lowest["objective"]:
+            self._lowest = self._latest
             self._keep_statistics()
-        self._lowest_and_latest[1:] = [{"point": self._point(), "gradient": self._gradient(), "objective": value}]
         return value
 
     def _counted_call(self, closure: Closure) -> float:
@@ -134,15 +139,20 @@ class FullBatchMethod(Method):
     def _jacobian_rows(self) -> int:
         return count_residuals(self.setting, self.optimizer, None) if self._reads_graph else 0
 
-    def _call_at_present_point(self) -> Call | None:
+    def _visit_to_present_point(self) -> Visit | None:
+        """Returns the lowest or the latest call, if it was made at the weights as they are now."""
         point = self._point()
-        return next((call for call in self._lowest_and_latest if torch.equal(call["point"].to(point), point)), None)
+        for visit in (self._lowest, self._latest):
+            if visit and torch.equal(visit["point"].to(point), point):
+                return visit
+        return None
 
     def _point(self) -> Tensor:
         return torch.cat([weight.detach().flatten() for weight in self._weights])
 
     def _gradient(self) -> Tensor:
-        return torch.cat([(torch.zeros_like(w) if w.grad is None else w.grad).flatten() for w in self._weights])
+        gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self._weights]
+        return torch.cat([gradient.flatten() for gradient in gradients])
 
     def _keep_statistics(self) -> None:
         self._statistics = [buffer.clone() for buffer in self.setting.module.buffers()]
@@ -156,11 +166,13 @@ class FullBatchMethod(Method):
         return super().state_dict() | {"start": self._start}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if "solver" in state:  # SSBroyden's in a run of format 2, which held the solver alone
+        if "solver" in state:  # a run of format 2 saved SSBroyden's solver without the optimizer round it
             solver = state["solver"]
-            own = self.optimizer.state_dict() | {"format_version": 1, "engine": solver}
-            state = state | {"optimizer": own, "start": solver["checks"][1] if solver["search"] else None}
-        elif known := state.get("known"):  # L-BFGS's before format 4
+            optimizer_state = self.optimizer.state_dict() | {"format_version": 1, "engine": solver}
+            start = solver["checks"][1] if solver["search"] else None
+            state = state | {"optimizer": optimizer_state, "start": start}
+        elif state.get("known"):  # before format 4, a run of L-BFGS saved its start under other names
+            known = state["known"]
             state = state | {"start": known | {"objective": known["value"]}}
         super().load_state_dict(state)
         self._start = state.get("start")

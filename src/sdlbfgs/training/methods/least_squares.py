@@ -22,7 +22,13 @@ from sdlbfgs.optim.gauss_newton import StochasticGaussNewton
 from sdlbfgs.optim.least_squares.recording import Recorder
 from sdlbfgs.training.methods.base import Abort, Diverged, Ended, Method, Setting
 
-CALLS = 2  # of the closure in a step, unless that is halved
+CALLS = 2  # of the closure in a step; one that has to be shortened takes more
+# The words by which an optimizer's message names a remedy, and the config's words for the same.
+_REMEDIES_IN_CONFIG = {
+    "StochasticGaussNewton on": "optimizer=gauss_newton",
+    "SSBroyden": "optimizer=ssbroyden",
+    "a new batch": "batch_size",
+}
 
 
 class GaussNewtonMethod(Method):
@@ -58,6 +64,7 @@ class GaussNewtonMethod(Method):
 
     @cached_property
     def _usual_rows(self) -> int:
+        """The rows of a batch's Jacobian, as measured on the first examples."""
         return count_residuals(self.setting, self.optimizer, torch.arange(self.sampler.batch_size))
 
 
@@ -68,7 +75,8 @@ def count_residuals(setting: Setting, optimizer: torch.optim.Optimizer, examples
     uncounted.adapt_to(optimizer)
     pieces = setting.pieces_of(examples, FIXED_DRAW)
     with as_user_error(), uncounted.evaluating():
-        recorder.around(lambda: uncounted.compute(pieces()))()
+        recorded_closure = recorder.around(lambda: uncounted.compute(pieces()))
+        recorded_closure()
     return recorder.evaluation.count
 
 
@@ -78,10 +86,5 @@ def as_user_error() -> Iterator[None]:
     try:
         yield
     except ClosureError as error:
-        keys = {
-            "StochasticGaussNewton on": "optimizer=gauss_newton",
-            "SSBroyden": "optimizer=ssbroyden",
-            "a new batch": "batch_size",
-        }
-        remedies = " or ".join(key for words, key in keys.items() if words in str(error))
+        remedies = " or ".join(key for words, key in _REMEDIES_IN_CONFIG.items() if words in str(error))
         raise UserError(f"{error} Here that is {remedies}." if remedies else str(error)) from error

@@ -1,4 +1,4 @@
-"""What a run has spent, and what it may spend."""
+"""The count of what a run has spent, against what it may spend."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Meter(Count):
     seconds: float = 0.0
     wanted: int = 0  # the SFO calls that the budget would need for what it last refused
     timed_sfo: int = 0  # the SFO calls that the seconds cover
-    first_rate: float = 1.0  # SFO calls a second, until some are spent
+    first_rate: float = 1.0  # a guess of the SFO calls a second, from before the first step
 
     def affords(self, sfo: int) -> bool:
         """Tells whether the budget allows one more step that costs `sfo`."""
@@ -33,19 +33,29 @@ class Meter(Count):
         """Returns how many more SFO calls the seconds will allow, at the rate so far."""
         if self.max_seconds is None:
             return math.inf
-        # The guess counts as a hundredth of the budget, so that a slow first step does not set the plan.
+        # `first_rate` counts as if it had held for a hundredth of the budget, so one slow step does not set the plan.
         prior = self.max_seconds / 100
         rate = (self.timed_sfo + self.first_rate * prior) / (self.seconds + prior)
-        return max((self.max_seconds - self.seconds) * rate - (self.sfo - self.timed_sfo), 0)
+        untimed_sfo = self.sfo - self.timed_sfo
+        return max((self.max_seconds - self.seconds) * rate - untimed_sfo, 0)
 
     def steps_left(self, sfo: int) -> int:
         """Returns how many more steps of this cost the budget allows."""
-        limits = [] if self.max_steps is None else [self.max_steps - self.step]
-        limits += [] if self.max_sfo is None else [(self.max_sfo - self.sfo) // sfo]
-        return min(limits + ([] if self.max_seconds is None else [math.ceil(self.sfo_in_time() / sfo)]))
+        limits = []
+        if self.max_steps is not None:
+            limits.append(self.max_steps - self.step)
+        if self.max_sfo is not None:
+            limits.append((self.max_sfo - self.sfo) // sfo)
+        if self.max_seconds is not None:
+            limits.append(math.ceil(self.sfo_in_time() / sfo))
+        return min(limits)
 
     def fraction(self, ahead: int = 0) -> float:
         """Returns the share spent of whichever limit is nearest, now or after a step of `ahead` SFO calls."""
-        seconds = self.seconds + (ahead and ahead * self.seconds / max(self.sfo, 1))
-        spent = (self.sfo + ahead, self.max_sfo), (self.step + bool(ahead), self.max_steps), (seconds, self.max_seconds)
+        steps = self.step
+        seconds = self.seconds
+        if ahead:
+            steps += 1
+            seconds += ahead * self.seconds / max(self.sfo, 1)
+        spent = [(self.sfo + ahead, self.max_sfo), (steps, self.max_steps), (seconds, self.max_seconds)]
         return max((amount / limit for amount, limit in spent if limit), default=0.0)

@@ -12,11 +12,11 @@ from sdlbfgs.errors import UserError
 
 
 def hidden_matrices(model: nn.Module) -> list[Tensor]:
-    """Returns the matrices and kernels, but for embeddings, the output layer and a deeper network's input layer."""
-    embeddings = [each.weight for each in model.modules() if isinstance(each, nn.Embedding | nn.EmbeddingBag)]
-    matrices = [each for each in model.parameters() if each.dim() > 1 and not any(each is e for e in embeddings)]
-    hidden = matrices[0 if embeddings or len(matrices) == 2 else 1 : -1]
-    return [each for each in hidden if each.requires_grad and each.is_contiguous()]
+    """Returns the matrices and kernels, except embeddings, the output layer and a deeper network's input layer."""
+    embeddings = {each.weight for each in model.modules() if isinstance(each, nn.Embedding | nn.EmbeddingBag)}
+    matrices = [weight for weight in model.parameters() if weight.dim() > 1 and weight not in embeddings]
+    first = 0 if embeddings or len(matrices) == 2 else 1
+    return [weight for weight in matrices[first:-1] if weight.requires_grad and weight.is_contiguous()]
 
 
 class _WithoutBfloat16(TorchFunctionMode):
@@ -37,17 +37,20 @@ class MuonAndAdamW(torch.optim.Optimizer):
         parameters: list[Tensor],
         lr: float,
         weight_decay: float,
-        of_muon: dict[str, Any],
-        of_adamw: dict[str, Any],
+        muon_options: dict[str, Any],
+        adamw_options: dict[str, Any],
     ) -> None:
         if not hasattr(torch.optim, "Muon"):
             raise UserError(f"optimizer=muon needs torch 2.9, and this is {torch.__version__}. Upgrade torch.")
         super().__init__(parameters, {"lr": lr})
         self.hidden = hidden_matrices(model)
         self._matrices = [weight.detach().view(len(weight), -1) for weight in self.hidden]
-        others = [p for p in parameters if not any(p is each for each in self.hidden)]
-        self._adamw = torch.optim.AdamW([{"params": others}], lr, weight_decay=weight_decay, fused=True, **of_adamw)
-        self._muon = torch.optim.Muon([{"params": self._matrices}], lr, weight_decay, **of_muon)
+        hidden = set(self.hidden)
+        others = [weight for weight in parameters if weight not in hidden]
+        self._adamw = torch.optim.AdamW(
+            [{"params": others}], lr, weight_decay=weight_decay, fused=True, **adamw_options
+        )
+        self._muon = torch.optim.Muon([{"params": self._matrices}], lr, weight_decay, **muon_options)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
@@ -56,7 +59,8 @@ class MuonAndAdamW(torch.optim.Optimizer):
         for optimizer in (self._adamw, self._muon):
             optimizer.param_groups[0]["lr"] = self.param_groups[0]["lr"]
         self._adamw.step()
-        with _WithoutBfloat16() if any(matrix.is_cpu for matrix in self._matrices) else nullcontext():
+        is_on_cpu = any(matrix.is_cpu for matrix in self._matrices)
+        with _WithoutBfloat16() if is_on_cpu else nullcontext():
             self._muon.step()
         return loss
 

@@ -1,15 +1,14 @@
-"""One function per `optimizer` config. Its arguments are that config's keys."""
+"""Builds the method of each `optimizer` config. A function's arguments are that config's keys."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.optim.auto.quasi_newton import HISTORY_SIZE
 from sdlbfgs.optim.broyden import SSBroyden
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.optim.optimizers import MAX_HISTORY_SIZE, SVRG, SdBFGS, SdLBFGS, SdLBFGSVR
@@ -30,23 +29,12 @@ Damping = Literal["initial", "powell"]
 _WARM_START_BATCHES = 2  # a random stream of the run's seed, apart from the method's
 
 
-def numbers_per_parameter(optimizer: dict[str, Any]) -> int:
-    """Returns an upper estimate for a run: the weights, the method's state, and a copy of both for the checkpoint."""
-    if "_target_" in optimizer:
-        return 4
-    if optimizer["name"] == "sdlbfgs_auto":
-        return 4 * HISTORY_SIZE + 45
-    return 4 * int(optimizer.get("history_size", 0)) + {"sgd": 6, "ssbroyden": 20, "autosoap": 16}.get(
-        optimizer["name"], 12
-    )
-
-
 def warm_start(setting: Setting, keys: WarmStart) -> Method:
     """Returns the paper's start for variance reduction, which is SGD with a step of lr / k."""
-    own = replace(
+    warm_setting = replace(
         setting, schedule=inverse(), batch_size=keys.batch_size, accumulates=1, random_stream=_WARM_START_BATCHES
     )
-    return Method(own, torch.optim.SGD(setting.parameters, keys.lr))
+    return Method(warm_setting, torch.optim.SGD(setting.parameters, keys.lr))
 
 
 def sdlbfgs_auto(setting: Setting) -> Method:
@@ -102,16 +90,17 @@ def muon(
     betas: tuple[Decay, Decay] = (0.9, 0.999),
     eps: NonNegativeFloat = 1e-8,
 ) -> Method:
-    of_muon = {
+    muon_options = {
         "momentum": momentum,
         "nesterov": nesterov,
         "ns_steps": ns_steps,
         "ns_coefficients": ns_coefficients,
         "adjust_lr_fn": adjust_lr_fn,
     }
-    of_adamw = {"betas": betas, "eps": eps}
-    method = Method(setting, MuonAndAdamW(setting.module, setting.parameters, lr, weight_decay, of_muon, of_adamw))
-    if not method.optimizer.hidden:
+    adamw_options = {"betas": betas, "eps": eps}
+    optimizer = MuonAndAdamW(setting.module, setting.parameters, lr, weight_decay, muon_options, adamw_options)
+    method = Method(setting, optimizer)
+    if not optimizer.hidden:
         method.remark = NO_MATRIX
     return method
 
@@ -143,7 +132,7 @@ def gauss_newton(setting: Setting) -> Method:
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Method:
-    return _with_snapshots(setting, SVRG(setting.parameters, lr), 2, inner_steps)
+    return _with_snapshots(setting, SVRG(setting.parameters, lr), calls=2, inner_steps=inner_steps)
 
 
 def sdbfgs(setting: Setting, lr: StepSize) -> Method:
@@ -175,7 +164,8 @@ def sdlbfgs_vr(
 ) -> Method:
     with _refusing():
         optimizer = SdLBFGSVR(setting.parameters, lr, history_size, delta, damping, estimator, adaptive)
-    return _with_snapshots(setting, optimizer, 3 if estimator == "svrg" else 2, inner_steps)
+    calls = 3 if estimator == "svrg" else 2
+    return _with_snapshots(setting, optimizer, calls, inner_steps)
 
 
 @contextmanager
@@ -188,6 +178,7 @@ def _refusing() -> Iterator[None]:
 
 
 def _with_snapshots(setting: Setting, optimizer: torch.optim.Optimizer, calls: int, inner_steps: int | None) -> Method:
+    """Returns a method that takes a snapshot every `inner_steps` steps, or else once a pass."""
     setting.require_finite_sum()
     one_pass = max(setting.size // (setting.batch_size * setting.accumulates), 1)
     return Method(setting, optimizer, calls, inner_steps or one_pass)

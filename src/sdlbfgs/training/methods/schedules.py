@@ -1,6 +1,7 @@
-"""Step-size schedules: the factor on `optimizer.lr` at step k (from 1).
+"""The step-size schedules, with one function for each `schedule` config.
 
-They also get the share of the budget that is spent before that step, and after it.
+A schedule returns the factor on `optimizer.lr`. It gets the step's number k, which counts from 1, and the shares of
+the budget that are spent before and after that step.
 """
 
 import math
@@ -29,4 +30,11 @@ def cosine() -> Schedule:
 
 
 def linear(warm_up: Annotated[float, Field(ge=0, lt=1)]) -> Schedule:
-    return lambda k, before, after: min(after / warm_up if warm_up else 1.0, (1 - before) / (1 - warm_up), 1.0)
+    """Returns a schedule that rises over the share `warm_up` of the budget, and then falls to zero."""
+
+    def factor(k: int, before: float, after: float) -> float:
+        rising = after / warm_up if warm_up else 1.0
+        falling = (1 - before) / (1 - warm_up)
+        return min(rising, falling, 1.0)
+
+    return factor

@@ -48,7 +48,7 @@ class StepClosure:
         self._closure = closure
         self._cost = cost
         self._seed = seed
-        self._ahead: list[Tensor | None] | None = None
+        self._ahead: list[Tensor | None] | None = None  # the gradients that were computed ahead, until the first call
         self._watch = ExitStack()
 
     def compute_ahead(self) -> None:
@@ -76,11 +76,13 @@ class StepClosure:
             for weight, gradient in zip(self.weights, gradients, strict=True):
                 weight.grad = gradient
             return self.weights[0].new_tensor(self.first_loss)
-        self.moved_first |= gradients is not None
+        if gradients is not None:
+            self.moved_first = True
         with _past_the_optimizer():
             return self.weights[0].new_tensor(self._compute())
 
     def _before_reading(self) -> None:
+        """Makes sure of a gradient for an optimizer that reads one before it has called the closure."""
         if self.calls:
             return
         self.read_first = True

@@ -1,0 +1,61 @@
+"""The lines that a run prints before it trains: what its data is, and which code and keys it will not use."""
+
+import math
+
+from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.data.loaders import own_methods
+from sdlbfgs.training.config.schema import Config
+from sdlbfgs.training.loop.problem import TrainingProblem
+from sdlbfgs.training.methods.base import Method
+
+_PART_NAMES = {"train": "training", "val": "validation", "test": "test"}
+
+
+def introduction(config: Config, problem: TrainingProblem, method: Method) -> list[str]:
+    """Returns the lines that a run prints before it trains."""
+    dataset = problem.dataset
+    lines = [dataset.description]
+    if dataset.val:
+        lines.append(f"{dataset.size:,} examples are to train on, and {dataset.val.size:,} to validate.")
+    lines.append(sample_note(dataset))
+    unused = [*_unused_methods(problem), *dataset.unused, *_unused_keys(config, method)]
+    if unused:
+        lines.append(f"Not used: {', '.join(dict.fromkeys(unused))}.")
+    clips_by_value = config.trainer.gradient_clip_val and config.trainer.gradient_clip_algorithm == "value"
+    if clips_by_value and method.calls_again and not method.searches:
+        lines.append("Warning: clipping by value spoils the differences of gradients. Prefer the algorithm norm.")
+    return [line for line in lines if line]
+
+
+def sample_note(dataset: Dataset) -> str | None:
+    """Returns a sentence that names the parts of which evaluation sees only a sample, or None if it sees all."""
+    most = dataset.evaluation_size or math.inf
+    samples = [
+        f"{most:,} of the {part.size:,} {_PART_NAMES[name]} examples"
+        for name, part in dataset.parts.items()
+        if part.size > most
+    ]
+    return f"The metrics are of a fixed sample: {', '.join(samples)} (or set evaluation_size)." if samples else None
+
+
+def _unused_methods(problem: TrainingProblem) -> list[str]:
+    """Returns the methods of the user's module that the run will never call."""
+    if problem.is_wrapped:
+        return [name for name in own_methods(problem.module.module) if name != "forward"]
+    dataset = problem.dataset
+    unused = {"configure_optimizers": "configure_optimizers"}
+    if not dataset.val:
+        unused["validation_step"] = "validation_step (there is no validation set)"
+    if dataset.test is dataset.val:
+        unused["test_step"] = "test_step (there is no test set)"
+    return [unused[name] for name in own_methods(problem.module) if name in unused]
+
+
+def _unused_keys(config: Config, method: Method) -> list[str]:
+    """Returns the keys under `trainer` that are set, and that this method ignores."""
+    keys = []
+    if config.trainer.gradient_clip_val and method.searches:
+        keys.append("trainer.gradient_clip_val")
+    if config.trainer.accumulate_grad_batches != method.accumulates:
+        keys.append("trainer.accumulate_grad_batches")
+    return [f"{key} (not by this optimizer)" for key in keys]

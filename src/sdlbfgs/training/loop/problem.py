@@ -1,0 +1,37 @@
+"""The data and the module of a run, as they stand before there is a trainer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.lightning.supervised import SupervisedModule
+from sdlbfgs.training.methods.base import Method
+from sdlbfgs.training.methods.schedules import Schedule
+
+
+@dataclass
+class TrainingProblem:
+    """Holds what a run trains, and the functions that will make its method once the module is on its device."""
+
+    dataset: Dataset
+    module: Any  # the Lightning module that the trainer gets
+    l2: float
+    is_wrapped: bool  # whether the module is one of ours, round a plain module of the user's
+    has_own_hooks: bool  # whether the module is the user's own Lightning module
+    keywords: dict[str, Any]  # with which the user's class was called
+    description: dict[str, Any]  # of the data, for a checkpoint: enough to recognize it, and to predict without it
+    code_version: str
+    data_version: str
+    make_method: Callable[..., Method]
+    make_schedule: Callable[[], Schedule]
+
+    @property
+    def first_format(self) -> int:
+        """The format in which the run began, or 3 for any before 4."""
+        return self.description["first_format"]
+
+    @property
+    def takes_pairs(self) -> bool:
+        """Whether the module takes inputs and numbered classes, and not a batch as the user's loader makes it."""
+        return isinstance(self.module, SupervisedModule)
