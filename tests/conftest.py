@@ -24,7 +24,7 @@ os.environ.update(no_proxy="127.0.0.1,localhost", NO_PROXY="127.0.0.1,localhost"
 
 
 def pytest_collection_finish():
-    """Or each collection of garbage, and each search for a model's BatchNorm, walks through all the imports."""
+    """Freezes what has been imported, so that the garbage collector does not walk through it again and again."""
     gc.freeze()
 
 

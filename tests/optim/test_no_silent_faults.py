@@ -1,6 +1,6 @@
 """Loops that would go wrong without a word, for every class that takes a closure."""
 
-import warnings
+import gc
 from functools import partial
 
 import pytest
@@ -90,14 +90,67 @@ def test_clipping_does_not_hide_accumulation(cls):
         run(cls([x]), lambda: x.square().sum(), 2, partial(clip_grad_norm_, [x], 1), zeroes=False)
 
 
+def normalized_network():
+    return nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3, affine=False), nn.Linear(3, 1))
+
+
+def batches_tracked(model):
+    return [buffer.item() for name, buffer in model.named_buffers() if "tracked" in name]
+
+
+COMPILE = partial(torch.compile, backend="eager")
+WITHOUT_HOOKS = {
+    "compile": COMPILE,
+    "compiled function": lambda model: COMPILE(lambda inputs: model(inputs)),
+    "script": torch.jit.script,
+    "scripted method": lambda model: torch.jit.script(model).forward,
+    "trace": lambda model: torch.jit.trace(model, torch.randn(16, 2), check_trace=False),
+}
+
+
+@pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("cls", [SdLBFGSVR, partial(SSBroyden, max_iter=2)])
-@pytest.mark.parametrize("wrap", [partial(torch.compile, backend="eager"), torch.jit.script], ids=["compile", "script"])
-def test_batch_norm_advances_once_a_step_where_hooks_do_not_run(wrap, cls):
-    inputs, model = torch.randn(16, 2), nn.Sequential(nn.Linear(2, 3), nn.BatchNorm1d(3, affine=False), nn.Linear(3, 1))
-    with warnings.catch_warnings(action="ignore"):
-        model = wrap(model)
-        run(cls(model.parameters()), lambda: model(inputs).square().mean(), 4)
-    assert [buffer.item() for name, buffer in model.named_buffers() if "tracked" in name] == [4]
+@pytest.mark.parametrize("is_frozen", [False, True], ids=["collected", "after gc.freeze"])
+@pytest.mark.parametrize("wrap", WITHOUT_HOOKS)
+def test_batch_norm_advances_once_a_step_where_hooks_do_not_run(wrap, is_frozen, cls):
+    torch.compiler.reset()  # or so many models would pass its limit of compilations, and run uncompiled
+    inputs = torch.randn(16, 2)
+    model = normalized_network()
+    forward = WITHOUT_HOOKS[wrap](model)
+    model[1].reset_running_stats()  # tracing has run it
+    if is_frozen:
+        gc.freeze()
+    run(cls(model.parameters()), lambda: forward(inputs).square().mean(), 4)
+    assert batches_tracked(model) == [4]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_batch_norm_advances_once_a_step_in_a_scripted_backbone_that_is_not_trained():
+    inputs = torch.randn(16, 2)
+    backbone = torch.jit.script(normalized_network())
+    head = nn.Linear(1, 1)
+    run(SdLBFGS(head.parameters()), lambda: head(backbone(inputs)).square().mean(), 4)
+    assert batches_tracked(backbone) == [4]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_batch_norm_advances_once_a_step_in_a_model_that_is_a_global_variable():
+    names = {"model": torch.jit.script(normalized_network()), "inputs": torch.randn(16, 2)}
+    gc.freeze()
+    run(SdLBFGS(names["model"].parameters()), eval("lambda: model(inputs).square().mean()", names), 4)
+    assert batches_tracked(names["model"]) == [4]
+
+
+def test_models_that_the_closure_reaches_and_does_not_run_are_left_alone():
+    inputs = torch.randn(16, 2)
+    models = {"trained": nn.Linear(2, 1), "other": normalized_network(), "lazy": nn.LazyBatchNorm1d()}
+    models["meta"] = nn.BatchNorm1d(2, device="meta")
+    with torch.inference_mode():
+        models["inference"] = nn.BatchNorm1d(2)
+    pending = models["other"](inputs).sum()
+    run(SdLBFGS(models["trained"].parameters()), lambda: models["trained"](inputs).square().mean(), 2)
+    pending.backward()  # it raises if the statistics have been written to
+    assert batches_tracked(models["other"]) == [1]
 
 
 @pytest.mark.parametrize("cls", WITH_CLOSURES)

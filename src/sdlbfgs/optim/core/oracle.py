@@ -4,19 +4,20 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch import Tensor, nn
+from torch import Tensor
 
 from sdlbfgs.optim.core import clipping
 from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, unread
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
+from sdlbfgs.optim.core.normalizers import Normalizers
 from sdlbfgs.optim.core.ranks import groups_of_ddp_models, on_any_rank
 from sdlbfgs.optim.core.shards import local
-from sdlbfgs.optim.core.side_effects import RandomState, held_statistics, normalizers_beside
+from sdlbfgs.optim.core.side_effects import RandomState
 
 Closure = Callable[[], Any]
 
@@ -33,8 +34,7 @@ class NonFiniteWarning(RuntimeWarning):
 class ClosureTraits:
     """What earlier calls showed about one model's closures, so that later calls need not look again."""
 
-    may_keep_statistics: bool = True  # in layers that are not among the `normalizers`
-    normalizers: list[nn.Module] | None = None
+    normalizers: Normalizers = field(default_factory=Normalizers)
     zeroes_gradients: bool = False
     may_edit_gradients: bool = True
     was_warned: bool = False  # of clipping
@@ -159,18 +159,15 @@ class Oracle:
             warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
 
     def _call_unseen(self, out: Vector, counts_below: float | None = None) -> Any:
-        traits = self._traits
-        if traits.normalizers is None:
-            traits.normalizers = normalizers_beside(self.parameters.tensors)
-        if not (traits.may_keep_statistics or traits.normalizers):
+        normalizers = self._traits.normalizers
+        if not normalizers.may_exist:
             return self._call(out)[0]
-        with held_statistics(traits.normalizers, look_for_more=traits.may_keep_statistics) as layers:
+        normalizers.search_once(self._closure, self.parameters.tensors)
+        with normalizers.held() as saved:
             loss, gradients = self._call(out)
-            # A parameter with no gradient may lie on a branch that has such a layer and did not run.
-            unseen = gradients < len(self.parameters.tensors)
-            traits.may_keep_statistics &= len(layers) > len(traits.normalizers) or unseen
+            normalizers.learn_from_call(saved, used_all_parameters=gradients == len(self.parameters.tensors))
             if counts_below is not None and loss < counts_below:
-                layers.clear()
+                saved.clear()
         return loss
 
     def _call_and_test_zeroing(self, out: Vector) -> Any:

@@ -1,13 +1,10 @@
-"""What a closure changes besides the gradients: random state, running statistics and autocast's cache."""
+"""Controls the global state of torch that a closure reads and changes: the random generators and autocast."""
 
-import gc
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.modules.module import register_module_forward_pre_hook
 
 
 class RandomState:
@@ -37,44 +34,6 @@ def own_random_numbers(device: torch.device, seed: int) -> Iterator[None]:
         yield
     finally:
         outer.restore()
-
-
-def normalizers_beside(tensors: Sequence[Tensor]) -> list[nn.Module]:
-    """The layers with running statistics, in any model that has one of these parameters.
-
-    It asks the garbage collector, since the layers of a compiled or scripted model call no hooks.
-    """
-    own = set(map(id, tensors))
-    modules = [item for item in gc.get_objects() if issubclass(type(item), nn.Module) and "_modules" in vars(item)]
-    if not any(map(_keeps_statistics, modules)):
-        return []
-    models = (module for module in modules if not own.isdisjoint(map(id, module.parameters())))
-    return list(dict.fromkeys(layer for model in models for layer in model.modules() if _keeps_statistics(layer)))
-
-
-def _keeps_statistics(module: nn.Module) -> bool:
-    """Tells whether a layer keeps running statistics. It goes by name, since a scripted layer has lost its class."""
-    return "num_batches_tracked" in module._buffers
-
-
-@contextmanager
-def held_statistics(known: Sequence[nn.Module], look_for_more: bool) -> Iterator[dict[nn.Module, list[Tensor]]]:
-    """Puts back the running statistics of the known layers, and of more that run. Yields all of those."""
-    saved: dict[nn.Module, list[Tensor]] = {}
-
-    def save(module: nn.Module, _: Any = None) -> None:
-        if _keeps_statistics(module) and module not in saved:
-            saved[module] = [buffer.clone() for buffer in module.buffers()]
-
-    for layer in known:
-        save(layer)
-    with register_module_forward_pre_hook(save) if look_for_more else nullcontext():
-        try:
-            yield saved
-        finally:
-            for module, values in saved.items():
-                for buffer, value in zip(module.buffers(), values, strict=True):
-                    buffer.copy_(value)
 
 
 @contextmanager
