@@ -13,7 +13,7 @@ from sdlbfgs.lightning.objective import Closure
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.training.methods.base import Ended, Method, Setting
-from sdlbfgs.training.methods.full_batch import required
+from sdlbfgs.training.methods.counted_closure import required
 
 
 class AutomaticMethod(Method):

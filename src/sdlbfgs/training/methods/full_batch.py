@@ -4,7 +4,6 @@ A step is one iteration. A call of the closure costs a pass, and each row of a J
 """
 
 import copy
-import math
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,9 +13,9 @@ from torch import Tensor
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.objective import Closure
-from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
-from sdlbfgs.training.methods.base import SPENT, Abort, Diverged, Ended, Method, Setting
+from sdlbfgs.training.methods.base import SPENT, Abort, Ended, Method, Setting
+from sdlbfgs.training.methods.counted_closure import CountedClosure, required
 from sdlbfgs.training.methods.least_squares import as_user_error, count_residuals
 
 SEARCH_PASSES = 25  # the most calls of the closure in one line search
@@ -74,7 +73,6 @@ class FullBatchMethod(Method):
         self._lowest: Visit | None = None  # of this step's calls
         self._latest: Visit | None = None
         self._statistics: list[Tensor] = []  # the buffers, which only a call that lowers the objective may change
-        self._is_first_call = True
 
     def next_cost(self) -> int:
         calls = 1 if self._start else 2
@@ -94,44 +92,39 @@ class FullBatchMethod(Method):
     def step(self, closure: Closure) -> float | None:
         self._lowest = self._start
         self._latest = None
-        self._is_first_call = True
         self._keep_statistics()
-        self.setting.meter.sfo += self._jacobian_rows
+        setting = self.setting
+        setting.meter.sfo += self._jacobian_rows
+        counted = CountedClosure(setting, partial(self._evaluate, closure), setting.size, setting.seed)
         try:
             with as_user_error():
-                return self.optimizer.step(partial(self._call, closure))
+                return self.optimizer.step(partial(self._call, counted))
         except Abort as abort:  # the iteration is undone, and its calls stay counted
             raise abort.__cause__ or Ended from None
         finally:
             self._restore_statistics()
             self._start = None if self._reads_graph else self._visit_to_present_point()
 
-    def _call(self, closure: Closure) -> float:
+    def _call(self, counted: CountedClosure) -> float:
         """Answers the optimizer's call, and remembers the points at which its step may end."""
-        is_first = self._is_first_call
-        self._is_first_call = False
-        if is_first and self._start and self._visit_to_present_point():
+        if counted.first_loss is None and self._start and self._visit_to_present_point():
             _set_gradient(self._weights, self._start["gradient"])
+            counted.first_loss = self._start["objective"]
             return self._start["objective"]
-        value = self._counted_call(closure)
-        if is_first and not math.isfinite(value):
-            raise Diverged
+        value = required(counted())
         self._latest = {"point": self._point(), "gradient": self._gradient(), "objective": value}
         if not self._lowest or value < self._lowest["objective"]:
             self._lowest = self._latest
             self._keep_statistics()
         return value
 
-    def _counted_call(self, closure: Closure) -> float:
-        setting = self.setting
-        if not setting.meter.affords(setting.size):
-            raise Abort
+    def _evaluate(self, closure: Closure) -> float:
+        """Computes the objective. Only one process alone may back off from an error, and never from a `UserError`."""
         self._restore_statistics()
         try:
-            with own_random_numbers(self._weights[0].device, setting.seed):  # so that dropout leaves one fixed loss
-                return required(closure())
+            return required(closure())
         except Exception as error:
-            if setting.objective.ranks.size > 1 or isinstance(error, UserError):  # no shorter step would mend those
+            if self.setting.objective.ranks.size > 1 or isinstance(error, UserError):
                 raise Abort from error
             raise
 
@@ -176,16 +169,6 @@ class FullBatchMethod(Method):
             state = state | {"start": known | {"objective": known["value"]}}
         super().load_state_dict(state)
         self._start = state.get("start")
-
-
-def required(value: float | None) -> float:
-    """Returns the objective for a method that cannot go on without one."""
-    if value is None:
-        raise UserError(
-            "The module returned no loss for any batch of a gradient, and this optimizer cannot skip a step. Return "
-            "a loss, or use an optimizer such as adamw or sdlbfgs."
-        )
-    return value
 
 
 def _set_gradient(weights: list[Tensor], gradient: Tensor) -> None:

@@ -3,11 +3,10 @@
 A call of the closure costs its examples, and each row of a Jacobian is one more SFO call.
 """
 
-import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -20,7 +19,8 @@ from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.gauss_newton import StochasticGaussNewton
 from sdlbfgs.optim.least_squares.recording import Recorder
-from sdlbfgs.training.methods.base import Abort, Diverged, Ended, Method, Setting
+from sdlbfgs.training.methods.base import Abort, Ended, Method, Setting
+from sdlbfgs.training.methods.counted_closure import CountedClosure
 
 CALLS = 2  # of the closure in a step; one that has to be shortened takes more
 # The words by which an optimizer's message names a remedy, and the config's words for the same.
@@ -44,23 +44,14 @@ class GaussNewtonMethod(Method):
         return sfo // (CALLS * self.sampler.batch_size)
 
     def step(self, closure: Closure) -> float | None:
+        counted = CountedClosure(self.setting, closure, cost=self.sampler.batch_size + self._usual_rows)
         try:
             with as_user_error():
-                loss = self.optimizer.step(partial(self._call, closure))
+                return self.optimizer.step(counted)
         except Abort as abort:  # the step is undone, and its calls stay counted
             raise abort.__cause__ or Ended from None
         finally:
             self.setting.meter.sfo += numbers_in(self.optimizer.state).get("rows", 0)
-        return loss
-
-    def _call(self, closure: Closure) -> float | None:
-        if not self.setting.meter.affords(self.sampler.batch_size + self._usual_rows):
-            raise Abort
-        is_first = not self.setting.objective.calls
-        loss = closure()
-        if is_first and loss is not None and not math.isfinite(loss):
-            raise Diverged
-        return loss
 
     @cached_property
     def _usual_rows(self) -> int:

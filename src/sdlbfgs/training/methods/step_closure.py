@@ -1,6 +1,5 @@
-"""The closure that a custom optimizer gets for one step. It sees how the optimizer uses it, and counts that."""
+"""The closure that a custom optimizer gets for one step, which sees how the optimizer uses it."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -11,8 +10,8 @@ from torch.autograd.graph import register_multi_grad_hook
 from torch.overrides import TorchFunctionMode, _get_current_function_mode
 
 from sdlbfgs.lightning.objective import Closure
-from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.training.methods.base import Abort, Diverged, Setting
+from sdlbfgs.training.methods.base import Abort, Setting
+from sdlbfgs.training.methods.counted_closure import CountedClosure
 
 
 class Skipped(Abort):
@@ -39,23 +38,24 @@ class StepClosure:
         self.weights = setting.objective.weights
         self.start = [weight.clone() for weight in self.weights]
         self.calls = 0
-        self.first_loss: float | None = None
         self.spent_ahead = 0  # SFO calls
         self.moved_first = False  # whether the optimizer moved the weights before its first call
         self.read_first = False  # whether it read a gradient before that
         self._meter = setting.meter
         self._creates_graph = setting.objective.creates_graph
-        self._closure = closure
-        self._cost = cost
-        self._seed = seed
+        self._counted = CountedClosure(setting, closure, cost, seed)
         self._ahead: list[Tensor | None] | None = None  # the gradients that were computed ahead, until the first call
         self._watch = ExitStack()
 
+    @property
+    def first_loss(self) -> float | None:
+        """The loss of the step's first gradient, or None until there has been one."""
+        return self._counted.first_loss
+
     def compute_ahead(self) -> None:
         """Leaves the batch's gradient in each `.grad`, as `loss.backward()` would before the step."""
-        began = self._meter.sfo
         self._compute()
-        self.spent_ahead = self._meter.sfo - began
+        self.spent_ahead = self._counted.last_cost
         with torch.enable_grad():  # a gradient may have a graph
             self._ahead = [None if weight.grad is None else weight.grad.clone() for weight in self.weights]
 
@@ -91,20 +91,12 @@ class StepClosure:
                 self.compute_ahead()
 
     def _compute(self) -> float:
-        if not self._meter.affords(self._cost):
-            raise Abort
-        began = self._meter.sfo
-        with own_random_numbers(self.weights[0].device, self._seed):  # each call sees the same dropout
-            value = self._closure()
-        if value is None:
+        loss = self._counted()
+        if loss is None:
             raise Skipped
-        if self.first_loss is None:
-            self.first_loss = value
-            if not math.isfinite(value):
-                raise Diverged
         if self._creates_graph:
-            self._count_passes_through_gradient(self._meter.sfo - began)
-        return value
+            self._count_passes_through_gradient(self._counted.last_cost)
+        return loss
 
     def _count_passes_through_gradient(self, examples: int) -> None:
         """Makes each backward pass through the present gradient cost as many SFO calls as that gradient did."""
