@@ -130,6 +130,24 @@ def test_an_impossible_run_is_refused_before_it_writes(run, tmp_path, overrides,
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize(
+    ("optimizer", "key", "rule"),
+    [
+        ("sdlbfgs", "history_size=-1", "from 0 to 10,000"),
+        ("sdlbfgs", "delta=0", "above 0"),
+        ("sdlbfgs", "damping=none", "'initial' or 'powell'"),
+        ("sdlbfgs_vr", "history_size=10001", "from 0 to 10,000"),
+        ("sdlbfgs_vr", "estimator=saga", "'svrg' or 'sarah'"),
+        ("ssbroyden", "history_size=0", "1 or more"),
+        ("autosoap", "weight_decay=-1", "0 or more"),
+    ],
+)
+def test_the_class_refuses_an_option_when_the_config_is_checked(optimizer, key, rule):
+    section = composed(f"optimizer={optimizer} optimizer.{key}").optimizer
+    with pytest.raises(UserError, match=rf"^optimizer\.{key} is not valid: .*{rule}\.$"):
+        checked("optimizer", section)
+
+
 @pytest.mark.parametrize(("kind", "name"), [(kind, name) for kind, names in BUILT_IN.items() for name in names])
 def test_every_config_passes_its_schema(kind, name):
     section = getattr(composed(f"{kind}={name} {'dataset.path=x' * (name == 'file')}"), kind)

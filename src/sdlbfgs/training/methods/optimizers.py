@@ -1,12 +1,18 @@
-"""Builds the method of each `optimizer` config. A function's arguments are that config's keys."""
+"""Builds the method of each `optimizer` config. A function's arguments are that config's keys.
 
-from collections.abc import Iterator
+The annotations are the config's schema, which is checked before there is any data, model or run folder. An option of
+one of our classes is `_checked_by` that class. A range is written out here only if it is narrower than the class's, or
+if the class is torch's, whose messages give neither the key nor the range.
+"""
+
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import torch
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveInt, ValidationInfo
+from pydantic_core import PydanticCustomError
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.broyden import SSBroyden
@@ -22,11 +28,23 @@ from sdlbfgs.training.methods.least_squares import GaussNewtonMethod
 from sdlbfgs.training.methods.muon import MuonAndAdamW
 from sdlbfgs.training.methods.schedules import inverse
 
-StepSize = Annotated[float, Field(gt=0, le=1e30)]
+StepSize = Annotated[float, Field(gt=0, le=1e30)]  # the classes allow 0 too, for the sake of schedulers
 Decay = Annotated[float, Field(ge=0, lt=1)]  # of a running mean
-HistorySize = Annotated[int, Field(ge=0, le=MAX_HISTORY_SIZE)]
-Damping = Literal["initial", "powell"]
 _WARM_START_BATCHES = 2  # a random stream of the run's seed, apart from the method's
+
+
+def _checked_by(optimizer_class: Callable[..., torch.optim.Optimizer]) -> AfterValidator:
+    """Returns a validator that tries a key's value on the class, as its argument of the same name."""
+
+    def check(value: Any, field: ValidationInfo) -> Any:
+        try:
+            optimizer_class([torch.zeros(1, requires_grad=True)], **{str(field.field_name): value})
+        except ValueError as refusal:
+            rule = str(refusal).partition("; got")[0]  # the config's message shows the value itself
+            raise PydanticCustomError("refused", "{rule}", {"rule": rule.removesuffix(".")}) from refusal
+        return value
+
+    return AfterValidator(check)
 
 
 def warm_start(setting: Setting, keys: WarmStart) -> Method:
@@ -105,15 +123,17 @@ def muon(
     return method
 
 
-def autosoap(setting: Setting, lr: StepSize | None, weight_decay: NonNegativeFloat) -> Method:
+def autosoap(setting: Setting, lr: StepSize | None, weight_decay: Annotated[float, _checked_by(AutoSOAP)]) -> Method:
     return Method(setting, AutoSOAP(setting.parameters, lr, weight_decay=weight_decay))
 
 
-def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Method:
+def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[int, Field(gt=0, le=MAX_HISTORY_SIZE)]) -> Method:
     return FullBatchMethod(setting, Lbfgs(setting.objective.weights, lr, history_size))
 
 
-def ssbroyden(setting: Setting, lr: StepSize, history_size: Annotated[HistorySize, Field(gt=0)]) -> Method:
+def ssbroyden(
+    setting: Setting, lr: StepSize, history_size: Annotated[int, Field(le=MAX_HISTORY_SIZE), _checked_by(SSBroyden)]
+) -> Method:
     with _refusing():
         optimizer = SSBroyden(setting.objective.weights, lr, max_iter=1, max_eval=2**31, history_size=history_size)
     return FullBatchMethod(setting, optimizer)
@@ -143,9 +163,9 @@ def sdbfgs(setting: Setting, lr: StepSize) -> Method:
 def sdlbfgs(
     setting: Setting,
     lr: StepSize,
-    history_size: HistorySize,
-    delta: PositiveFloat,
-    damping: Damping,
+    history_size: Annotated[int, _checked_by(SdLBFGS)],
+    delta: Annotated[float, _checked_by(SdLBFGS)],
+    damping: Annotated[str, _checked_by(SdLBFGS)],
     adaptive: bool = False,
 ) -> Method:
     with _refusing():
@@ -155,10 +175,10 @@ def sdlbfgs(
 def sdlbfgs_vr(
     setting: Setting,
     lr: StepSize,
-    history_size: HistorySize,
-    delta: PositiveFloat,
-    damping: Damping,
-    estimator: Literal["svrg", "sarah"],
+    history_size: Annotated[int, _checked_by(SdLBFGSVR)],
+    delta: Annotated[float, _checked_by(SdLBFGSVR)],
+    damping: Annotated[str, _checked_by(SdLBFGSVR)],
+    estimator: Annotated[str, _checked_by(SdLBFGSVR)],
     inner_steps: PositiveInt | None,
     adaptive: bool = False,
 ) -> Method:
@@ -170,7 +190,7 @@ def sdlbfgs_vr(
 
 @contextmanager
 def _refusing() -> Iterator[None]:
-    """Passes on a class's own refusal of its arguments, or of the model's size, as the user's error."""
+    """Passes on a class's refusal of a combination of options, or of the model's size, as the user's error."""
     try:
         yield
     except (ValueError, MemoryError) as refusal:
