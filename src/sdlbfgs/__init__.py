@@ -1,4 +1,4 @@
-"""Stochastic quasi-Newton training for PyTorch, after Wang, Ma, Goldfarb and Liu."""
+"""sdlbfgs trains PyTorch models by the stochastic quasi-Newton methods of Wang, Ma, Goldfarb and Liu."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""How much memory there is, so that what cannot fit is refused before it is tried."""
+"""Tells how much memory there is, so that what cannot fit is refused before it is tried."""
 
 import os
 import sys
@@ -11,6 +11,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 @cache
 def total_memory() -> int:
+    """Returns the bytes of memory that the machine has, or a container's limit if that is lower."""
     limits = [_installed_memory()]
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
@@ -19,6 +20,7 @@ def total_memory() -> int:
 
 
 def gigabytes(size: float) -> str:
+    """Formats a number of bytes for a message."""
     return f"{size / 1e9:,.1f} GB"
 
 

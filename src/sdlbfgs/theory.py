@@ -1,29 +1,43 @@
-"""The settings that the paper's theorems prescribe.
+"""Computes the settings that the paper's theorems prescribe.
 
-`lipschitz` is L, the Lipschitz constant of the gradient. `kappa_low` and `kappa_high` bound the eigenvalues of H.
+The theorems bound the eigenvalues of the inverse Hessian H. The upper bound grows exponentially with `history_size`,
+so these steps are far smaller than those that work in practice.
 """
 
 import math
 
 
 def eigenvalue_bounds(kappa: float, delta: float, history_size: int) -> tuple[float, float]:
-    """`kappa_low` and `kappa_high` of SdLBFGS (Lemmas 3.2 and 3.3), where `kappa` bounds each example's Hessian.
+    """Returns the bounds `(kappa_low, kappa_high)` on the eigenvalues of SdLBFGS's H, by Lemmas 3.2 and 3.3.
 
-    Example:
+    Args:
+        kappa: A bound on the norm of each example's Hessian.
+        delta: The floor of gamma, as in `SdLBFGS`.
+        history_size: The number p of pairs kept.
+
+    Examples:
         >>> eigenvalue_bounds(kappa=1, delta=1, history_size=1)
         (0.07142857142857142, 85.0)
     """
     _check_positive(kappa=kappa, delta=delta)
     low = 1 / (4 * history_size * kappa**2 / delta + (4 * history_size + 1) * (kappa + delta))
     growth = ((4 * kappa + 5 * delta) / delta) ** 2
-    total = math.prod([growth] * history_size)  # overflows to infinity, where ** would raise
-    return low, (total - 1) / (growth - 1) * 4 / delta + total / delta
+    total_growth = math.prod([growth] * history_size)  # overflows to infinity, where ** would raise
+    high = (total_growth - 1) / (growth - 1) * 4 / delta + total_growth / delta
+    return low, high
 
 
 def step_size(lipschitz: float, kappa_low: float, kappa_high: float) -> float:
-    """The constant step of Corollary 2.5. Theorem 2.3 multiplies it by k^-beta; `P_R` allows up to twice as much.
+    """Returns the constant step size of Corollary 2.5.
 
-    Example:
+    Theorem 2.3 multiplies it by `k^-beta` in step k. Theorem 2.4 allows steps of up to twice this size.
+
+    Args:
+        lipschitz: The Lipschitz constant L of the gradient.
+        kappa_low: A lower bound on the eigenvalues of H.
+        kappa_high: An upper bound on the eigenvalues of H.
+
+    Examples:
         >>> step_size(lipschitz=2, kappa_low=0.5, kappa_high=5)
         0.01
     """
@@ -32,9 +46,13 @@ def step_size(lipschitz: float, kappa_low: float, kappa_high: float) -> float:
 
 
 def output_weight(step: float, step_limit: float) -> float:
-    """`P_R(k)` of Theorem 2.4 up to a factor, for a step alpha_k and `step_limit = 2 * step_size(...)`.
+    """Returns an iterate's probability `P_R(k)` of being the output, by Theorem 2.4, up to a constant factor.
 
-    Example:
+    Args:
+        step: The size `alpha_k` of the step from that iterate.
+        step_limit: The largest step that the theorem allows, which is `2 * step_size(...)`.
+
+    Examples:
         >>> output_weight(0.01, step_limit=0.02)
         0.005
     """
@@ -44,9 +62,15 @@ def output_weight(step: float, step_limit: float) -> float:
 
 
 def batch_size(sfo_calls: int, sigma: float, lipschitz: float, d_tilde: float = 1.0) -> int:
-    """m of Corollary 2.5, for a budget of `sfo_calls` and gradient noise `sigma`. `d_tilde` is its free constant.
+    """Returns the batch size m of Corollary 2.5.
 
-    Example:
+    Args:
+        sfo_calls: The budget, as a number of single examples' gradients.
+        sigma: A bound on the standard deviation of one example's gradient.
+        lipschitz: The Lipschitz constant L of the gradient.
+        d_tilde: The corollary's free constant.
+
+    Examples:
         >>> batch_size(sfo_calls=10_000, sigma=1, lipschitz=2)
         50
     """
@@ -57,9 +81,16 @@ def batch_size(sfo_calls: int, sigma: float, lipschitz: float, d_tilde: float = 
 def variance_reduced_settings(
     num_examples: int, batch_size: int, lipschitz: float, kappa_high: float, mu: float
 ) -> tuple[float, int]:
-    """The step size and q of Theorem 4.1, for a `mu` (its mu_0) in (0, 1) that meets the theorem's condition.
+    """Returns the step size, and the number q of steps between snapshots, by Theorem 4.1.
 
-    Example:
+    Args:
+        num_examples: The size T of the training set.
+        batch_size: The batch size m.
+        lipschitz: The Lipschitz constant L of the gradient.
+        kappa_high: An upper bound on the eigenvalues of H.
+        mu: The theorem's `mu_0`. It lies between 0 and 1, and must meet the theorem's condition, which is not checked.
+
+    Examples:
         >>> variance_reduced_settings(1000, batch_size=10, lipschitz=1, kappa_high=1, mu=0.5)[1]
         66
     """

@@ -1,1 +1,1 @@
-"""The library. It needs only torch."""
+"""This package holds the optimizers. It needs only torch."""

@@ -1,4 +1,4 @@
-"""The paper's optimizers: each is a choice of gradient estimator and inverse Hessian."""
+"""Defines the paper's optimizers. Each is a choice of a gradient estimator and an inverse Hessian."""
 
 import math
 from collections.abc import Collection
@@ -18,22 +18,22 @@ MAX_HISTORY_SIZE = 10_000  # the algebra holds two float64 matrices of this side
 
 
 class SdLBFGS(EngineOptimizer):
-    """Stochastic damped L-BFGS (Procedure 3.1 of the paper). A step calls its closure twice.
+    """Trains by stochastic damped L-BFGS (Procedure 3.1 of the paper). A step calls its closure twice.
 
-    It steps by `s = -lr H g`, and measures the change y of the same batch's gradient along s. Damping moves y until
-    s'y is safely positive, so that H stays positive definite on a nonconvex loss.
+    It steps by `s = -lr H g`, and measures the change `y` of the same batch's gradient along `s`. Damping moves `y`
+    until `s'y` is safely positive, so that `H` stays positive definite on a nonconvex loss.
 
     Args:
-        params: Parameters, or parameter groups with their own `lr`.
+        params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
         lr: The step size alpha. The method converges when a scheduler lets it decay, as in alpha / k.
         history_size: The number of curvature pairs kept, p.
         delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
-        damping: "initial" damps against the initial matrix, as in the paper. "powell" damps against the whole
+        damping: `"initial"` damps against the initial matrix, as in the paper. `"powell"` damps against the whole
             matrix and ignores `delta`. It keeps more of the curvature, and needs large batches.
         adaptive: Whether to find the scale and the step size from the pairs, which the paper does not do. `delta`
             then plays no part, and `lr` is only the first step size. Take it for a network of your own.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
         >>> optimizer = SdLBFGS([x], lr=0.5)
@@ -70,15 +70,22 @@ class SdLBFGS(EngineOptimizer):
 
 
 class SdLBFGSVR(VarianceReducedOptimizer):
-    """SdLBFGS with variance reduction (Algorithm 4.1), which converges at a constant step size.
+    """Trains by `SdLBFGS` with variance reduction (Algorithm 4.1), which converges at a constant step size.
 
-    In place of the batch's gradient g(x), it takes `g(x) - g(snapshot) + the full gradient at the snapshot`. Call
-    `snapshot` before the first step and about once a pass. The other arguments are those of `SdLBFGS`.
+    In place of the batch's gradient `g(x)`, it takes `g(x) - g(snapshot) + the full gradient at the snapshot`. Call
+    `snapshot` before the first step and about once a pass.
 
     Args:
-        estimator: "svrg", as in the paper, with three closure calls a step; or "sarah", with two.
+        params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
+        lr: The step size alpha, which may stay constant.
+        history_size: The number of curvature pairs kept, p.
+        delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
+        damping: `"initial"`, as in the paper, or `"powell"`. `SdLBFGS` describes them.
+        estimator: `"svrg"`, as in the paper, calls the closure three times a step. `"sarah"` calls it twice.
+        adaptive: Whether to find the scale and the step size from the pairs, as in `SdLBFGS`. It needs the
+            paper's `damping` and `estimator`.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
         >>> optimizer = SdLBFGSVR([x], lr=0.5)
@@ -125,13 +132,13 @@ class SdLBFGSVR(VarianceReducedOptimizer):
 
 
 class SdBFGS(EngineOptimizer):
-    """Stochastic damped BFGS with a dense matrix, for at most 10,000 parameters. A step calls its closure twice.
+    """Trains at most 10,000 parameters by stochastic damped BFGS, with a dense matrix. A step calls its closure twice.
 
     Args:
-        params: Parameters, or parameter groups with their own `lr`.
+        params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
         lr: The step size alpha, which a scheduler should let decay.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
         >>> optimizer = SdBFGS([x], lr=0.5)
@@ -160,15 +167,15 @@ class SdBFGS(EngineOptimizer):
 
 
 class SVRG(VarianceReducedOptimizer):
-    """Stochastic variance-reduced gradient. Call `snapshot` before the first step and about once a pass.
+    """Trains by the stochastic variance-reduced gradient, which is `SdLBFGSVR` with the identity in place of `H`.
 
-    It is `SdLBFGSVR` with the identity in place of H. A step calls its closure twice.
+    Call `snapshot` before the first step and about once a pass. A step calls its closure twice.
 
     Args:
-        params: Parameters, or parameter groups with their own `lr`.
+        params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
         lr: The step size, which may stay constant.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
         >>> optimizer = SVRG([x], lr=0.1)
@@ -202,6 +209,7 @@ def _lbfgs(parameters: FlatParameters, options: dict[str, Any]) -> InverseHessia
 
 
 def _lbfgs_options(history_size: int, delta: float, damping: str, adaptive: bool) -> dict[str, Any]:
+    """Checks the options of the L-BFGS matrix, and returns them as entries of a parameter group."""
     if not isinstance(history_size, Integral) or not 0 <= history_size <= MAX_HISTORY_SIZE:
         raise ValueError(f"history_size must be a whole number from 0 to {MAX_HISTORY_SIZE:,}; got {history_size!r}.")
     if not isinstance(delta, Real) or not 0 < delta < math.inf:
@@ -212,8 +220,10 @@ def _lbfgs_options(history_size: int, delta: float, damping: str, adaptive: bool
     if adaptive and damping != "initial":
         raise ValueError(f"adaptive=True needs the paper's damping. Leave out damping={damping!r}.")
     options = {"history_size": int(history_size), "delta": float(delta), "damping": damping}
-    # A distributed checkpoint must have every key of the groups, and those from before this option lack it.
-    return options | {"adaptive": True} if adaptive else options
+    # The key is left out when off: a distributed checkpoint must have every key of the groups, and old ones lack it.
+    if adaptive:
+        options["adaptive"] = True
+    return options
 
 
 def _check_choice(name: str, value: str, choices: Collection[str]) -> None:

@@ -1,4 +1,4 @@
-"""The randomized output of the paper's theorems."""
+"""Draws the random iterate that the paper's theorems take as a run's output."""
 
 import math
 import random
@@ -20,9 +20,13 @@ class RandomIterate:
 
     Args:
         params: The tensors whose values are kept.
-        seed: Of the draw.
+        seed: The seed of the draw.
 
-    Example:
+    Attributes:
+        index: Which offer is kept, counting from 0. It is None until one has been kept.
+
+    Examples:
+        >>> import torch
         >>> x = torch.zeros(1)
         >>> draw = RandomIterate([x])
         >>> for weight in (0.0, 1.0, 0.0):
@@ -34,18 +38,25 @@ class RandomIterate:
     """
 
     def __init__(self, params: Iterable[Tensor], seed: int = 0) -> None:
-        self.index: int | None = None  # of the iterate kept, counting offers from 0
+        self.index: int | None = None
         self._params = list(params)
         self._kept = [param.detach().clone() for param in self._params]
-        self._seed, self._offers, self._total = seed, 0, 0.0
+        self._seed = seed
+        self._offers = 0
+        self._total = 0.0  # of the weights offered
 
     @torch.no_grad()
     def offer(self, weight: float = 1.0) -> None:
-        """Call before each step: with no weight for a uniform draw, or with `theory.output_weight` for `P_R`."""
+        """Offers the parameters' present values to the draw. Call it before each step.
+
+        Args:
+            weight: Leave it out for a uniform draw, or pass `theory.output_weight(...)` for the paper's `P_R`.
+        """
         if not 0 <= weight < math.inf:
             raise ValueError(f"weight must be a finite number, 0 or more; got {weight!r}.")
         self._total += weight
-        if random.Random(f"{self._seed} {self._offers}").random() * self._total < weight:
+        uniform = random.Random(f"{self._seed} {self._offers}").random()  # so there is no generator's state to save
+        if uniform * self._total < weight:
             torch._foreach_copy_(self._kept, self._params)
             self.index = self._offers
         self._offers += 1
@@ -56,10 +67,15 @@ class RandomIterate:
         torch._foreach_copy_(self._params, self._kept)
 
     def state_dict(self) -> dict[str, Any]:
+        """Returns a copy of the iterate kept and of the draw's progress."""
         draw = {"index": self.index, "seed": self._seed, "offers": self._offers, "total": self._total}
         return {"format_version": FORMAT_VERSION, "kept": [kept.clone() for kept in self._kept], **draw}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Continues the draw from what `state_dict` returned."""
         check_version(state, FORMAT_VERSION)
         torch._foreach_copy_(self._kept, state["kept"])
-        self.index, self._seed, self._offers, self._total = (state[key] for key in ("index", "seed", "offers", "total"))
+        self.index = state["index"]
+        self._seed = state["seed"]
+        self._offers = state["offers"]
+        self._total = state["total"]

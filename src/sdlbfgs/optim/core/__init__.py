@@ -1,1 +1,1 @@
-"""What every method stands on: flat parameters, the closure, and its side effects."""
+"""This package holds what all methods share: flat parameters, the closure, ranks, shards and saved state."""

@@ -1,4 +1,4 @@
-"""What the optimizers on one flat vector share: their groups, their closure, and an engine that follows their state."""
+"""Defines the base of the optimizers that see all parameters as one flat vector."""
 
 import warnings
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from sdlbfgs.optim.core import engine_state
-from sdlbfgs.optim.core.engine_state import EngineT, Numbers, Shown
+from sdlbfgs.optim.core.engine_state import EngineT, HeldEngine, Numbers
 from sdlbfgs.optim.core.errors import NonFiniteError, SkippedBatch
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Closure, ClosureTraits, NonFiniteWarning
@@ -21,37 +21,47 @@ from sdlbfgs.optim.core.watch import Watch
 
 
 class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
-    """A subclass builds the engine, which all parameter groups share."""
+    """A torch optimizer whose steps are taken by an engine, which all parameter groups share.
+
+    A subclass builds the engine. This class checks the groups, guards each step, and keeps the engine and
+    `optimizer.state` in agreement.
+    """
 
     _options: tuple[str, ...] = ()  # the settings that the engine is built from
     _limits: tuple[str, ...] = ()  # other settings that all groups share
     _lasting: tuple[str, ...] = ()  # the engine's numbers that outlast a change of the parameters
-    _shown: Shown[EngineT] | None
-    _layout: list[Any]
+    _held: HeldEngine[EngineT] | None
+    _layout: list[Any]  # the parameters and the options that the engine was built for
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
         self._reset()
         super().__init__(params, defaults)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Serves deepcopy and pickle, and torch's `load_state_dict`, which passes no defaults."""
+        """Restores a copy or a pickle. torch's `load_state_dict` calls it too, but with no defaults in the state."""
         if "defaults" in state:
             self._reset()
-        self._shown, self._layout = None, []
+        self._held = None
+        self._layout = []
         super().__setstate__(state)
 
     def _reset(self) -> None:
-        self._shown, self._layout = None, []
-        self._traits, self._watch = ClosureTraits(), Watch()
+        """Sets the attributes that are not saved, for a new optimizer or a copy."""
+        self._held = None
+        self._layout = []
+        self._traits = ClosureTraits()
+        self._watch = Watch()
 
     def _build(self, parameters: FlatParameters, options: dict[str, Any]) -> EngineT:
+        """Returns a new engine for these parameters. `options` is the first parameter group."""
         raise NotImplementedError
 
     def _from_format_1(self, saved: dict[str, Any]) -> Numbers:
-        """The engine's vectors and numbers."""
+        """Returns the engine's vectors and numbers from a saved state of format 1."""
         raise NotImplementedError
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds a parameter group. The method's own options are shared, so the group cannot change them."""
         check_not_negative("lr", param_group.get("lr", self.defaults["lr"]))
         check_not_negative("weight_decay", param_group.get("weight_decay", 0))
         shared = self.param_groups[0] if self.param_groups else self.defaults
@@ -64,8 +74,10 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         super().add_param_group(param_group)
 
     def _engine_for(self, closure: Closure | None, method: str) -> EngineT:
-        """torch's checkpoints make the state by a step with no closure and no `lr`. That gets the engine too."""
-        if not callable(closure) and (closure is not None or any(group["lr"] for group in self.param_groups)):
+        """Checks the closure that `method` was given, and returns the engine."""
+        # torch's distributed checkpoints create the state by a step with no closure and every `lr` at 0.
+        only_creates_state = closure is None and not any(group["lr"] for group in self.param_groups)
+        if not callable(closure) and not only_creates_state:
             raise TypeError(
                 f"{type(self).__name__}.{method} needs a closure that zeroes the gradients, calls backward and returns "
                 "the loss. For a loop without one, use AutoSOAP. That also goes with GradScaler and Lightning's "
@@ -73,7 +85,7 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
             )
         if closure and not self._layout and any(map(is_lazy, self._tensors())):
             with torch.enable_grad():
-                closure()  # which gives lazy layers their shapes
+                closure()  # this call gives the lazy layers their shapes
         return self._current_engine()
 
     @contextmanager
@@ -96,10 +108,15 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         return [group.get("weight_decay", 0) for group in self.param_groups for p in group["params"] if p.requires_grad]
 
     def _current_engine(self) -> EngineT:
-        """What an engine has learnt describes one set of parameters, so a change to that set starts it anew."""
+        """Returns the engine, which it builds anew if the parameters, the options or the state have changed.
+
+        What an engine has learnt describes one set of parameters, so a change to that set drops it.
+        """
         layout = self._describe_layout()
-        if self._shown and layout == self._layout and (engine := self._shown.engine(self.state)):
-            return engine
+        if self._held and layout == self._layout:
+            engine = self._held.engine(self.state)
+            if engine:
+                return engine
         has_changed = bool(self._layout) and layout != self._layout
         with torch.inference_mode(False), torch.no_grad():
             engine = self._build(self._flat_parameters(), self.param_groups[0])
@@ -107,18 +124,22 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
                 lasting = {key: value for key, value in self._numbers().items() if key in self._lasting}
                 engine.restore(engine.numbers() | lasting)
                 self._traits = ClosureTraits()
-            self._shown, self._layout = Shown(engine, self.state), layout
+            self._held = HeldEngine(engine, self.state)
+            self._layout = layout
         return engine
 
     def _numbers(self) -> Numbers:
         return engine_state.numbers_in(self.state)
 
     def _show_numbers(self, engine: EngineT) -> None:
+        """Copies the engine's numbers into `optimizer.state`. Its vectors are there already, as views."""
         self.state[engine.parameters.tensors[0]].update(engine.numbers())
 
     def _describe_layout(self) -> list[Any]:
+        """Returns all that an engine is built from, in a form that can be compared."""
         groups = [[(id(p), p.shape, p.dtype, p.device) for p in group] for group in self._trainable()]
-        return [groups, [self.param_groups[0].get(name) for name in self._options]]
+        options = [self.param_groups[0].get(name) for name in self._options]
+        return [groups, options]
 
     def _trainable(self) -> list[list[Tensor]]:
         """Returns each group's trainable tensors. A lazy layer that has not run has nothing to train yet."""
@@ -131,10 +152,11 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         check_shapes(named_shapes(self.param_groups, frozen_too=False), saved["shapes"])
         engine = self._build(self._flat_parameters(), saved["param_groups"][0])
         engine_state.load_copy(engine, self._from_format_1(saved))
-        state = {self._tensors()[number]: dict(entry) for number, entry in saved["state"].items()}
+        tensors = self._tensors()
+        state = {tensors[number]: dict(entry) for number, entry in saved["state"].items()}
         engine_state.show(engine, state)
         return saved["param_groups"], state
 
     def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
-        """The next step copies the tensors into an engine."""
+        """Returns the saved groups and state as they are, since the next step copies the tensors into an engine."""
         return groups, {tensor: dict(entry) for tensor, entry in state.items()}

@@ -1,4 +1,4 @@
-"""What a closure does to the gradients after `backward`. Clipping would scale a pair's two gradients differently."""
+"""Detects that a closure clips its gradients, which would scale the two gradients of a pair differently."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -31,43 +31,53 @@ def after_backward(tensors: Sequence[Tensor], note: Callable[[Tensor], None]) ->
 
 
 class CountingEdits(TorchFunctionMode):
-    """torch's operations on lists, by which it clips, leave a `DTensor`'s version as it was."""
+    """Raises the version of each `DTensor` that an in-place operation on a list changes.
+
+    torch clips by such operations, and they leave a `DTensor`'s version as it was.
+    """
 
     def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if (name := getattr(func, "__name__", "")).startswith("_foreach_") and name.endswith("_"):
+        name = getattr(func, "__name__", "")
+        if name.startswith("_foreach_") and name.endswith("_"):
             torch.autograd.graph.increment_version([tensor for tensor in args[0] if is_sharded(tensor)])
         return func(*args, **(kwargs or {}))
 
 
 class RawGradients:
-    """The gradients as `backward` left them."""
+    """A copy of the gradients as `backward` left them."""
 
     def __init__(self) -> None:
-        self._seen: dict[Tensor, tuple[Tensor, int]] = {}
+        self._copies: dict[Tensor, Tensor] = {}  # by parameter
+        self._versions: dict[Tensor, int] = {}
 
     def note(self, tensor: Tensor) -> None:
         if tensor.grad is not None:
-            self._seen[tensor] = tensor.grad.detach().clone(), tensor.grad._version
+            self._copies[tensor] = tensor.grad.detach().clone()
+            self._versions[tensor] = tensor.grad._version
 
     def were_edited(self) -> bool:
-        """Clipping counts as an edit even where it changes no value."""
-        return any(p.grad is not None and p.grad._version != version for p, (_, version) in self._seen.items())
+        """Tells whether any gradient has been written to since. Clipping does so even where it changes no value."""
+        return any(p.grad is not None and p.grad._version != version for p, version in self._versions.items())
 
-    def factor(self, parameters: FlatParameters) -> float | None:
+    def clipping_factor(self, parameters: FlatParameters) -> float | None:
         """Returns the factor by which the closure has shrunk all gradients, or None if it did anything else."""
-        seen = [p if p in self._seen and p.grad is not None else None for p in parameters.tensors]
-        before, after, space = parameters.new_vector(), parameters.new_vector(), parameters.space
-        parameters.read_gradient(before, [None if p is None else self._seen[p][0] for p in seen])
-        parameters.read_gradient(after, [None if p is None else p.grad for p in seen])
-        rounding = max(SAME, *(2 * torch.finfo(p.dtype).eps for p in self._seen))
-        raw, now = before.flat, after.flat
-        length, overlap, squares = space.measure(now, (now, raw), (raw, raw))
-        factor = overlap / (squares or math.nan)
-        return factor if 0 < factor <= 1 + rounding and space.norm(now - factor * raw) <= rounding * length else None
+        raw = parameters.new_vector()
+        edited = parameters.new_vector()
+        # Both vectors have zeros for a gradient that only one of them would have.
+        parameters.read_gradient(raw, [None if p.grad is None else self._copies.get(p) for p in parameters.tensors])
+        parameters.read_gradient(edited, [p.grad if p in self._copies else None for p in parameters.tensors])
+        space = parameters.space
+        edited_norm, overlap, raw_squares = space.measure(edited.flat, (edited.flat, raw.flat), (raw.flat, raw.flat))
+        factor = overlap / (raw_squares or math.nan)
+        rounding = max(SAME, *(2 * torch.finfo(p.dtype).eps for p in self._copies))
+        if not 0 < factor <= 1 + rounding:
+            return None
+        unexplained = space.norm(edited.flat - factor * raw.flat)
+        return factor if unexplained <= rounding * edited_norm else None
 
 
 def look_clipped(first: Tensor, second: Tensor, space: Space) -> bool:
-    """Whether two gradients that differ much have the same length, or the same greatest element."""
+    """Tells whether two gradients that differ much have the same length, or the same greatest element."""
     if not space.norm(first - second) > 0.1 * space.norm(first):
         return False
     return any(math.isclose(size(first), size(second), rel_tol=SAME / 10) for size in (space.norm, space.largest))

@@ -1,11 +1,11 @@
-"""The decay of the step size over a run of `total_steps`."""
+"""Lets the step size decay over a run of `total_steps`."""
 
 import math
 import warnings
 from typing import Any
 
-HELD_SHARE = 0.35  # of a run, before the decay
-AFTER_THE_END = 0.05  # of the step size
+HELD_SHARE = 0.35  # the share of a run that passes before the decay begins
+AFTER_THE_END = 0.05  # the factor on the step size once `total_steps` have been taken
 Groups = list[dict[str, Any]]
 
 
@@ -13,7 +13,9 @@ def decay(steps: int, total_steps: int | None) -> float:
     """Returns the factor on the step size, after so many steps."""
     if total_steps is None:
         return 1.0
-    return min((1 - steps / total_steps) / (1 - HELD_SHARE), 1.0) if steps < total_steps else AFTER_THE_END
+    if steps >= total_steps:
+        return AFTER_THE_END
+    return min((1 - steps / total_steps) / (1 - HELD_SHARE), 1.0)
 
 
 def warn_at_the_end(name: str, steps: int, total_steps: int | None) -> None:

@@ -1,4 +1,4 @@
-"""One evaluation of a loss."""
+"""Defines the record of one evaluation of a loss."""
 
 import math
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ class EvaluatedPoint:
         return cls(parameters.new_vector(), parameters.new_vector())
 
     def repeats(self, other: "EvaluatedPoint", space: Space = WHOLE) -> bool:
+        """Tells whether the point, the gradient and the objective all equal the other's exactly."""
         pairs = (self.point.flat, other.point.flat), (self.gradient.flat, other.gradient.flat)
         return self.objective == other.objective and space.equal(*pairs)
 

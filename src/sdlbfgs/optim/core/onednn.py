@@ -1,9 +1,9 @@
-"""Products of float32 matrices by oneDNN, which on AMD processors with AVX-512 is twice as fast as torch's MKL."""
+"""Multiplies float32 matrices by oneDNN, which on AMD processors with AVX-512 is twice as fast as torch's MKL."""
 
 import torch
 from torch import Tensor
 
-_IS_THERE = (
+_IS_AVAILABLE = (
     torch.backends.cpu.get_cpu_capability() == "AVX512"
     and torch.backends.mkldnn.is_available()
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
@@ -15,7 +15,7 @@ def pays(inputs: Tensor, multiplications: int) -> bool:
     """Tells whether `linear` can take these inputs, and would be faster than torch's own product."""
     return (
         multiplications >= _PAYS_FROM
-        and _IS_THERE
+        and _IS_AVAILABLE
         and inputs.is_cpu
         and inputs.layout == torch.strided
         and inputs.dtype == torch.float32
@@ -24,13 +24,14 @@ def pays(inputs: Tensor, multiplications: int) -> bool:
 
 
 def linear(inputs: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    """Returns what `torch.nn.functional.linear` does. A weight with gaps is copied, or it would take far longer."""
-    weight = weight if weight.T.is_contiguous() else weight.contiguous()
+    """Returns what `torch.nn.functional.linear` does."""
+    if not weight.T.is_contiguous():
+        weight = weight.contiguous()  # a weight with gaps would take far longer than this copy
     return torch.ops.mkldnn._linear_pointwise(inputs, weight, bias, "none", [], "")
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:
-    """Returns `a @ b`, for two matrices or for two stacks of as many."""
+    """Returns `a @ b`, for two matrices or for two stacks of equally many matrices."""
     if a.dim() != 3 or not pays(a, a[0].numel() * b.shape[-1]):
         return a @ b
     products = [linear(left, right.T) for left, right in zip(a, b, strict=True)]

@@ -1,4 +1,4 @@
-"""The user's closure, as a source of flat gradients."""
+"""Turns the user's closure into a source of flat gradients."""
 
 import math
 import warnings
@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sdlbfgs.optim.core import clipping
-from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, unread
+from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, as_scalar
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.normalizers import Normalizers
 from sdlbfgs.optim.core.ranks import groups_of_ddp_models, on_any_rank
@@ -23,26 +23,30 @@ Closure = Callable[[], Any]
 
 
 class NonFiniteWarning(RuntimeWarning):
-    """A step or snapshot met NaN or infinity, and was skipped. The weights and the state are as before.
+    """Warns that a step or a snapshot met NaN or infinity, and was skipped. The weights and the state are as before.
 
-    Example:
-        >>> warnings.simplefilter("error", NonFiniteWarning)  # to stop at the first one instead
+    Examples:
+        To stop at the first one instead, make it an error.
+
+        >>> import warnings
+        >>> warnings.simplefilter("error", NonFiniteWarning)
     """
 
 
 @dataclass
 class ClosureTraits:
-    """What earlier calls showed about one model's closures, so that later calls need not look again."""
+    """A record of what earlier calls showed about one model's closures, so that later calls need not look again."""
 
     normalizers: Normalizers = field(default_factory=Normalizers)
-    zeroes_gradients: bool = False
-    may_edit_gradients: bool = True
-    was_warned: bool = False  # of clipping
-    may_use_ddp: bool = True
+    zeroes_gradients: bool = False  # true once a call has shown it
+    may_edit_gradients: bool = True  # after backward, as clipping does
+    has_warned_of_clipping: bool = False
+    may_use_ddp: bool = True  # until the first call has been watched
     ddp_group: Any = None
 
     @classmethod
     def of_own_closures(cls) -> "ClosureTraits":
+        """Returns the traits of a closure that this package wrote, which need no checking."""
         return cls(zeroes_gradients=True, may_edit_gradients=False, may_use_ddp=False)
 
 
@@ -56,42 +60,51 @@ class Oracle:
     def __init__(
         self, parameters: FlatParameters, closure: Closure, traits: ClosureTraits, decays: Sequence[float] = ()
     ) -> None:
-        """`decays` has each tensor's weight decay, whose gradient is added to the closure's."""
+        """Wraps a closure. `decays` has each tensor's weight decay, whose gradient is added to the closure's."""
         self.parameters = parameters
-        self.loss: Any = None  # of the first call, at the point where the step began
-        self._closure, self._traits, self._decays = closure, traits, decays
-        self._random_state: RandomState | None = None
+        self.loss: Any = None  # what the first call returned, at the point where the step began
         self.first_loss = 0.0  # the same as a number, once `read_finite` has read it
-        self._losses: list[Tensor | float] = []
+        self._closure = closure
+        self._traits = traits
+        self._decays = decays
+        self._random_state: RandomState | None = None  # before the first call
+        self._losses: list[Tensor | float] = []  # of each call; on a device they are yet to be read
         self._read_losses: list[float] = []
-        self._first_clipped: tuple[float | None, Tensor] | None = None  # the factor, and the gradient
+        self._first_clipped: tuple[float | None, Tensor] | None = None  # the first call's factor and gradient
 
     def gradient(self, out: Vector) -> Any:
-        """Writes the batch's gradient at the parameters' present values. Returns what the closure did."""
+        """Writes the batch's gradient at the parameters' present values. Returns the closure's result."""
         if self._random_state is None:
             self._random_state = RandomState(self.parameters.device)
             self.loss, _ = self._call(out)
             return self.loss
         self._random_state.restore()
-        return self._call_unseen(out) if self._traits.zeroes_gradients else self._call_and_test_zeroing(out)
+        if self._traits.zeroes_gradients:
+            return self._call_unseen(out)
+        return self._call_and_test_zeroing(out)
 
     def gradient_at(self, point: Vector, out: Vector, back_to: Vector) -> None:
+        """Writes the batch's gradient at `point`, and then sets the parameters to `back_to`."""
         self.parameters.write(point)
         self.gradient(out)
         self.parameters.write(back_to)
 
     def measure(self, out: Vector, counts_below: float | None = None) -> Any:
-        """A call that is no training step, unless its loss is below `counts_below`. Returns that loss."""
+        """Writes the gradient and returns the loss, by a call that leaves the running statistics as they were.
+
+        If the loss is below `counts_below`, the call counts as a training step, and they advance.
+        """
         self.loss = self._call_unseen(out, counts_below)
         return self.loss
 
     def read_finite(self, *terms: Tensor) -> list[float]:
-        """Reads these terms of inner products, with the losses, and raises unless all are finite.
+        """Returns these terms of inner products as numbers, and raises unless they and all the losses are finite.
 
-        It comes after a step's last call, since under DDP all ranks must make as many, and then agree.
+        Call it after a step's last call of the closure, since under DDP all ranks must make as many, and then agree.
         """
         numbers = self.parameters.space.read(*terms, *self._losses)
-        if on_any_rank(not all(map(math.isfinite, numbers)), self._traits.ddp_group, self.parameters.device):
+        are_finite = all(map(math.isfinite, numbers))
+        if on_any_rank(not are_finite, self._traits.ddp_group, self.parameters.device):
             raise NonFiniteError
         self._read_losses = numbers[len(terms) :]
         self.first_loss = self._read_losses[0]
@@ -103,7 +116,7 @@ class Oracle:
 
     def shared_losses(self) -> list[float]:
         """Returns each call's loss as its mean over the ranks, once `read_finite` has read them."""
-        if group := self.parameters.space.group:  # over which they were summed
+        if group := self.parameters.space.group:  # `read_finite` has summed them over its ranks
             return [loss / group.size() for loss in self._read_losses]
         if group := self._traits.ddp_group:
             losses = torch.tensor(self._read_losses, dtype=self.parameters.dtype, device=self.parameters.device)
@@ -116,37 +129,47 @@ class Oracle:
         return self.parameters.decay_penalty(self._decays) if any(self._decays) else 0.0
 
     def _call(self, out: Vector) -> tuple[Any, int]:
-        traits, raw = self._traits, None
+        """Calls the closure and writes the gradient. Returns the loss, and how many parameters got a gradient."""
+        traits = self._traits
+        raw = None
         if traits.may_edit_gradients or traits.may_use_ddp:
-            loss, raw = self._watched_closure()
+            loss, raw = self._call_and_watch()
         else:
             with torch.enable_grad():
                 loss = self._closure()
-        if not (gradients := self.parameters.read_gradient(out)):
+        num_gradients = self.parameters.read_gradient(out)
+        if not num_gradients:
             if loss is None:
                 raise SkippedBatch
             raise ClosureError("The closure left no gradient. It must call loss.backward() before it returns.")
-        traits.may_use_ddp, traits.may_edit_gradients = False, bool(raw and raw.were_edited())
+        traits.may_use_ddp = False
+        traits.may_edit_gradients = raw is not None and raw.were_edited()
         if raw and traits.may_edit_gradients:
-            self._clip_as_at_first(out.flat, None if traits.ddp_group else raw.factor(self.parameters))
+            # DDP averages the gradients after they were noted, which hides the factor.
+            factor = None if traits.ddp_group else raw.clipping_factor(self.parameters)
+            self._clip_as_at_first(out.flat, factor)
         if any(self._decays):
             self.parameters.add_decay(out, self._decays)
-        self._losses.append(unread(loss))
-        return loss, gradients
+        self._losses.append(as_scalar(loss))
+        return loss, num_gradients
 
-    def _watched_closure(self) -> tuple[Any, clipping.RawGradients]:
-        traits, raw, groups = self._traits, clipping.RawGradients(), []
+    def _call_and_watch(self) -> tuple[Any, clipping.RawGradients]:
+        """Calls the closure and notes any DDP model in it. Returns the loss, and the gradients before any edit."""
+        raw = clipping.RawGradients()
+        ddp_groups = []
         with ExitStack() as stack, torch.enable_grad():
             stack.enter_context(clipping.after_backward(self.parameters.tensors, raw.note))
             if self.parameters.space.group:
                 stack.enter_context(clipping.CountingEdits())
-            if traits.may_use_ddp and dist.is_available() and dist.is_initialized():
-                groups = stack.enter_context(groups_of_ddp_models())
+            if self._traits.may_use_ddp and dist.is_available() and dist.is_initialized():
+                ddp_groups = stack.enter_context(groups_of_ddp_models())
             loss = self._closure()
-        traits.ddp_group = groups[0] if groups else traits.ddp_group
+        if ddp_groups:
+            self._traits.ddp_group = ddp_groups[0]
         return loss, raw
 
     def _clip_as_at_first(self, gradient: Tensor, factor: float | None) -> None:
+        """Rescales a clipped gradient to the first call's factor, or warns once if a factor is unknown."""
         if self._first_clipped is None:
             self._first_clipped = factor, gradient.clone()
             return
@@ -154,33 +177,44 @@ class Oracle:
         if first_factor and factor:
             if not math.isclose(first_factor, factor, rel_tol=1e-6):
                 gradient.mul_(first_factor / factor)
-        elif not self._traits.was_warned and clipping.look_clipped(first_gradient, gradient, self.parameters.space):
-            self._traits.was_warned = True
+            return
+        traits = self._traits
+        if not traits.has_warned_of_clipping and clipping.look_clipped(first_gradient, gradient, self.parameters.space):
+            traits.has_warned_of_clipping = True
             warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
 
     def _call_unseen(self, out: Vector, counts_below: float | None = None) -> Any:
+        """Calls the closure, and puts the running statistics back unless the loss is below `counts_below`."""
         normalizers = self._traits.normalizers
         if not normalizers.may_exist:
             return self._call(out)[0]
         normalizers.search_once(self._closure, self.parameters.tensors)
         with normalizers.held() as saved:
-            loss, gradients = self._call(out)
-            normalizers.learn_from_call(saved, used_all_parameters=gradients == len(self.parameters.tensors))
+            loss, num_gradients = self._call(out)
+            normalizers.learn_from_call(saved, used_all_parameters=num_gradients == len(self.parameters.tensors))
             if counts_below is not None and loss < counts_below:
                 saved.clear()
         return loss
 
     def _call_and_test_zeroing(self, out: Vector) -> Any:
-        """Marks a gradient with a huge number. A closure that adds to old gradients leaves the mark there."""
-        dense = (p for p in self.parameters.tensors if p.grad is not None and not p.grad.is_sparse)
-        if (tensor := next((p for p in dense if local(p).numel()), None)) is None:
+        """Calls the closure, and raises if it adds to the old gradients.
+
+        It marks one element of a gradient with a huge number, which only zeroing removes.
+        """
+        tensor = next(filter(_has_dense_gradient, self.parameters.tensors), None)
+        if tensor is None:
             return self._call_unseen(out)
-        marked, seen = _first_of_gradient(tensor), []
+        marked = _first_of_gradient(tensor)
         mark = marked.fill_(torch.finfo(marked.dtype).max / 2).item()
-        try:  # right after backward too, since clipping would erase the mark
-            with clipping.after_backward([tensor], lambda p: seen.append(_first_of_gradient(p).item())):
-                loss = self._call_unseen(out)
+        seen = []
+
+        def look(tensor: Tensor) -> None:
             seen.append(_first_of_gradient(tensor).item())
+
+        try:
+            with clipping.after_backward([tensor], look):  # clipping may erase the mark before the closure returns
+                loss = self._call_unseen(out)
+            look(tensor)
         finally:
             marked.masked_fill_(marked == mark, 0)
         if mark in seen:
@@ -193,5 +227,12 @@ class Oracle:
         return loss
 
 
+def _has_dense_gradient(tensor: Tensor) -> bool:
+    return tensor.grad is not None and not tensor.grad.is_sparse and local(tensor).numel() > 0
+
+
 def _first_of_gradient(tensor: Tensor) -> Tensor:
-    return local(tensor).new_zeros(()).real if tensor.grad is None else local(tensor.grad)[(0,) * tensor.dim()].real
+    """Returns a view of the real part of the gradient's first element on this rank, or 0 if there is no gradient."""
+    if tensor.grad is None:
+        return local(tensor).new_zeros(()).real
+    return local(tensor.grad)[(0,) * tensor.dim()].real

@@ -1,4 +1,4 @@
-"""Checks of arguments and of saved state, with messages that name the remedy."""
+"""Checks arguments and saved state, and refuses bad ones with a message that names the remedy."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ def check_not_negative(name: str, value: Any) -> None:
 
 
 def check_count(name: str, value: Any) -> None:
-    """A float that is whole, as 1e4 is, counts too."""
+    """Raises unless the value is a whole number, 1 or more. A whole float, such as 1e4, passes."""
     if not isinstance(value, Real) or not 1 <= float(value) < math.inf or value % 1:
         raise ValueError(f"{name} must be a whole number, 1 or more; got {value!r}.")
 
@@ -39,12 +39,15 @@ def check_version(state: dict[str, Any], newest: int) -> None:
 
 
 def check_origin(state: dict[str, Any], method: str, newest: int) -> None:
+    """Raises unless the state was saved by the class `method`, in a format no later than `newest`."""
     check_version(state, newest)
-    if (origin := state.get("method", "another optimizer")) != method:
+    origin = state.get("method", "another optimizer")
+    if origin != method:
         raise ValueError(f"The state is from {origin}, and this is {method}. Load it into the same class.")
 
 
 def named_shapes(groups: list[dict[str, Any]], frozen_too: bool) -> Iterator[tuple[str, list[int]]]:
+    """Yields each parameter's name, as a message would give it, and its shape."""
     for number, group in enumerate(groups):
         names = group.get("param_names") or (f"{k} of group {number}" for k in range(len(group["params"])))
         for name, tensor in zip(names, group["params"], strict=True):
@@ -53,6 +56,7 @@ def named_shapes(groups: list[dict[str, Any]], frozen_too: bool) -> Iterator[tup
 
 
 def check_shapes(own: Iterator[tuple[str, list[int]]], saved: list[list[int]]) -> None:
+    """Raises at the first parameter whose shape differs from the saved one. A lazy parameter fits any shape."""
     for (name, shape), saved_shape in zip_longest(own, saved, fillvalue=(None, None)):
         if name is None or (shape != saved_shape and LAZY not in (shape, saved_shape)):
             fault = f"{name} has shape {shape}" if name else "this model has fewer trainable parameters"

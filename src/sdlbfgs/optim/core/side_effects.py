@@ -8,7 +8,7 @@ import torch
 
 
 class RandomState:
-    """Torch's generators for the CPU and for one device, as they are now."""
+    """A copy of the state of torch's generators, for the CPU and for one device."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
@@ -24,11 +24,12 @@ class RandomState:
 
 @contextmanager
 def own_random_numbers(device: torch.device, seed: int) -> Iterator[None]:
-    """The same numbers each time, and none taken from the caller's sequence."""
+    """Seeds torch's generators for a block, and then puts the caller's random state back."""
     outer = RandomState(device)
     torch.default_generator.manual_seed(seed)
     if device.type != "cpu":
-        state = torch.Generator(device).manual_seed(seed).get_state()  # a module's manual_seed is the current device's
+        # The device module's own manual_seed would seed the current device, which may be another.
+        state = torch.Generator(device).manual_seed(seed).get_state()
         torch.get_device_module(device).set_rng_state(state, device)
     try:
         yield
@@ -53,6 +54,7 @@ def outside_autograd(closure: Callable[..., Any], device: torch.device) -> Itera
 
 
 def without_autocast(device: torch.device) -> AbstractContextManager:
+    """Returns a context in which autocast is off on this device."""
     return _autocast_set_to(device, False) if torch.is_autocast_enabled(device.type) else nullcontext()
 
 

@@ -3,16 +3,20 @@
 import warnings
 from dataclasses import dataclass
 
-RUNAWAY = 1000  # times the magnitude of the first loss
-RUNAWAYS_IN_A_ROW, SKIPS_IN_A_ROW = 2, 10
+RUNAWAY = 1000  # a loss has run away once it is this many times the magnitude of the first
+RUNAWAYS_IN_A_ROW = 2
+SKIPS_IN_A_ROW = 10
+
+RAN_AWAY = "The loss has run far above its start."
+KEEPS_SKIPPING = "Steps keep being skipped."
 REMEDY = "Lower lr, or raise delta or the batch size. For one fixed loss, use SSBroyden, which searches for its steps."
-ADAPTIVE_REMEDY = f"Pass adaptive=True, which finds its own scale and step size. Or else: {REMEDY}"
 FIXED_LOSS_REMEDY = "Check that the closure calls backward, and that the data hold no NaN."
-RAN_AWAY, KEEPS_SKIPPING = "The loss has run far above its start.", "Steps keep being skipped."
 
 
 @dataclass
 class Watch:
+    """Counts the steps in a row that ran away or were skipped, and warns once when there are too many."""
+
     remedy: str = REMEDY
     first_loss: float | None = None
     runaways: int = 0
@@ -20,7 +24,9 @@ class Watch:
     has_warned: bool = False
 
     def step_taken(self, loss: float | None) -> None:
-        self.first_loss, self.skips = self.first_loss or loss, 0
+        """Takes note of a step that succeeded. A method whose loss cannot run away passes None."""
+        self.skips = 0
+        self.first_loss = self.first_loss or loss
         if loss and self.first_loss:
             self.runaways = self.runaways + 1 if loss > RUNAWAY * abs(self.first_loss) else 0
         self._warn_if(self.runaways >= RUNAWAYS_IN_A_ROW, RAN_AWAY)

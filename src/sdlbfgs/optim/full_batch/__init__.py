@@ -1,1 +1,1 @@
-"""The iteration on one fixed loss, behind `SSBroyden` and the full-batch rounds of `minimize`."""
+"""This package minimizes one fixed loss, for `SSBroyden` and the full-batch rounds of `minimize`."""

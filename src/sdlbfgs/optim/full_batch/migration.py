@@ -1,4 +1,4 @@
-"""A solver's state of format 1, which was nested, and had None for what was not in use."""
+"""Reads a solver's state of format 1, which was nested, and had None for what was not in use."""
 
 from typing import Any
 
@@ -9,28 +9,48 @@ from sdlbfgs.optim.search.wolfe import Trial, WolfeSearch
 
 
 def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    course, checks, search = saved["course"], saved["checks"], saved["search"]
-    matrix, unused = course["matrix"], torch.zeros_like(course["direction"])
-    if search:
-        search = WolfeSearch(
-            **search | {"low": Trial(*search["low"]), "high": search["high"] and Trial(*search["high"])}
-        )
+    """Returns the solver's vectors and numbers in one flat dictionary."""
+    state = {key: saved[key] for key in ("low_is_bent", "usual", "iterations", "negative_curvature")}
+    state |= {f"progress_{key}": value for key, value in saved["progress"].items()}
+    state["progress_reason"] = REASONS.index(saved["progress"]["reason"])
+    state |= WolfeSearch.as_numbers(_search(saved["search"]))
+    return state | _points(saved["checks"]) | _direction(saved["course"]) | _matrix(saved["course"]["matrix"])
+
+
+def _search(saved: dict[str, Any] | None) -> WolfeSearch | None:
+    if not saved:
+        return None
+    low = Trial(*saved["low"])
+    high = Trial(*saved["high"]) if saved["high"] else None
+    return WolfeSearch(**saved | {"low": low, "high": high})
+
+
+def _points(saved: list[dict[str, Any]]) -> dict[str, Any]:
+    state: dict[str, Any] = {
+        "points": torch.stack([point["point"] for point in saved]),
+        "gradients": torch.stack([point["gradient"] for point in saved]),
+    }
+    for slot, role in enumerate(("iterate", "best", "low")):
+        state[role] = slot
+        state[f"{role}_loss"] = saved[slot]["objective"]
+    return state
+
+
+def _direction(saved: dict[str, Any]) -> dict[str, Any]:
+    unused = torch.zeros_like(saved["direction"])
     return {
-        **{key: saved[key] for key in ("low_is_bent", "usual", "iterations", "negative_curvature")},
-        **{f"progress_{key}": value for key, value in saved["progress"].items()},
-        "progress_reason": REASONS.index(saved["progress"]["reason"]),
-        **WolfeSearch.as_numbers(search),
-        "points": torch.stack([check["point"] for check in checks]),
-        "gradients": torch.stack([check["gradient"] for check in checks]),
-        **{name: number for number, name in enumerate(("iterate", "best", "low"))},
-        **{f"{name}_loss": check["objective"] for name, check in zip(("iterate", "best", "low"), checks, strict=True)},
-        **{key: course[key] for key in ("direction", "steepest", "kind_of_units")},
-        "units": unused if course["units"] is None else course["units"],
-        "bounds": unused[None] if course["box"] is None else course["box"],
-        "has_bounds": course["box"] is not None,
-        **{key: matrix[key] for key in ("factor", "last_step", "root_gamma", "pairs")},
-        "gradient_in_basis": matrix["gradient"],
-        "basis": matrix["basis"]["rows"],
-        "mix": matrix["basis"]["mix"],
-        "rows": len(matrix["basis"]["mix"]),
+        **{key: saved[key] for key in ("direction", "steepest", "kind_of_units")},
+        "units": unused if saved["units"] is None else saved["units"],
+        "bounds": unused[None] if saved["box"] is None else saved["box"],
+        "has_bounds": saved["box"] is not None,
+    }
+
+
+def _matrix(saved: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **{key: saved[key] for key in ("factor", "last_step", "root_gamma", "pairs")},
+        "gradient_in_basis": saved["gradient"],
+        "basis": saved["basis"]["rows"],
+        "mix": saved["basis"]["mix"],
+        "rows": len(saved["basis"]["mix"]),
     }

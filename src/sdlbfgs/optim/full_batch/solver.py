@@ -1,4 +1,4 @@
-"""Self-scaled Broyden on one fixed loss, one call of the loss at a time, so that any budget can be met exactly."""
+"""Runs self-scaled Broyden on one fixed loss, one call at a time, so that any budget can be met exactly."""
 
 import math
 import traceback
@@ -21,7 +21,7 @@ from sdlbfgs.optim.search.wolfe import UsualLength, WolfeSearch
 Evaluate = Callable[[Vector], float]  # writes the gradient at the parameters' present values, and returns the loss
 FIRST_LENGTHS = 1e-4, 10.0  # the least and the greatest `lr` that count
 SUSPECT = 3  # exceptions in a row, after which the iterate itself is tried again
-ROLES = "iterate", "best", "low"
+ROLES = "iterate", "best", "low"  # of the points that it keeps, as saved state names them
 
 
 class Solver:
@@ -32,35 +32,39 @@ class Solver:
     """
 
     def __init__(self, parameters: FlatParameters, history_size: int, backs_off: bool = True) -> None:
-        self.parameters, self._space = parameters, parameters.space
+        """Creates a solver. With `backs_off`, an exception at a trial point shortens the step, and is not raised."""
+        self.parameters = parameters
         self.direction = SearchDirection(parameters, history_size)
-        self._points, self._gradients = parameters.zeros(4), parameters.zeros(4)
-        self._checks = [
+        self.iterations = 0
+        self.negative_curvature = 0
+        self.errors = 0  # calls in a row that raised
+        self._error: Exception | None = None  # the last of those
+        self._backs_off = backs_off
+        self._space = parameters.space
+        # There is a slot for each role and one for the trial, so that a point changes its role with no copy.
+        self._points = parameters.zeros(len(ROLES) + 1)
+        self._gradients = parameters.zeros(len(ROLES) + 1)
+        self._slots = [
             EvaluatedPoint(parameters.vector(point), parameters.vector(gradient))
             for point, gradient in zip(self._points, self._gradients, strict=True)
         ]
-        self.iterate = self.best = self._low = self._checks[0]  # `_low` is the search's
-        self._low_is_bent = False
+        self.iterate = self._slots[0]
+        self.best = self.iterate
+        self._low = self.iterate  # the lowest point of the present search
+        self._low_is_bent = False  # whether bounds bent the path to it
         self._convergence = Convergence(precision_of(parameters))
         self._search: WolfeSearch | None = None
-        self.iterations = self.negative_curvature = 0
-        self.errors = 0  # calls in a row that raised
-        self._error: Exception | None = None
-        self._backs_off = backs_off
-        self._usual = UsualLength()
+        self._usual_length = UsualLength()
 
     @property
     def reason(self) -> str | None:
-        """Why it has stopped, if it has."""
+        """The reason why it has stopped, or None if it has not."""
         return self._convergence.reason
-
-    @property
-    def has_begun(self) -> bool:
-        return self._search is not None
 
     def begin(self, evaluate: Evaluate, box: Box | None = None, lr: float = 1.0) -> None:
         """Measures the present point. If it and the loss are as they were left, the search goes on where it paused."""
-        start, direction = self._spare(), self.direction
+        direction = self.direction
+        start = self._spare()
         self.parameters.read(start.point)
         if box and self._space.any(box.clip_(start.point.flat)):
             self.parameters.write(start.point)
@@ -69,10 +73,14 @@ class Solver:
             raise NonFiniteError
         if self._search and direction.has_box(box) and start.repeats(self.best, self._space):
             return
-        self.errors, self._error = 0, None
-        paused, had_stopped = self._search, self.reason
+        self.errors = 0
+        self._error = None
+        paused = self._search
+        had_stopped = self.reason is not None
         direction.set_box(box)
-        self._search, self.iterate, self.best = None, start, start
+        self._search = None
+        self.iterate = start
+        self.best = start
         self._convergence = Convergence(self._convergence.eps, lowest=start.objective)
         if paused and direction.matrix.pairs and direction.kind_of_units == PLAIN and not had_stopped:
             direction.move(start)
@@ -83,14 +91,17 @@ class Solver:
             first_length = clamped(lr, *FIRST_LENGTHS)
         elif had_stopped:
             first_length = 1.0
+        elif paused.low.length:
+            first_length = self._usual_length.first()
         else:  # a search that found nothing lower has learnt how short a step must be
-            first_length = paused.length if not paused.low.length else self._usual.first()
+            first_length = paused.length
         self._set_out(first_length)
 
     def try_step(self, evaluate: Evaluate) -> bool:
         """Makes at most one call of the loss. Returns whether that ended an iteration."""
-        search, trial = self._search, self._spare()
+        search = self._search
         assert search
+        trial = self._spare()
         if self.errors == SUSPECT:  # an exception here has nothing to do with the step, and goes on to the user
             self.errors += 1
             self.parameters.write(self.iterate.point)
@@ -98,54 +109,69 @@ class Solver:
             return False
         stopped = self._place(trial, search)
         if not search.is_over:
-            self._judge(trial, search, self._measure_or_back_off(trial, evaluate, stopped))
+            products = self._measure_or_back_off(trial, evaluate, stopped)
+            self._judge(trial, search, products)
         if search.is_over:
             self._search = None  # so that an interruption leaves no half-updated matrix in use
             self._end_iteration(search)
         return search.is_over
 
     def show_best(self) -> None:
+        """Sets the parameters to the best point."""
         self.parameters.write(self.best.point)
 
     def _spare(self) -> EvaluatedPoint:
-        return next(check for check in self._checks if check not in (self.iterate, self.best, self._low))
+        """Returns a slot that has no role."""
+        return next(slot for slot in self._slots if slot not in (self.iterate, self.best, self._low))
 
-    def _measure(self, check: EvaluatedPoint, evaluate: Evaluate, *pairs: tuple[Tensor, Tensor]) -> list[float]:
-        """Returns the pairs' inner products, once the gradient is there."""
-        loss = evaluate(check.gradient)
-        gradient_norm, *products = self._space.measure(check.gradient.flat, *pairs)
-        check.objective = loss if math.isfinite(loss) and math.isfinite(gradient_norm) else math.inf
+    def _measure(self, slot: EvaluatedPoint, evaluate: Evaluate, *pairs: tuple[Tensor, Tensor]) -> list[float]:
+        """Evaluates the loss into a slot. Returns the inner products of the pairs, which may use the new gradient."""
+        loss = evaluate(slot.gradient)
+        gradient_norm, *products = self._space.measure(slot.gradient.flat, *pairs)
+        slot.objective = loss if math.isfinite(loss) and math.isfinite(gradient_norm) else math.inf
         return products
 
     def _measure_or_back_off(self, trial: EvaluatedPoint, evaluate: Evaluate, stopped: Tensor | None) -> list[float]:
-        """Returns the slope. If bounds bent the path, the rises by the gradients at its two ends follow."""
-        errors, self.errors, self._error = self.errors, 0, None
-        gradient, direction = trial.gradient.flat, self.direction.vector
-        pairs = [(gradient, direction if stopped is None else direction.masked_fill(stopped, 0))]
-        if stopped is not None:
+        """Evaluates a trial, and returns the slope there in a list, which is empty if the loss raised.
+
+        If bounds bent the path, two more numbers follow: the rises of the loss that the gradients at the iterate and
+        at the trial predict for the step.
+        """
+        errors_before = self.errors
+        self.errors = 0
+        self._error = None
+        gradient = trial.gradient.flat
+        if stopped is None:
+            pairs = [(gradient, self.direction.vector)]
+        else:
+            free_direction = self.direction.vector.masked_fill(stopped, 0)
             step = trial.point.flat - self.iterate.point.flat
-            pairs += [(self.iterate.gradient.flat, step), (gradient, step)]
+            pairs = [(gradient, free_direction), (self.iterate.gradient.flat, step), (gradient, step)]
         try:
             return self._measure(trial, evaluate, *pairs)
         except Exception as error:
             if not self._backs_off or not may_back_off(error):
                 raise
             traceback.clear_frames(error.__traceback__)  # they hold the closure's graph
-            self.errors, self._error, trial.objective = errors + 1, error, math.inf
+            self.errors = errors_before + 1
+            self._error = error
+            trial.objective = math.inf
             return []
 
     def _place(self, trial: EvaluatedPoint, search: WolfeSearch) -> Tensor | None:
         """Puts the weights at the next trial, or ends the search. Returns where bounds stopped them, if anywhere."""
-        point, box, longest = trial.point.flat, self.direction.box, torch.finfo(self.parameters.dtype).max
+        point = trial.point.flat
+        box = self.direction.box
+        longest = torch.finfo(self.parameters.dtype).max
         while search.length < longest:
             torch.add(self.iterate.point.flat, self.direction.vector, alpha=search.length, out=point)
-            outside = [box.clip_(point)] if box else []
+            outside = [box.clip_(point)] if box else []  # a list, so that its mask joins the one read below
             self.parameters.write(trial.point)
             if self.parameters.rounds_steps:
                 self.parameters.read(trial.point)
-            length, has_moved, *is_stopped = self._space.measure(point, point != self._low.point.flat, *outside)
+            norm, has_moved, *is_stopped = self._space.measure(point, point != self._low.point.flat, *outside)
             if has_moved:
-                search.is_over = not math.isfinite(length)
+                search.is_over = not math.isfinite(norm)
                 return outside[0] if any(is_stopped) else None
             if search.high:
                 break
@@ -154,26 +180,36 @@ class Solver:
         return None
 
     def _judge(self, trial: EvaluatedPoint, search: WolfeSearch, products: list[float]) -> None:
-        start, convergence = self.iterate, self._convergence
+        """Tells the search about a trial, and keeps the trial if it is the search's lowest or the best of all."""
+        convergence = self._convergence
         if math.isinf(trial.objective):
             search.tell(math.inf, 0.0, 0.0)
             return
-        slope, *rises = products
-        promised, by_end = rises or (search.first_slope * search.length, slope * search.length)
-        rise, by_slopes = trial.objective - start.objective, (promised + by_end) / 2
+        is_bent = len(products) > 1
+        if is_bent:
+            slope, rise_by_start, rise_by_end = products
+        else:
+            slope = products[0]
+            rise_by_start = search.first_slope * search.length
+            rise_by_end = slope * search.length
+        rise = trial.objective - self.iterate.objective
+        rise_by_slopes = (rise_by_start + rise_by_end) / 2
         # The rounding in a sum of small residuals is far above the precision, so the slopes take over early.
         noise = math.sqrt(convergence.eps) * abs(convergence.lowest)
-        if max(abs(trial.objective - convergence.lowest), abs(by_slopes)) <= noise:
-            rise = by_slopes
+        if max(abs(trial.objective - convergence.lowest), abs(rise_by_slopes)) <= noise:
+            rise = rise_by_slopes
         if not search.trials and not self.direction.matrix.pairs:
             convergence.steepest = max(convergence.steepest, self._space.norm(self.direction.free_gradient(trial)))
-        if is_lower := search.tell(rise, slope, promised, is_bent=bool(rises)):
-            self._low, self._low_is_bent = trial, bool(rises)
+        is_lower = search.tell(rise, slope, rise_by_start, is_bent)
+        if is_lower:
+            self._low = trial
+            self._low_is_bent = is_bent
         # Units from a gradient that is only rounding send a weight far away for nothing.
         if convergence.is_best(trial.objective, is_lower, must_gain=self.direction.kind_of_units == BY_GRADIENT):
             self.best = trial
 
     def _end_iteration(self, search: WolfeSearch) -> None:
+        """Steps to the search's lowest point and begins the next search, or starts afresh if it found none."""
         self.iterations += 1
         if search.low.length:
             may_cross_box = self.direction.box and not self.direction.matrix.pairs
@@ -183,8 +219,8 @@ class Solver:
             is_convex = self.direction.step(step, self.iterate)
             self.negative_curvature += not is_convex
             if self.direction.matrix.pairs > 1:
-                self._usual.observe(search.ideal_length())
-            self._set_out(self._usual.first() if is_convex else search.low.length)
+                self._usual_length.observe(search.ideal_length())
+            self._set_out(self._usual_length.first() if is_convex else search.low.length)
         elif self._error and not self.direction.matrix.pairs:  # even the shortest step down the gradient raises
             self._new_search(1.0)
             raise self._error
@@ -192,6 +228,7 @@ class Solver:
             self._start_afresh(search.is_blocked)
 
     def _set_out(self, length: float) -> None:
+        """Begins the search from a new iterate, unless it is time to stop or to start afresh."""
         gradient_norm, leads_down = self._new_search(length)
         goes_on = self._convergence.goes_on(self.iterate.objective, gradient_norm)
         if not gradient_norm:
@@ -200,20 +237,25 @@ class Solver:
             self._start_afresh(is_blocked=False)
 
     def _start_afresh(self, is_blocked: bool) -> None:
+        """Goes back to the best point with a new matrix in the next kind of units, or gives up."""
         self.iterate = self.best
-        while self._convergence.may_start_afresh(
-            self._space.norm(self.direction.free_gradient(self.iterate)), is_blocked
-        ):
-            self.direction.restart(self.iterate, (self.direction.kind_of_units + 1) % len(KINDS))
-            if self._new_search(1.0)[1]:
+        while True:
+            gradient_norm = self._space.norm(self.direction.free_gradient(self.iterate))
+            if not self._convergence.may_start_afresh(gradient_norm, is_blocked):
+                break
+            next_kind = (self.direction.kind_of_units + 1) % len(KINDS)
+            self.direction.restart(self.iterate, next_kind)
+            _, leads_down = self._new_search(1.0)
+            if leads_down:
                 return
-        self._new_search(1.0)
+        self._new_search(1.0)  # with a search in place, `begin` keeps the reason while the loss stays the same
 
     def _new_search(self, length: float) -> tuple[float, bool]:
-        """Returns the norm of the free gradient, and whether the direction leads down."""
-        at, direction = self.iterate, self.direction
-        gradient_norm, slope = self._space.measure(direction.free_gradient(at), (at.gradient.flat, direction.vector))
-        self._low, self._low_is_bent = self.iterate, False
+        """Creates a search from the iterate. Returns the free gradient's norm, and whether the direction leads down."""
+        free_gradient = self.direction.free_gradient(self.iterate)
+        gradient_norm, slope = self._space.measure(free_gradient, (self.iterate.gradient.flat, self.direction.vector))
+        self._low = self.iterate
+        self._low_is_bent = False
         self._search = WolfeSearch.begin(slope, length)
         return gradient_norm, -math.inf < slope < 0
 
@@ -222,25 +264,27 @@ class Solver:
 
     def numbers(self) -> dict[str, Any]:
         numbers = self.direction.numbers() | WolfeSearch.as_numbers(self._search)
-        for role, check in zip(ROLES, (self.iterate, self.best, self._low), strict=True):
-            numbers |= {role: self._checks.index(check), f"{role}_loss": check.objective}
+        for role, slot in zip(ROLES, (self.iterate, self.best, self._low), strict=True):
+            numbers |= {role: self._slots.index(slot), f"{role}_loss": slot.objective}
         return numbers | {
             **{f"progress_{key}": value for key, value in vars(self._convergence).items()},
             "progress_reason": REASONS.index(self.reason),
             "low_is_bent": self._low_is_bent,
-            "usual": self._usual.mean,
+            "usual": self._usual_length.mean,
             "iterations": self.iterations,
             "negative_curvature": self.negative_curvature,
         }
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        self.iterate, self.best, self._low = (self._checks[numbers[role]] for role in ROLES)
+        self.iterate, self.best, self._low = (self._slots[numbers[role]] for role in ROLES)
         for role in ROLES:
-            self._checks[numbers[role]].objective = numbers[f"{role}_loss"]
+            self._slots[numbers[role]].objective = numbers[f"{role}_loss"]
         self.direction.restore(numbers, self.iterate)
         saved = {key: numbers[f"progress_{key}"] for key in vars(self._convergence)}
         saved.update(eps=self._convergence.eps, reason=REASONS[saved["reason"]])
         self._convergence = Convergence(**saved)
         self._search = WolfeSearch.from_numbers(numbers)
-        self._low_is_bent, self._usual = numbers["low_is_bent"], UsualLength(numbers["usual"])
-        self.iterations, self.negative_curvature = numbers["iterations"], numbers["negative_curvature"]
+        self._low_is_bent = numbers["low_is_bent"]
+        self._usual_length = UsualLength(numbers["usual"])
+        self.iterations = numbers["iterations"]
+        self.negative_curvature = numbers["negative_curvature"]

@@ -1,1 +1,1 @@
-"""The paper's method. Each function cites its equation or algorithm, and docs/method.md has a table of them."""
+"""This package holds the paper's method. docs/method.md tells which function is which equation or algorithm."""

@@ -1,6 +1,7 @@
-"""`adaptive=True`, which is not in the paper. Four rules take the place of `delta` and of a tuned step size.
+"""Implements `adaptive=True`, whose four rules take the place of `delta` and of a tuned step size.
 
-The pairs, their damping, the memory and the estimator stay the paper's. docs/adaptive.md explains the rules.
+The rules are not in the paper, and docs/adaptive.md explains them. The pairs, their damping, the memory and the
+estimator stay the paper's.
 """
 
 import math
@@ -18,8 +19,8 @@ from sdlbfgs.optim.paper.estimators import MiniBatch, Svrg
 from sdlbfgs.optim.paper.limited import DampedLbfgs
 from sdlbfgs.optim.paper.pair import Pair
 
-MEMORY = 0.98  # of gamma's running mean
-RISE_MEMORY = 0.9  # of the running mean by which the last batches confirm a rise
+GAMMA_MEMORY = 0.98  # the weight of the past in gamma's running mean
+RISE_MEMORY = 0.9  # the same, in the running mean by which the last batches confirm a rise
 RATE = 0.05  # the most by which a step changes the logarithm of the step size
 SETTLING = 100  # steps with no snapshot, after which that rate falls as one over their square root
 REACH = 0.2  # the longest step, as a share of the weights' norm, or of 1 if that is larger
@@ -33,7 +34,7 @@ class AdaptiveLbfgs(DampedLbfgs):
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
         super().__init__(parameters, history_size, delta=0.0)
         self.mean_gamma = 0.0  # until there is a pair
-        self._only_step = None if history_size else parameters.zeros()  # which rule 3 needs even with no memory
+        self._only_step = None if history_size else parameters.zeros()  # rule 3 needs it even with no pairs
 
     @property
     def last_step(self) -> Tensor:
@@ -42,8 +43,9 @@ class AdaptiveLbfgs(DampedLbfgs):
 
     def update(self, pair: Pair) -> bool:
         self.mean_gamma = self.mean_gamma or self.gamma
-        if curvature := math.sqrt(pair.yy / pair.ss):
-            self.mean_gamma = self.mean_gamma**MEMORY * curvature ** (1 - MEMORY)
+        curvature = math.sqrt(pair.yy / pair.ss)
+        if curvature:
+            self.mean_gamma = self.mean_gamma**GAMMA_MEMORY * curvature ** (1 - GAMMA_MEMORY)
         self.gamma = max(curvature, self.mean_gamma)
         if self._only_step is not None:
             self._only_step.copy_(pair.s)
@@ -70,12 +72,12 @@ class AdaptiveEngine(Engine):
 
     def __init__(self, parameters: FlatParameters, estimator: MiniBatch, hessian: AdaptiveLbfgs) -> None:
         super().__init__(parameters, estimator, hessian)
-        self.size_factor = 1.0  # on each group's lr
-        self.ceiling = 1.0  # of the step size
+        self.size_factor = 1.0  # it multiplies each group's lr
+        self.ceiling = 1.0  # the largest step size allowed
         self.inner_steps = 0  # since the last snapshot, or since the start
         self.last_slope = 0.0  # v's of the last step, or 0 if that left no pair
         self.anchor_loss = math.inf  # at the last snapshot
-        self.anchor_penalty = 0.0  # of the weight decay there, which no closure's loss includes
+        self.anchor_penalty = 0.0  # the weight decay's term there, which no closure's loss includes
         self.batch_rise = 0.0  # a running mean of the batch's loss, less the same batch's loss at the snapshot
 
     def step(self, oracle: Oracle, step_sizes: Sequence[float]) -> Pair | None:
@@ -85,11 +87,12 @@ class AdaptiveEngine(Engine):
         assert pair is not None
         self._note_batch_rise(oracle)
         self.inner_steps += 1
-        slope, *next_slope = pair.slopes
-        if next_slope:
+        slope = pair.slopes[0]
+        if len(pair.slopes) > 1:
             # Rule 3: the size grows while the new batch says that the loss still falls along the last step.
             rate = RATE / math.sqrt(max(self.inner_steps / SETTLING, 1))
-            factor *= math.exp(rate * clamped(next_slope[0] / self.last_slope, -1, 1))
+            slope_left = pair.slopes[1] / self.last_slope
+            factor *= math.exp(rate * clamped(slope_left, -1, 1))
         self.size_factor = factor
         self.last_slope = min(slope, 0.0) if self._is_usable(pair) else 0.0
         if 0 < -slope < pair.sy:
@@ -99,7 +102,7 @@ class AdaptiveEngine(Engine):
 
     def snapshot(self, oracle: Oracle) -> None:
         """Starts an outer loop, from the last snapshot again if the objective has risen since. That is rule 4."""
-        self._measure_everything(oracle)
+        self._measure_full_gradient(oracle)
         (loss,) = oracle.shared_losses()
         penalty = oracle.decay_penalty()
         if oracle.loss is not None and self._has_risen(loss, penalty):
@@ -112,7 +115,7 @@ class AdaptiveEngine(Engine):
         self.inner_steps = 0
 
     def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
-        """Gives the first step a length that does not depend on the scale of the loss."""
+        """Moves the parameters, and gives the first step a length that does not depend on the scale of the loss."""
         if not self.hessian.mean_gamma:
             gamma = self.parameters.space.norm(estimate) / self._reach()
             self.hessian.gamma = gamma if 0 < gamma < math.inf else 1.0
@@ -121,30 +124,37 @@ class AdaptiveEngine(Engine):
     def _squared_length(self) -> float:
         """Returns s's, once it has shortened a step that is out of reach. That is the other half of rule 2."""
         ss = super()._squared_length()
-        if REACH**2 < ss < math.inf and (share := self._reach() / math.sqrt(ss)) < 1:
-            self._shorten(share)
-            return super()._squared_length()
+        if REACH**2 < ss < math.inf:  # a shorter step is within reach of any weights, which saves their norm
+            share = self._reach() / math.sqrt(ss)
+            if share < 1:
+                self._shorten(share)
+                return super()._squared_length()
         return ss
 
     def _reach(self) -> float:
         return REACH * max(self.parameters.space.norm(self._point.flat), 1)
 
     def _shorten(self, share: float) -> None:
+        """Takes the step again from its start, with this share of its length."""
         self._s.flat.mul_(share)
         self.parameters.write(self._point)
         self._add_step()
 
     def _slope_terms(self, estimate: Tensor) -> list[Tensor]:
+        """Returns the terms of v's for this step and, if the last one left a pair, for that one."""
         steps = [self._s.flat, self.hessian.last_step] if self.last_slope else [self._s.flat]
         return [self.parameters.space.term(estimate, step) for step in steps]
 
     def _note_batch_rise(self, oracle: Oracle) -> None:
-        if oracle.calls == 3:  # the second of which was at the snapshot
+        if oracle.calls == 3:  # then the second call was at the snapshot
             here, at_anchor, _ = oracle.shared_losses()
             self.batch_rise = RISE_MEMORY * self.batch_rise + (1 - RISE_MEMORY) * (here - at_anchor)
 
     def _has_risen(self, loss: float, penalty: float) -> bool:
-        """Asks the last batches too. If they saw no rise, the user has changed the loss or the weights."""
+        """Tells whether the objective has risen since the last snapshot, and the last batches saw it rise too.
+
+        If they saw no rise, the user has changed the loss or the weights.
+        """
         penalty_rise = penalty - self.anchor_penalty
         rounding = _ROUNDING * torch.finfo(self.parameters.dtype).eps * abs(loss + penalty)
         return loss - self.anchor_loss + penalty_rise > rounding and self.batch_rise + penalty_rise > 0

@@ -1,4 +1,4 @@
-"""The dense damped BFGS matrix that opens section 3 of the paper."""
+"""Keeps the dense damped BFGS matrix that opens section 3 of the paper."""
 
 from collections.abc import Sequence
 
@@ -14,9 +14,11 @@ MAX_DENSE_SIZE = 10_000  # 400 MB in float32, read four times a step
 
 
 def check_dense(tensors: Sequence[Tensor]) -> None:
+    """Raises if these parameters are sharded, or too many for a dense matrix."""
     if any(map(is_sharded, tensors)):
         raise ValueError("SdBFGS keeps a dense matrix, which cannot be sharded. Use SdLBFGS instead.")
-    if (size := sum(real_shape(tensor).numel() for tensor in tensors)) > MAX_DENSE_SIZE:
+    size = sum(real_shape(tensor).numel() for tensor in tensors)
+    if size > MAX_DENSE_SIZE:
         raise ValueError(
             f"SdBFGS keeps a dense matrix, and takes at most {MAX_DENSE_SIZE:,} parameters; this model has {size:,}. "
             "Use SdLBFGS (optimizer=sdlbfgs) instead."
@@ -38,15 +40,17 @@ class DenseBfgs(InverseHessian):
     def update(self, pair: Pair) -> bool:
         """Damps y against B = H^-1 by equation 3.2, and updates H by equation 3.5."""
         s = pair.s
+        # Where s = -alpha H v holds, B s is -alpha v and needs no solve.
         bs = torch.linalg.solve(self._matrix, s) if pair.step_size is None else pair.estimate * -pair.step_size
         sbs = float(s @ bs)
-        if not sbs > 0:  # only by rounding
+        if not sbs > 0:  # B is positive definite, so only rounding leads here
             return False
         theta = damping_weight(pair.sy, sbs)
-        rho_y = torch.lerp(bs, pair.y, theta) / (sy := theta * pair.sy + (1 - theta) * sbs)
+        damped_sy = theta * pair.sy + (1 - theta) * sbs
+        rho_y = torch.lerp(bs, pair.y, theta) / damped_sy
         rho_hy = self._matrix @ rho_y
         # The update is H + s u' + u s'.
-        u = s * (0.5 * (1 / sy + float(rho_y @ rho_hy))) - rho_hy
+        u = s * (0.5 * (1 / damped_sy + float(rho_y @ rho_hy))) - rho_hy
         if not torch.isfinite(u).all():
             return False
         self._matrix.addmm_(torch.stack((s, u), dim=1), torch.stack((u, s)))

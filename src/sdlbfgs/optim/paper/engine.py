@@ -1,4 +1,4 @@
-"""The one step routine, x <- x - alpha H v, made of a gradient estimator and an inverse Hessian."""
+"""Takes the step x <- x - alpha H v, from a gradient estimator for v and an inverse Hessian H."""
 
 import math
 from collections.abc import Sequence
@@ -23,10 +23,13 @@ class Engine:
         self.estimator = estimator
         self.hessian = hessian
         self.negative_curvature = 0  # pairs with s'y < 0
-        self.damped = 0
+        self.damped = 0  # pairs with theta < 1
         self.has_snapshot = False
         self._uses_pairs = estimator.uses_pairs or hessian.uses_pairs
-        self._point, self._gradient, self._s, self._y = (parameters.new_vector() for _ in range(4))
+        self._point = parameters.new_vector()
+        self._gradient = parameters.new_vector()
+        self._s = parameters.new_vector()
+        self._y = parameters.new_vector()
         limits = torch.finfo(parameters.dtype)
         self._least_ss = limits.tiny / limits.eps  # below it, inner products lose digits to underflow
 
@@ -41,6 +44,7 @@ class Engine:
         return self._point
 
     def next_calls(self) -> int:
+        """Returns how often the next step will call the closure."""
         return 1 + self.estimator.extra_calls() + self._uses_pairs
 
     def step(self, oracle: Oracle, step_sizes: Sequence[float]) -> Pair | None:
@@ -67,10 +71,10 @@ class Engine:
 
     def snapshot(self, oracle: Oracle) -> None:
         """Starts an outer loop, by steps 2 and 3 of Algorithm 4.1."""
-        self._measure_everything(oracle)
+        self._measure_full_gradient(oracle)
         self._anchor_here()
 
-    def _measure_everything(self, oracle: Oracle) -> None:
+    def _measure_full_gradient(self, oracle: Oracle) -> None:
         oracle.measure(self._gradient)
         oracle.read_finite(self.parameters.space.term(self._gradient.flat, self._gradient.flat))
 
@@ -80,12 +84,17 @@ class Engine:
         self.has_snapshot = True
 
     def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
-        """Moves the parameters by s = -alpha H v, which is equation 2.4. Returns alpha, if one alpha describes s."""
+        """Moves the parameters by s = -alpha H v, which is equation 2.4.
+
+        Returns alpha, or None if no one alpha describes s, since the groups differ or the weights rounded the step.
+        """
         s = self._s.flat
         step_size = step_sizes[0] if len(set(step_sizes)) == 1 else None
-        self.hessian.multiply(estimate, -1.0 if step_size is None else -step_size, out=s)
         if step_size is None:
+            self.hessian.multiply(estimate, -1.0, out=s)
             torch._foreach_mul_(self._s.parts, [step_sizes[number] for number in self.parameters.group_numbers])
+        else:
+            self.hessian.multiply(estimate, -step_size, out=s)
         self._add_step()
         return None if self.parameters.rounds_steps else step_size
 
@@ -100,12 +109,14 @@ class Engine:
         return space.read(space.term(self._s.flat, self._s.flat))[0]
 
     def _measure(self, oracle: Oracle, estimate: Tensor, step_size: float | None) -> Pair | None:
-        """Evaluates the same batch again, for the pair of equation 3.1."""
-        s, space = self._s.flat, self.parameters.space
+        """Evaluates the same batch again, and returns the pair of equation 3.1 if either part needs one."""
+        s = self._s.flat
+        space = self.parameters.space
         if not self._uses_pairs:
             oracle.read_finite(space.term(s, s))
             return None
-        if not math.isfinite(ss := self._squared_length()):  # the closure might raise at such weights
+        ss = self._squared_length()
+        if not math.isfinite(ss):  # the closure might raise at such weights
             raise NonFiniteError
         oracle.gradient(self._y)
         y = self._y.flat.sub_(self._gradient.flat)
@@ -129,5 +140,6 @@ class Engine:
     def restore(self, numbers: dict[str, Any]) -> None:
         self.estimator.restore(numbers)
         self.hessian.restore(numbers)
-        self.negative_curvature, self.damped = numbers["negative_curvature"], numbers["damped"]
+        self.negative_curvature = numbers["negative_curvature"]
+        self.damped = numbers["damped"]
         self.has_snapshot = numbers["has_snapshot"]

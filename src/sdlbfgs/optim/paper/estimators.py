@@ -1,15 +1,16 @@
-"""Gradient estimates v: the first of the two parts of a step."""
+"""Estimates the gradient. The estimate is the v of the step x <- x - alpha H v."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.engine_state import EnginePart
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Oracle
 
 
-class MiniBatch:
+class MiniBatch(EnginePart):
     """The estimate of equation 2.5, which is the batch's gradient. The other estimators build on it."""
 
     uses_pairs = False
@@ -18,7 +19,7 @@ class MiniBatch:
         self._parameters = parameters
 
     def extra_calls(self) -> int:
-        """How often the next `estimate` calls the closure, if the weights stay where the optimizer left them."""
+        """Returns how often the next `estimate` calls the closure, unless the weights change before it."""
         return 0
 
     def estimate(self, oracle: Oracle, point: Vector, gradient: Tensor) -> Tensor:
@@ -31,15 +32,6 @@ class MiniBatch:
     def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
         raise NotImplementedError("A mini-batch estimate has no snapshot.")
 
-    def vectors(self) -> dict[str, Tensor]:
-        return {}
-
-    def numbers(self) -> dict[str, Any]:
-        return {}
-
-    def restore(self, numbers: dict[str, Any]) -> None:
-        pass
-
 
 class Svrg(MiniBatch):
     """The estimate in step 6 of Algorithm 4.1, which is v = g(x) - g(anchor) + mu.
@@ -50,10 +42,10 @@ class Svrg(MiniBatch):
     def __init__(self, parameters: FlatParameters) -> None:
         super().__init__(parameters)
         self._anchor = parameters.new_vector()
-        self._anchor_gradient = parameters.new_vector().flat
+        self._anchor_gradient = parameters.zeros()  # mu
         self._estimate = parameters.new_vector()
         self._anchored = False
-        self._at_anchor = False
+        self._at_anchor = False  # then the two g cancel, and need no call
 
     def extra_calls(self) -> int:
         return int(self._anchored and not self._at_anchor)
@@ -73,7 +65,8 @@ class Svrg(MiniBatch):
     def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
         self._anchor.flat.copy_(point)
         self._anchor_gradient.copy_(full_gradient)
-        self._anchored = self._at_anchor = True
+        self._anchored = True
+        self._at_anchor = True
 
     def return_to_anchor(self) -> None:
         self._parameters.write(self._anchor)
@@ -86,17 +79,21 @@ class Svrg(MiniBatch):
         return {"anchored": self._anchored, "at_anchor": self._at_anchor}
 
     def restore(self, numbers: dict[str, Any]) -> None:
-        self._anchored, self._at_anchor = numbers["anchored"], numbers["at_anchor"]
+        self._anchored = numbers["anchored"]
+        self._at_anchor = numbers["at_anchor"]
 
 
 class Sarah(Svrg):
-    """v starts as the full gradient, and each step adds its y. So it is SVRG with an anchor that follows the steps."""
+    """SARAH's estimate, which is not in the paper. It starts as the full gradient, and each step adds its y.
+
+    So it is SVRG's estimate with an anchor that follows the steps.
+    """
 
     uses_pairs = True
 
     @property
     def current(self) -> Tensor:
-        """v at the point where the last step ended."""
+        """The estimate at the point where the last step ended."""
         return self._anchor_gradient
 
     def advance(self, estimate: Tensor, y: Tensor) -> None:

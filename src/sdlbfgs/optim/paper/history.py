@@ -1,4 +1,4 @@
-"""The L-BFGS matrix in the compact form of Byrd, Nocedal and Schnabel, on one ring buffer.
+"""Keeps the L-BFGS matrix in the compact form of Byrd, Nocedal and Schnabel, on one ring buffer.
 
 This is the matrix of equation 3.9, and its product with v is what the two loops of Procedure 3.1 compute.
 The rows of S and Y are the stored pairs. R holds s_i'y_j where pair i is no newer than pair j, and D is its diagonal:
@@ -21,14 +21,18 @@ from sdlbfgs.optim.curvature.products import products_for
 
 
 class InitialMatrix(Protocol):
-    """P, where H0 = P / gamma. It is symmetric and positive definite."""
+    """A symmetric and positive definite matrix P, from which the initial matrix is H0 = P / gamma."""
 
-    def multiply_(self, vector: Tensor) -> None: ...
+    def multiply_(self, vector: Tensor) -> None:
+        """Multiplies the vector by P, in place."""
 
-    def quadratic(self, vector: Tensor) -> float: ...
+    def quadratic(self, vector: Tensor) -> float:
+        """Returns v'Pv for the vector v."""
 
 
 class _SlotViews(NamedTuple):
+    """Views of all that belongs to the pair in one slot of the ring."""
+
     s: Tensor
     y: Tensor
     inverse_row: Tensor
@@ -44,19 +48,21 @@ class History:
         self.capacity = capacity
         self._products = products_for(capacity * parameters.whole_size, parameters.device, parameters.space)
         self._ring = self._products.zeros((2, capacity, parameters.size), parameters.dtype, parameters.device)
-        # R^-1 without the newest pair's column; all of it, as of the last product; and D.
+        # The first p rows hold R^-1 without the newest pair's column. The next p hold R^-1 as the last product
+        # completed it. The last row holds the diagonal of D.
         self._small = torch.zeros(2 * capacity + 1, capacity, dtype=torch.float64, device="cpu")
         self._small_state = {"inverse": self._small[:capacity], "curvatures": self._small[-1]}
         self._newest_sy = 1.0
+        # Each column of the identity is a slice of this.
         self._one_hot = (torch.arange(2 * capacity + 1, device="cpu") == capacity).double()
-        self._appended = 0
+        self._appended = 0  # pairs so far, including those that have been dropped
         self._view_filled_part()
 
     def __len__(self) -> int:
         return min(self._appended, self.capacity)
 
     def _view_filled_part(self) -> None:
-        """Making a view costs as much as the algebra on it, so the views are kept."""
+        """Makes views of the slots in use. They are kept, since making one costs as much as the algebra on it."""
         count = len(self)
         self._steps, self._changes = self._ring[:, :count]
         self._inverse = self._small[:count, :count]
@@ -68,18 +74,27 @@ class History:
     def _newest(self) -> _SlotViews:
         slot = (self._appended - 1) % self.capacity
         if slot not in self._slot_views:
-            unit = self._one_hot[self.capacity - slot :][: len(self)]
-            small = self._inverse[slot], self._completed[:, slot], self._curvatures[slot], unit
-            self._slot_views[slot] = _SlotViews(self._ring[0, slot], self._ring[1, slot], *small)
+            self._slot_views[slot] = _SlotViews(
+                s=self._ring[0, slot],
+                y=self._ring[1, slot],
+                inverse_row=self._inverse[slot],
+                completed_column=self._completed[:, slot],
+                curvature=self._curvatures[slot],
+                unit=self._one_hot[self.capacity - slot :][: len(self)],
+            )
         return self._slot_views[slot]
 
     def append(self, s: Tensor, sy: float) -> Tensor:
-        """Stores a pair in place of the oldest, and returns the row for its y. A product comes between two calls."""
+        """Stores a pair in place of the oldest, and returns the row into which the caller writes its y.
+
+        `multiply` must be called between two calls, since it completes the pair's column of R^-1.
+        """
         self._inverse.copy_(self._completed)
         self._appended += 1
         if self._appended <= self.capacity:
             self._view_filled_part()
-        newest, self._newest_sy = self._newest(), sy
+        self._newest_sy = sy
+        newest = self._newest()
         newest.inverse_row.zero_()
         newest.curvature.fill_(sy)
         newest.s.copy_(s)
@@ -102,7 +117,8 @@ class History:
             if initial:
                 initial.multiply_(out)
             return
-        newest, rho = self._newest(), 1 / self._newest_sy
+        newest = self._newest()
+        rho = 1 / self._newest_sy
         sy, sv = self._products.project_two(self._steps, newest.y, vector)
         self._completed.copy_(self._inverse)
         torch.addmv(newest.unit, self._inverse, sy, beta=rho, alpha=-rho, out=newest.completed_column)
@@ -113,21 +129,28 @@ class History:
             yr = self._products.project(self._changes, out)
         else:
             yr = self._products.combine_and_project(self._changes, w, vector, 1 / gamma, out)
-        weights = torch.mv(self._completed_t, yr.addcmul_(self._curvatures, w, value=-1))  # the second loop's nu - mu
+        yr_less_dw = yr.addcmul_(self._curvatures, w, value=-1)
+        weights = torch.mv(self._completed_t, yr_less_dw)  # the second loop's nu - mu
         self._products.combine(self._steps, weights, out, scale, out)
 
     def solve(self, vector: Tensor, gamma: float) -> Tensor:
         """Returns B vector, where B is the inverse of H for H0 = I / gamma. It costs about p products with H."""
         if not self._appended:
             return vector * gamma
-        age = (torch.arange(len(self), device="cpu") - self._appended) % len(self)
-        ss, sy = (self._products.gram(self._steps, rows) for rows in (self._steps, self._changes))
-        lower = sy * (age[:, None] > age)
-        middle = torch.cat((torch.cat((gamma * ss, lower), 1), torch.cat((lower.T, -self._curvatures.diag()), 1)))
-        sv, yv = (self._products.project(rows, vector) for rows in (self._steps, self._changes))
+        # With L as the part of S Y' that R leaves out, and W as the rows of gamma S and of Y,
+        # B = gamma I - W' M^-1 W, where M = [[gamma S S', L], [L', -D]].
+        arrival = (torch.arange(len(self), device="cpu") - self._appended) % len(self)  # 0 for the oldest pair
+        ss = self._products.gram(self._steps, self._steps)
+        sy = self._products.gram(self._steps, self._changes)
+        lower = sy * (arrival[:, None] > arrival)
+        top = torch.cat((gamma * ss, lower), dim=1)
+        bottom = torch.cat((lower.T, -self._curvatures.diag()), dim=1)
+        middle = torch.cat((top, bottom))
+        sv = self._products.project(self._steps, vector)
+        yv = self._products.project(self._changes, vector)
         weights = torch.linalg.solve_ex(middle, torch.cat((gamma * sv, yv))).result
-        of_s, of_y = weights.to(vector.dtype).to(vector.device).chunk(2)
-        return gamma * (vector - of_s @ self._steps) - of_y @ self._changes
+        s_weights, y_weights = weights.to(vector.dtype).to(vector.device).chunk(2)
+        return gamma * (vector - s_weights @ self._steps) - y_weights @ self._changes
 
     def vectors(self) -> dict[str, Tensor]:
         return {"steps": self._ring[0], "changes": self._ring[1]}

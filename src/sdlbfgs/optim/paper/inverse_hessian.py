@@ -1,15 +1,14 @@
-"""The inverse Hessian H: the second of the two parts of a step."""
-
-from typing import Any
+"""Defines the interface of an inverse Hessian, which is the H of the step x <- x - alpha H v."""
 
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.engine_state import EnginePart
 from sdlbfgs.optim.paper.pair import Pair
 
 
-class InverseHessian:
-    """H = I. The quasi-Newton matrices override all of it."""
+class InverseHessian(EnginePart):
+    """The identity matrix, as in SVRG. The quasi-Newton matrices are its subclasses."""
 
     uses_pairs = False
 
@@ -20,12 +19,3 @@ class InverseHessian:
     def update(self, pair: Pair) -> bool:
         """Learns from the step that followed the last `multiply`. Returns whether the pair was damped."""
         return False
-
-    def vectors(self) -> dict[str, Tensor]:
-        return {}
-
-    def numbers(self) -> dict[str, Any]:
-        return {}
-
-    def restore(self, numbers: dict[str, Any]) -> None:
-        pass

@@ -1,4 +1,4 @@
-"""Damped L-BFGS matrices: what to store of each pair, and how to scale the initial matrix."""
+"""Defines the damped L-BFGS matrices, which decide what to store of each pair and how to scale the initial matrix."""
 
 import math
 from typing import Any
@@ -34,13 +34,13 @@ class DampedLbfgs(InverseHessian):
         self.gamma = gamma
         return self._store(pair, pair.s, gamma, gamma * pair.ss)
 
-    def _store(self, pair: Pair, direction: Tensor, length: float, sbs: float) -> bool:
-        """Stores the pair as equation 3.7 damps it, towards B s = `length * direction`."""
+    def _store(self, pair: Pair, direction: Tensor, factor: float, sbs: float) -> bool:
+        """Stores the pair as equation 3.7 damps it, towards B s = `factor * direction`."""
         theta = damping_weight(pair.sy, sbs)
         if self._history.capacity:
             row = self._history.append(pair.s, theta * pair.sy + (1 - theta) * sbs)
             if theta < 1:
-                torch.mul(pair.y, theta, out=row).add_(direction, alpha=(1 - theta) * length)
+                torch.mul(pair.y, theta, out=row).add_(direction, alpha=(1 - theta) * factor)
             else:
                 row.copy_(pair.y)
         return theta < 1
@@ -66,10 +66,12 @@ class PowellLbfgs(DampedLbfgs):
         self, parameters: FlatParameters, history_size: int, delta: float = 0, initial: InitialMatrix | None = None
     ) -> None:
         super().__init__(parameters, history_size, delta)
-        self._initial, self._space = initial, parameters.space
+        self._initial = initial
+        self._space = parameters.space
         self._least_gamma = torch.finfo(parameters.dtype).tiny
 
     def restart(self, gamma: float) -> None:
+        """Drops all pairs, and starts again from this gamma."""
         self.gamma = gamma
         self._history.clear()
 
@@ -77,18 +79,20 @@ class PowellLbfgs(DampedLbfgs):
         self._history.multiply(vector, self.gamma, scale, out, self._initial)
 
     def update(self, pair: Pair) -> bool:
+        # B s is `factor * direction`.
         if pair.step_size is not None:
-            direction, length = pair.estimate, -pair.step_size
+            direction, factor = pair.estimate, -pair.step_size
         elif self._initial is None:
-            direction, length = self._history.solve(pair.s, self.gamma), 1.0
+            direction, factor = self._history.solve(pair.s, self.gamma), 1.0
         else:
             raise NotImplementedError("An initial matrix needs steps of the form s = -alpha H v.")
-        sbs = length * self._space.read(self._space.term(pair.s, direction))[0]
-        if not self._least_gamma < sbs < math.inf:  # only by rounding
+        sbs = factor * self._space.read(self._space.term(pair.s, direction))[0]
+        if not self._least_gamma < sbs < math.inf:  # B is positive definite, so only rounding leads here
             return False
-        damped = self._store(pair, direction, length, sbs)
+        damped = self._store(pair, direction, factor, sbs)
         if not damped:
-            gamma = (self._initial.quadratic(pair.y) if self._initial else pair.yy) / pair.sy
+            ypy = self._initial.quadratic(pair.y) if self._initial else pair.yy
+            gamma = ypy / pair.sy
             if self._least_gamma < gamma < self._largest_gamma:
                 self.gamma = gamma
         return damped

@@ -1,4 +1,4 @@
-"""An engine's state of format 1, which was nested, and had only the pairs that were in use."""
+"""Reads an engine's state of format 1, which was nested, and had only the pairs that were in use."""
 
 from typing import Any
 
@@ -6,7 +6,9 @@ import torch
 
 
 def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    state = {"has_snapshot": True} | saved | saved["estimator"] | saved["hessian"] | saved["hessian"].get("history", {})
+    """Returns the engine's vectors and numbers in one flat dictionary."""
+    hessian = saved["hessian"]
+    state = {"has_snapshot": True} | saved | saved["estimator"] | hessian | hessian.get("history", {})
     if "pairs" in state:
         state["steps"], state["changes"] = torch.unbind(state["pairs"])
     return state

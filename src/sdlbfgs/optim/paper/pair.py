@@ -1,4 +1,4 @@
-"""A curvature pair, and the rule that damps it."""
+"""Defines a curvature pair, and the rule that damps it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

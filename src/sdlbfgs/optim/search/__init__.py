@@ -1,1 +1,1 @@
-"""The line search and bounds, which know nothing of where a direction came from."""
+"""This package holds the line search and the bounds, which know nothing of where a direction came from."""

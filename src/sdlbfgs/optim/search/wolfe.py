@@ -1,4 +1,4 @@
-"""A strong Wolfe line search that is told one trial at a time, so that it can pause between any two."""
+"""Searches a line for a strong Wolfe point. It is told one trial at a time, so it can pause between any two."""
 
 import math
 from dataclasses import dataclass
@@ -6,15 +6,21 @@ from typing import Any, NamedTuple
 
 from sdlbfgs.optim.core.scalars import clamped
 
-SUFFICIENT_DECREASE = 1e-4
-FLAT_ENOUGH = 0.9  # of the first slope
+SUFFICIENT_DECREASE = 1e-4  # the share of the fall that the first slope promises
+FLAT_ENOUGH = 0.9  # the share of the first slope that may be left
 MAX_TRIALS = 16
 MAX_REFINEMENTS = 7  # trials inside a bracket, once there is a lower point to settle for
-LONGEST_GROWTH = 10
-LENGTH_MEMORY, STEEPEST_FALL, NEARLY_ONE = 0.8, 0.3, 0.7
+BLIND_GROWTH = 10  # the factor on a trial's advance, where the slope has not flattened at all
+GROWTHS = 1.5, 100  # the least and the greatest such factor, where it has
+
+LENGTH_MEMORY = 0.8  # the weight of the past in the usual length
+STEEPEST_FALL = 0.3  # an ideal length counts as at least this share of the usual one
+NEARLY_ONE = 0.7  # from this usual length on, a search begins at 1
 
 
 class Trial(NamedTuple):
+    """One point on the line."""
+
     length: float
     rise: float  # of the loss over its start; infinity where the loss cannot be had
     slope: float
@@ -31,7 +37,9 @@ class UsualLength:
     mean: float = 1.0  # geometric, of the ideal lengths
 
     def observe(self, ideal: float) -> None:
-        self.mean = min(self.mean**LENGTH_MEMORY * max(ideal, self.mean * STEEPEST_FALL) ** (1 - LENGTH_MEMORY), 1.0)
+        """Takes the ideal length of a finished search into the mean."""
+        ideal = max(ideal, self.mean * STEEPEST_FALL)
+        self.mean = min(self.mean**LENGTH_MEMORY * ideal ** (1 - LENGTH_MEMORY), 1.0)
 
     def first(self) -> float:
         return self.mean if self.mean < NEARLY_ONE else 1.0
@@ -55,24 +63,30 @@ class WolfeSearch:
 
     @property
     def is_blocked(self) -> bool:
+        """Tells whether the bracket ends at a point where the loss cannot be had."""
         return self.high is not None and math.isinf(self.high.rise)
 
     def tell(self, rise: float, slope: float, promised: float, is_bent: bool = False) -> bool:
-        """Returns whether the trial is the new `low`. `promised` is the rise by the gradient at the start.
+        """Takes the result of the trial at `length`, sets the next length, and returns whether it is the new `low`.
 
-        A path that is bent has kinks, where the slope may never be flat. There it need only have stopped falling.
+        `promised` is the rise that the gradient at the start predicts. A path that bounds have bent has kinks, where
+        the slope may never be flat. There it need only have stopped falling.
         """
-        trial, before = Trial(self.length, rise, slope), self.low
+        trial = Trial(self.length, rise, slope)
+        before = self.low
         self.trials += 1
-        if is_lower := rise <= SUFFICIENT_DECREASE * promised and rise < before.rise:
-            is_flat = (-slope if is_bent else abs(slope)) <= -FLAT_ENOUGH * self.first_slope
+        is_lower = rise <= SUFFICIENT_DECREASE * promised and rise < before.rise
+        if is_lower:
+            steepness = -slope if is_bent else abs(slope)
+            is_flat = steepness <= -FLAT_ENOUGH * self.first_slope
             self.is_over = is_flat or self.is_blocked  # to creep up to a wall would leave no room for the next step
             if slope * (trial.length - before.length) >= 0:
                 self.high = before
             self.low = trial
         else:
             self.high = trial
-        self.refinements += self.low.length > 0 and self.high is not None
+        if self.low.length > 0 and self.high is not None:
+            self.refinements += 1
         self.is_over |= self.trials >= MAX_TRIALS or self.refinements > MAX_REFINEMENTS
         self.length = self._next_length(before, is_lower)
         return is_lower
@@ -80,9 +94,13 @@ class WolfeSearch:
     def _next_length(self, before: Trial, is_lower: bool) -> float:
         if not self.high:
             return _beyond(before, self.low)
-        fell_short = is_lower and self.high is not before  # as interpolation does below a steep wall
-        least = 0.3 if fell_short else 1e-3 if self.trials == 1 else 0.02
-        share = clamped(_share_between(self.low, self.high, self.trials), least, 0.9)
+        if is_lower and self.high is not before:  # the trial fell short, as interpolation does below a steep wall
+            least_share = 0.3
+        elif self.trials == 1:  # the first trial may be far too long
+            least_share = 1e-3
+        else:
+            least_share = 0.02
+        share = clamped(_share_between(self.low, self.high, self.trials), least_share, 0.9)
         return self.low.length + share * (self.high.length - self.low.length)
 
     def ideal_length(self) -> float:
@@ -100,31 +118,52 @@ class WolfeSearch:
 
     @classmethod
     def from_numbers(cls, numbers: dict[str, Any]) -> "WolfeSearch | None":
-        low, high = (Trial(*(numbers[f"{name}_{field}"] for field in Trial._fields)) for name in ("low", "high"))
-        counts = (numbers[key] for key in ("trials", "refinements", "is_over"))
-        search = cls(numbers["first_slope"], numbers["length"], low, high if numbers["has_high"] else None, *counts)
-        return search if numbers["has_search"] else None
+        """Returns the search that `as_numbers` was given."""
+        if not numbers["has_search"]:
+            return None
+
+        def trial(name: str) -> Trial:
+            return Trial(numbers[f"{name}_length"], numbers[f"{name}_rise"], numbers[f"{name}_slope"])
+
+        return cls(
+            first_slope=numbers["first_slope"],
+            length=numbers["length"],
+            low=trial("low"),
+            high=trial("high") if numbers["has_high"] else None,
+            trials=numbers["trials"],
+            refinements=numbers["refinements"],
+            is_over=numbers["is_over"],
+        )
 
 
 def _beyond(before: Trial, low: Trial) -> float:
     """Returns the length at which the slope would be zero, if it went on as it has."""
     flattening = 1 - low.slope / before.slope
-    growth = clamped(1 / flattening, 1.5, LONGEST_GROWTH**2) if flattening > 0 else LONGEST_GROWTH
+    growth = clamped(1 / flattening, *GROWTHS) if flattening > 0 else BLIND_GROWTH
     return before.length + growth * (low.length - before.length)
 
 
 def _share_between(low: Trial, high: Trial, trials: int) -> float:
     """Returns the share of the bracket at which the cubic through both ends is least.
 
-    Below a high end the parabola has a say, as Moré and Thuente advise.
+    If the loss is higher at the far end, and the parabola's minimum is nearer than the cubic's, it returns the mean
+    of the two, as Moré and Thuente advise.
     """
     width = high.length - low.length
     if math.isinf(high.rise):
         return 0.3 if trials == 1 else 0.1
-    fall = -low.slope * width  # the unit of the loss below; the unit of length is the width
-    rise, end = ((high.rise - low.rise) / fall, high.slope * width / fall) if fall > 0 else (0.0, 1.0)
-    parabola = 0.5 / max(1 + rise, 0.5)
-    square, cube = 3 * rise + 2 - end, end - 1 - 2 * rise
+    # In these units the bracket is 1 wide, and the slope at its low end is -1.
+    fall = -low.slope * width
+    if fall > 0:
+        rise = (high.rise - low.rise) / fall
+        end_slope = high.slope * width / fall
+    else:
+        rise = 0.0
+        end_slope = 1.0
+    by_parabola = 0.5 / max(1 + rise, 0.5)
+    # The cubic is -t + square t^2 + cube t^3.
+    square = 3 * rise + 2 - end_slope
+    cube = end_slope - 1 - 2 * rise
     divisor = square + math.sqrt(max(square * square + 3 * cube, 0))
-    share = 1 / divisor if 1 < divisor < math.inf else parabola
-    return (share + parabola) / 2 if share > parabola and rise > 0 else share
+    by_cubic = 1 / divisor if 1 < divisor < math.inf else by_parabola
+    return (by_cubic + by_parabola) / 2 if by_cubic > by_parabola and rise > 0 else by_cubic
