@@ -95,7 +95,7 @@ def _can_advance(layer: nn.Module) -> bool:
 
 def _reachable_modules(root: object) -> list[nn.Module]:
     """Returns the torch modules to which a chain of references leads from `root`."""
-    seen = {id(root): root}  # holding the objects keeps their ids from being used again
+    seen: dict[int, Any] = {id(root): root}  # holding the objects keeps their ids from being used again
     pending = [root]
     while pending:
         for item in _referents(pending.pop()):

@@ -20,9 +20,10 @@ def from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 def _search(saved: dict[str, Any] | None) -> WolfeSearch | None:
     if not saved:
         return None
-    low = Trial(*saved["low"])
-    high = Trial(*saved["high"]) if saved["high"] else None
-    return WolfeSearch(**saved | {"low": low, "high": high})
+    fields = dict(saved)
+    fields["low"] = Trial(*saved["low"])
+    fields["high"] = Trial(*saved["high"]) if saved["high"] else None
+    return WolfeSearch(**fields)
 
 
 def _points(saved: list[dict[str, Any]]) -> dict[str, Any]:
