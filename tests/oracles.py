@@ -11,7 +11,7 @@ def bfgs_update(matrix, s, y):
 
 
 def self_scaled_broyden_update(matrix, s, y):
-    """As Urbán, Stefanou and Pons state it, but with tau and sigma at least 0.5."""
+    """Returns the matrix updated as Urbán, Stefanou and Pons state it, but with tau and sigma at least 0.5."""
     u, sy = matrix @ y, s @ y
     h, b = y @ u / sy, s @ np.linalg.solve(matrix, s) / sy
     a = h * b - 1
@@ -116,7 +116,7 @@ class SigmoidSvm:
 
 
 def paper_iterates(problem, hessian, step_size, inner_steps=None):
-    """Algorithms 2.1 and 4.1, in the paper's order: a pair is formed at the start of the next step."""
+    """Yields the iterates of Algorithms 2.1 and 4.1. As in the paper, a pair is formed at the next step's start."""
     x, previous = problem.start, None
     for k, batch in enumerate(problem.batches):
         if previous is not None:
@@ -159,7 +159,7 @@ class Whitening:
 
 
 def adaptive_iterates(problem, lr, history_size, inner_steps=None, events=None):
-    """The four rules of docs/adaptive.md, with dense matrices. `events` collects the branches that were taken."""
+    """Yields the iterates of docs/adaptive.md's four rules, by dense matrices. `events` collects the branches taken."""
     x, pairs, size, ceiling, mean, last, count, rise, anchor = problem.start, [], lr, 1.0, None, None, 0, 0.0, None
 
     def loss(point, batch):

@@ -124,7 +124,7 @@ def _reshaped(tensor, values):
 
 
 def _through_the_cpu(make):
-    """`torch.tensor` fills a new tensor below the level at which operations can be caught."""
+    """Wraps `torch.tensor` or its like, which fills a tensor below the level at which operations can be caught."""
 
     def made(*args, device=None, **kwargs):
         tensor = make(*args, **kwargs)
@@ -146,7 +146,7 @@ class _TorchWithDeviceGenerators:
 
 @contextmanager
 def pretend_gpu(has_float64=True):
-    """Inside, a `Trainer` puts its module on the pretend GPU. Yields the class that counts the operations there."""
+    """Makes a `Trainer` put its module on the pretend GPU. Yields the class that counts the operations there."""
     generator = SimpleNamespace(
         get_rng_state=lambda device: GENERATOR.get_state(),
         set_rng_state=lambda state, device: GENERATOR.set_state(state),

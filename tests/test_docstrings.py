@@ -26,7 +26,8 @@ def test_each_public_name_has_an_example_that_runs(item, tmp_path, monkeypatch):
         failed, tried = doctest.DocTestRunner().run(
             doctest.DocTestParser().get_doctest(item.__doc__, names, item.__name__, None, 0)
         )
-    assert tried and not failed
+    assert tried
+    assert not failed
 
 
 def test_the_version_is_the_installed_one():

@@ -11,7 +11,9 @@ from sdlbfgs.errors import UserError
 def test_the_helpers_give_values_worked_by_hand():
     assert theory.step_size(lipschitz=2, kappa_low=0.5, kappa_high=5) == pytest.approx(0.01)
     assert [theory.batch_size(400, sigma, lipschitz=2, d_tilde=4) for sigma in (0, 3.1, 1e9)] == [1, 16, 400]
-    assert theory.variance_reduced_settings(1000, 10, lipschitz=2, kappa_high=5, mu=0.1) == (pytest.approx(1e-3), 333)
+    step, inner_steps = theory.variance_reduced_settings(1000, 10, lipschitz=2, kappa_high=5, mu=0.1)
+    assert step == pytest.approx(1e-3)
+    assert inner_steps == 333
     assert theory.eigenvalue_bounds(kappa=1, delta=1, history_size=2) == pytest.approx((1 / 26, 82 * 4 + 81**2))
     assert theory.eigenvalue_bounds(kappa=100, delta=0.01, history_size=100)[1] == math.inf
 

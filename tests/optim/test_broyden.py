@@ -107,7 +107,8 @@ def test_slopes_find_the_answer_where_the_loss_is_rounding():
 @pytest.mark.parametrize("lr", [1e-30, 0.01, 1e30])
 def test_a_poor_lr_does_no_harm(lr):
     fit = Fit(rosenbrock, [-1.2, 1], lr=lr, line_search_fn=None)
-    assert fit.solve().tolist() == pytest.approx([1, 1]) and len(fit.points) < 150
+    assert fit.solve().tolist() == pytest.approx([1, 1])
+    assert len(fit.points) < 150
 
 
 def test_the_limits_of_a_step_change_no_iterate_and_are_kept():
@@ -144,7 +145,8 @@ def test_a_rest_ends_when_the_loss_changes():
 def test_a_tolerance_ends_the_step(name):
     fit = Fit(lambda x: (x**4).sum(), [1.0, 2.0], max_iter=200, **{name: 1e-4})
     fit.step()
-    assert name in fit.optimizer.reason and 1e-3 < fit.x.abs().max() < 0.2
+    assert name in fit.optimizer.reason
+    assert 1e-3 < fit.x.abs().max() < 0.2
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,8 @@ def test_a_tolerance_ends_the_step(name):
 )
 def test_it_says_why_it_rests(loss, reason):
     fit = Fit(loss, [1.0, 2.0, 0.7])
-    assert loss(fit.solve()) <= loss(fit.points[0]) and reason in fit.optimizer.reason
+    assert loss(fit.solve()) <= loss(fit.points[0])
+    assert reason in fit.optimizer.reason
 
 
 def beyond_zero(fault):
@@ -175,7 +178,8 @@ def beyond_zero(fault):
 @pytest.mark.parametrize("fault", [math.nan, math.inf, -math.inf, ValueError("outside"), torch.linalg.LinAlgError()])
 def test_a_bad_trial_shortens_the_step(fault):
     fit = Fit(beyond_zero(fault), [1.0, 0.3])
-    assert fit.solve().tolist() == pytest.approx([1 / 49] * 2) and (torch.stack(fit.points) <= 0).any()
+    assert fit.solve().tolist() == pytest.approx([1 / 49] * 2)
+    assert (torch.stack(fit.points) <= 0).any()
 
 
 @pytest.mark.parametrize(
@@ -186,7 +190,8 @@ def test_what_no_shorter_step_can_mend_goes_on_at_once(fault):
     with pytest.raises(type(fault)):
         fit.solve()
     *good, bad = fit.points
-    assert (bad <= 0).any() and torch.equal(fit.x, min(good, key=fit.loss))
+    assert (bad <= 0).any()
+    assert torch.equal(fit.x, min(good, key=fit.loss))
 
 
 @pytest.mark.parametrize("calls", [0, 1, 9, 24])
@@ -194,7 +199,8 @@ def test_an_exception_that_persists_goes_on_and_the_run_can_too(calls):
     fit = Fit(lambda x: rosenbrock(x) if len(fit.points) <= calls else 1 / 0, [-1.2, 1], max_iter=25, max_eval=25)
     with pytest.raises(ZeroDivisionError):
         fit.step()
-    assert torch.equal(fit.x, min(fit.points[: max(calls, 1)], key=rosenbrock)) and len(fit.points) <= calls + 4
+    assert torch.equal(fit.x, min(fit.points[: max(calls, 1)], key=rosenbrock))
+    assert len(fit.points) <= calls + 4
     fit.loss = rosenbrock
     assert fit.solve().tolist() == pytest.approx([1, 1])
 
@@ -226,7 +232,9 @@ def test_with_bounds_it_finds_scipys_answer_and_stays_inside(seed, history_size)
     fit = Fit(loss, rng.normal(size=40), history_size=history_size, bounds=(-0.1, upper))
     np.testing.assert_allclose(fit.solve(), expected, atol=1e-7)
     points = torch.stack(fit.points).numpy()
-    assert (points >= -0.1).all() and (points <= upper).all() and "Stalled" not in fit.optimizer.reason
+    assert (points >= -0.1).all()
+    assert (points <= upper).all()
+    assert "Stalled" not in fit.optimizer.reason
 
 
 def test_a_finite_box_gives_the_first_trial_its_length_and_the_search_a_straight_line():
@@ -236,8 +244,10 @@ def test_a_finite_box_gives_the_first_trial_its_length_and_the_search_a_straight
     fit = Fit(loss, [0, 0], bounds=([-1, -20], [29, 20]), max_iter=1)
     fit.step()
     # A quarter of the diagonal of 50, against the gradient (3, 4), is (-7.5, -10).
-    assert fit.points[1].tolist() == pytest.approx([-1, -10]) and fit.points[1][0] == -1
-    assert len(fit.points) > 2 and all(x[1] == pytest.approx(10 * x[0]) for x in fit.points)
+    assert fit.points[1].tolist() == pytest.approx([-1, -10])
+    assert fit.points[1][0] == -1
+    assert len(fit.points) > 2
+    assert all(x[1] == pytest.approx(10 * x[0]) for x in fit.points)
     assert fit.solve().tolist() == pytest.approx([-1, math.asinh(-2) / 2])
 
 
@@ -254,7 +264,9 @@ def test_thousands_of_bounds_become_active_at_once():
     fit = Fit(lambda x: (x - image).square().sum(), torch.full_like(image, 0.2), torch.float32, bounds=(0.1, 0.3))
     torch.testing.assert_close(fit.solve(), image.clamp(0.1, 0.3))
     points = torch.stack(fit.points).double()
-    assert len(points) < 25 and points.min() >= 0.1 and points.max() <= 0.3
+    assert len(points) < 25
+    assert points.min() >= 0.1
+    assert points.max() <= 0.3
 
 
 def test_groups_have_their_own_bounds_which_may_change_and_are_saved():

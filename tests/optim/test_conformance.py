@@ -54,7 +54,7 @@ def make(request):
 
 
 def only(classes):
-    """For a rule that does not apply to every class."""
+    """Limits a test to these classes, for a rule that does not apply to all."""
     return pytest.mark.parametrize("make", classes, indirect=True)
 
 
@@ -100,13 +100,15 @@ def test_each_group_has_its_own_step_size(make):
     slope = 0.2 if optimizer.defaults.get("adaptive") else 2  # by which the first direction is a fifth of the weights
     torch.testing.assert_close(torch.cat((a, b, c)), 1 - slope * torch.tensor([0.05, 0.05, 0.25, 0.25, 0, 0]))
     train(optimizer, lambda _: (a**2 + b**2 + c**2 + a * c).sum(), 8, first=1)
-    assert c.tolist() == [1, 1] and (a < 0.9).all()
+    assert c.tolist() == [1, 1]
+    assert (a < 0.9).all()
 
 
 def test_a_group_with_no_step_size_stays(make):
     a, b = (torch.ones(2, requires_grad=True) for _ in range(2))
     train(make([{"params": [a]}, {"params": [b], "lr": 0}]), lambda _: (a**2 + (a + b) ** 2).sum(), 30)
-    assert b.tolist() == [1, 1] and (a < 0.9).all()
+    assert b.tolist() == [1, 1]
+    assert (a < 0.9).all()
 
 
 def test_a_group_joins_or_a_layer_thaws_mid_run(make):
@@ -182,7 +184,8 @@ def test_the_state_has_the_same_keys_and_shapes_from_the_first_step_on(make):
         forms.append(
             [{key: getattr(v, "shape", ()) for key, v in optimizer.state[p].items()} for p in model.parameters()]
         )
-    assert forms[0] == forms[1] == forms[2] and all(forms[0])
+    assert forms[0] == forms[1] == forms[2]
+    assert all(forms[0])
 
 
 @pytest.mark.parametrize("action", ["clear", "offload", "offload in place"])
@@ -263,7 +266,8 @@ def test_awkward_parameters(make):
     before = terms(slice(None))
     train(optimizer, lambda rows: terms(rows).sum(), 30)
     assert (terms(slice(None)) < 0.8 * before).all()
-    assert frozen.tolist() == unused.tolist() == [1, 1] and not strided.is_contiguous()
+    assert frozen.tolist() == unused.tolist() == [1, 1]
+    assert not strided.is_contiguous()
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -272,7 +276,9 @@ def test_half_precision_weights_get_float32_algebra(make, dtype):
     optimizer = make(model.parameters())
     assert_improves(optimizer, loss_of(model))
     dtypes = {leaf.dtype for leaf in tree_leaves(optimizer.state_dict()) if torch.is_tensor(leaf)}
-    assert weights(model).dtype == dtype and torch.float32 in dtypes and dtype not in dtypes
+    assert weights(model).dtype == dtype
+    assert torch.float32 in dtypes
+    assert dtype not in dtypes
 
 
 def test_autocast_covers_the_closure_and_not_the_algebra(make):
@@ -310,7 +316,8 @@ def test_dropout_repeats_within_a_step_and_not_between_steps(make):
     masks.clear()
     train(optimizer, loss_of(model), 1, first=2)
     second = masks
-    assert len(first) > 1 and all(torch.equal(mask, step[0]) for step in (first, second) for mask in step)
+    assert len(first) > 1
+    assert all(torch.equal(mask, step[0]) for step in (first, second) for mask in step)
     assert not torch.equal(first[0], second[0])
 
 
@@ -346,7 +353,8 @@ def test_degenerate_losses_give_no_nan(make, loss, steps):
     is_refused = loss is torch.sum and isinstance(optimizer, LevenbergMarquardt | StochasticGaussNewton)
     with pytest.raises(RuntimeError, match="sum of squares") if is_refused else nullcontext():
         train(optimizer, lambda _: loss(x), steps)
-    assert x.isfinite().all() and loss(x) <= before
+    assert x.isfinite().all()
+    assert loss(x) <= before
 
 
 @pytest.mark.parametrize("fault", ["raises", "nan", "inf"])

@@ -56,13 +56,14 @@ def test_the_default_device_plays_no_part(train):
 
 
 class WithoutFloat64(TorchDispatchMode):
-    """As MPS: no operation may take or give both a tensor of the device and one in float64, and there is no eigh."""
+    """Refuses what MPS does: eigh on the device, and any operation that has both a tensor there and one in float64."""
 
     def __torch_dispatch__(self, operation, _, arguments=(), keywords=None):
         result = operation(*arguments, **keywords or {})
         tensors = [leaf for leaf in tree_leaves((arguments, result)) if torch.is_tensor(leaf)]
         if any(tensor.device.type != "cpu" for tensor in tensors):
-            assert torch.float64 not in {tensor.dtype for tensor in tensors} and "eigh" not in str(operation), operation
+            assert torch.float64 not in {tensor.dtype for tensor in tensors}, operation
+            assert "eigh" not in str(operation), operation
         return result
 
 
@@ -95,5 +96,6 @@ def test_random_numbers_are_replayed_on_the_parameters_own_gpu(monkeypatch):
     monkeypatch.setattr(torch, "get_device_module", lambda _: gpus)
     monkeypatch.setattr(torch, "Generator", lambda _: generator())
     with own_random_numbers(torch.device("cuda:1"), 7):
-        assert states[0] == "first's" and torch.equal(states[1], generator().manual_seed(7).get_state())
+        assert states[0] == "first's"
+        assert torch.equal(states[1], generator().manual_seed(7).get_state())
     assert states == {0: "first's", 1: "second's"}

@@ -102,7 +102,8 @@ def agrees_on_both_ranks(rank):
     by_hand(nn.parallel.DistributedDataParallel(model), shares, lambda _: zero)
     zero.consolidate_state_dict(to=0)
     assert rank or [entry["step"] for entry in zero.state_dict()["state"].values()] == [len(shares)] * 4
-    assert len(zero.optim.state) < 4 and not torch.equal(start, model(batches[0][0]))
+    assert len(zero.optim.state) < 4
+    assert not torch.equal(start, model(batches[0][0]))
 
 
 def fails_on_one_rank(rank):
@@ -119,7 +120,8 @@ def fails_on_one_rank(rank):
         return loss
 
     optimizer.step(closure)
-    assert x.item() == pytest.approx(1 / 49) and bool(raised) == bool(rank)
+    assert x.item() == pytest.approx(1 / 49)
+    assert bool(raised) == bool(rank)
     assert copy.deepcopy(optimizer)._ranks
 
 

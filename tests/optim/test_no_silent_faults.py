@@ -47,7 +47,8 @@ def test_a_step_that_ends_on_a_nan_loss_is_undone_and_ten_of_them_name_the_remed
     x = torch.ones(1, requires_grad=True)
     with pytest.warns(RuntimeWarning) as seen:
         run(SdLBFGS([x]), lambda: (50 * x - x.log()).sum(), 30)
-    assert x.item() == 1 and sum("SSBroyden" in str(each.message) for each in seen) == 1
+    assert x.item() == 1
+    assert sum("SSBroyden" in str(each.message) for each in seen) == 1
 
 
 def test_a_loss_that_runs_away_gets_one_warning():
@@ -161,7 +162,8 @@ def test_a_groups_weight_decay_is_applied_as_adams(cls):
         lambda: ((a - 1) ** 2 + (b - 1) ** 2).sum() / 2,
         99,
     )
-    assert [a.item(), b.item()] == pytest.approx([0.5, 1], abs=0.01)
+    assert a.item() == pytest.approx(0.5, abs=0.01)
+    assert b.item() == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize("cls", [*WITH_CLOSURES, AutoSOAP])
@@ -176,7 +178,8 @@ def test_a_closure_that_returns_none_and_makes_no_gradient_skips_its_batch(cls):
     model = nn.Linear(2, 1)
     run(optimizer := cls(model.parameters()), lambda: model(torch.ones(2)).square().sum(), 1)
     before = parameters_to_vector(model.parameters())
-    assert optimizer.step(optimizer.zero_grad) is None and torch.equal(parameters_to_vector(model.parameters()), before)
+    assert optimizer.step(optimizer.zero_grad) is None
+    assert torch.equal(parameters_to_vector(model.parameters()), before)
 
 
 @pytest.mark.parametrize("cls", WITH_CLOSURES)

@@ -40,7 +40,8 @@ def assert_equal_runs(problem, make, hessian, step_size, inner_steps=None):
     iterates, optimizer, _ = engine_iterates(problem, make, step_size, inner_steps)
     expected = list(oracles.paper_iterates(problem, hessian, step_size, inner_steps))
     np.testing.assert_allclose(iterates, expected, rtol=0, atol=1e-8)
-    assert (optimizer.negative_curvature, optimizer.damped) == (hessian.negative, hessian.damped)
+    assert optimizer.negative_curvature == hessian.negative
+    assert optimizer.damped == hessian.damped
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -86,7 +87,8 @@ def test_float32_stays_near_float64():
 )
 def test_no_known_gradient_is_computed_again(cls, inner_steps, batches):
     calls = engine_iterates(oracles.SigmoidSvm(), cls, lambda k: 0.01, inner_steps)[2]
-    assert (calls.count(15), calls.count(120)) == (batches, 6 if inner_steps else 0)
+    assert calls.count(15) == batches
+    assert calls.count(120) == (6 if inner_steps else 0)
 
 
 @pytest.mark.parametrize("p", [1, 3])
@@ -111,7 +113,8 @@ def test_eigenvalues_obey_the_papers_lemmas_while_gamma_is_bounded(p):
             for s, y in pairs[-p:]:
                 greatest = greatest * (s @ s) * (y @ y) / (s @ y) ** 2 + (s @ s) / (s @ y)
             eigenvalues, (low, high) = torch.linalg.eigvalsh(matrix), theory.eigenvalue_bounds(kappa, delta, p)
-            assert low <= eigenvalues[0] and greatest / (2 if p == 1 else 1000) < eigenvalues[-1] <= greatest <= high
+            assert low <= eigenvalues[0]
+            assert greatest / (2 if p == 1 else 1000) < eigenvalues[-1] <= greatest <= high
             checked += 1
     assert checked > 10
 

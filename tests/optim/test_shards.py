@@ -158,7 +158,7 @@ def four_ranks(folder):
 
 
 def assert_as_alone(name, weights, alone=None):
-    """AutoSOAP's eigenvectors magnify rounding."""
+    """Asserts that the weights are those of one process. AutoSOAP gets more room: its bases magnify rounding."""
     alone = Run(name).train() if alone is None else alone
     torch.testing.assert_close(
         weights, alone, rtol=0, atol=1e-6 if name == "AutoSOAP" else 1e-10, msg=lambda m: name + m
@@ -170,7 +170,8 @@ def test_two_and_three_ranks_equal_one_process_and_take_each_others_checkpoints(
     on_three = on_ranks(3, three_ranks, tmp_path)[0]
     for name in CLASSES:
         unbroken = first[name, "unbroken"]
-        assert torch.equal(first[name, "resumed"], unbroken) and torch.equal(first[name, "gathered"], unbroken), name
+        assert torch.equal(first[name, "resumed"], unbroken), name
+        assert torch.equal(first[name, "gathered"], unbroken), name
         assert torch.equal(first[name, "tp"], second[name, "tp"]), name
         for weights in (unbroken, first[name, "tp"], *on_three[name], Run(name, seed=1).resume(tmp_path / name)):
             assert_as_alone(name, weights)
@@ -192,7 +193,8 @@ def test_hybrid_sharding_and_fsdp_with_tensor_parallelism(tmp_path):
     first, *others = on_ranks(4, four_ranks, tmp_path)
     for key, (unbroken, resumed) in first.items():
         assert_as_alone(key[0], unbroken)
-        assert torch.equal(unbroken, resumed) and all(torch.equal(unbroken, other[key][0]) for other in others), key
+        assert torch.equal(unbroken, resumed), key
+        assert all(torch.equal(unbroken, other[key][0]) for other in others), key
         assert_as_alone(key[0], Run(key[0], seed=1).resume(tmp_path / "-".join(key)))
 
 

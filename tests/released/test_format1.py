@@ -76,7 +76,8 @@ def test_an_interrupted_run_resumes(name, expected, tmp_path):
     rows = folder.read_rows()[:-1]
     succeeds(f"resume={name}", tmp_path)
     result = folder.read_result()
-    assert result["status"] == "finished" and result["test_loss"] > 0
+    assert result["status"] == "finished"
+    assert result["test_loss"] > 0
     assert [{key: row[key] for key in rows[0]} for row in folder.read_rows()[: len(rows)]] == rows
     # The paper's iterates are exact. The controller's may change, if they end no higher.
     assert result["train_loss"] == pytest.approx(expected[name], rel=1e-10) or (

@@ -68,7 +68,8 @@ def test_autosoap_goes_on_at_its_step_size_without_a_setback(name, expected):
     for twin, optimizer in ((model, loaded), pickle.loads((STORED / f"{name}.pickle").read_bytes())):
         assert optimizer.step_size == pytest.approx(expected[name]["step_size"])
         losses = loop(twin, optimizer, range(LOOPS[name][1], 250))
-        assert losses["greatest"] < 2 * expected[name]["greatest"] and losses["last"] < 3 * expected[name]["last"]
+        assert losses["greatest"] < 2 * expected[name]["greatest"]
+        assert losses["last"] < 3 * expected[name]["last"]
 
 
 def store():

@@ -62,7 +62,8 @@ def test_sarah_equals_its_recursion_with_two_gradients_a_step(damping):
         hessian.update(s, y)
         x, estimate = x + s, estimate + y
         np.testing.assert_allclose(weight.detach(), x, rtol=0, atol=1e-8)
-    assert (calls.count(15), calls.count(120)) == (64, 4)
+    assert calls.count(15) == 64
+    assert calls.count(120) == 4
 
 
 def learnt(shapes, gradients):
@@ -82,7 +83,7 @@ def dense(matrix, size):
 
 
 def kronecker_by_hand(gradients, sides):
-    """For gradients that are matrices. `sides` says which of the two get a basis."""
+    """Returns the Kronecker matrix of gradients that are matrices. `sides` says which of their sides get a basis."""
     squares, moments = 0, [0, 0]
     for g in gradients:
         squares = 0.99 * squares + 0.01 * g**2

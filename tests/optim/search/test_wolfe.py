@@ -22,4 +22,5 @@ def test_it_ends_at_a_strong_wolfe_point(line, log_length, log_scale):
         search.tell(scale * (loss(t) - loss(0)), scale * slope(t), scale * slope(0) * t)
         search = WolfeSearch.from_numbers(WolfeSearch.as_numbers(search))
     t = search.low.length
-    assert loss(t) <= loss(0) + 1e-4 * t * slope(0) and abs(slope(t)) <= 0.9 * abs(slope(0))
+    assert loss(t) <= loss(0) + 1e-4 * t * slope(0)
+    assert abs(slope(t)) <= 0.9 * abs(slope(0))
