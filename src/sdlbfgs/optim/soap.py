@@ -1,4 +1,4 @@
-"""SOAP with a step size of its own finding, behind the interface of `torch.optim.AdamW`."""
+"""Defines `AutoSOAP`, which is SOAP with a step size that it finds itself, behind the interface of AdamW."""
 
 import math
 import warnings
@@ -15,7 +15,7 @@ from torch.optim.optimizer import ParamsT
 from sdlbfgs.optim.autosoap import owners, step, whitening
 from sdlbfgs.optim.autosoap.migration import from_format_1
 from sdlbfgs.optim.autosoap.step import Part
-from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control
+from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, GUARDED, LEAST_FACTOR, UNGUARDED, Control
 from sdlbfgs.optim.core.decay import decay, extended, warn_at_the_end
 from sdlbfgs.optim.core.errors import is_not_finite
 from sdlbfgs.optim.core.flat import real_shape
@@ -34,24 +34,32 @@ from sdlbfgs.optim.core.side_effects import without_autocast
 
 
 class AutoSOAP(VersionedOptimizer):
-    """Momentum, whitened in the eigenbasis of each layer's Kronecker factor, with no step size to tune.
+    """An optimizer that takes the place of `torch.optim.AdamW`, and has no step size to tune.
 
-    A matrix with momentum U moves along `Q (Q'U / sqrt(V))`, where Q has the eigenvectors of the running mean of UU',
-    and V is the running mean of (Q'U)^2. The step size grows while new batches still fall along the last steps.
+    It whitens each matrix's momentum U in the eigenbasis of that layer's Kronecker factor:
+
+    ```text
+    Q = the eigenvectors of the running mean of U U'
+    V = the running mean of (Q'U)^2
+    direction = Q (Q'U / sqrt(V))
+    ```
+
+    The step size grows while the loss of new batches still falls along the last steps.
 
     Args:
-        params: Parameters, or parameter groups with their own `lr`, `weight_decay`, `betas` and `eps`.
-        lr: None, to find the step size from the gradients; a group's `lr` is then a factor on it, 1.0 at first.
-            Or the step size, in AdamW's units.
-        total_steps: The length of the run, over which the step size then decays. None leaves that to a scheduler.
-        weight_decay: Decoupled, as AdamW's: each step shrinks the weights by this times the step size.
+        params: The parameters, or parameter groups with their own `lr`, `weight_decay`, `betas` and `eps`.
+        lr: The step size, in AdamW's units. With `None`, the optimizer finds the step size from the gradients, and a
+            group's `lr` is a factor on it, 1.0 at first.
+        total_steps: The length of the run, over which the step size then decays. `None` leaves that to a scheduler.
+        weight_decay: The decoupled weight decay, as in AdamW. Each step shrinks the weights by this times the step
+            size.
         betas: The decay rates of the momentum and of its squares, as in AdamW. By default the first rises from 0.85
             to 0.95 over 1,000 steps, or to 0.98 where the loss has little noise, and the second is 0.9.
-        eps: Added to the denominator, as AdamW's. None follows the scale of the gradients.
-        foreach: Has no effect. It is accepted so that a line written for AdamW can stay as it is.
-        fused: The same.
+        eps: The term that is added to the denominator, as in AdamW. With `None`, it follows the scale of the gradients.
+        foreach: It has no effect, and is accepted so that a line written for AdamW can stay as it is.
+        fused: It has no effect either.
 
-    Example:
+    Examples:
         >>> x = torch.tensor([3.0, -2.0], requires_grad=True)
         >>> optimizer = AutoSOAP([x], total_steps=300)
         >>> for _ in range(300):
@@ -66,8 +74,7 @@ class AutoSOAP(VersionedOptimizer):
     """
 
     _method = "AutoSOAP"
-    _is_guarded = False  # whether the caller alone moves the weights, and takes back steps that were too long
-    _least_signal = step.LEAST_SIGNAL
+    _boldness = UNGUARDED
     _known_shards: Shards | None = None
 
     def __init__(
@@ -95,7 +102,8 @@ class AutoSOAP(VersionedOptimizer):
             "eps": eps,
         }
         super().__init__(params, defaults)
-        if lr is None and 0 < (greatest := self._greatest_lr()) < LEAST_FACTOR:
+        greatest = self._greatest_lr()
+        if lr is None and 0 < greatest < LEAST_FACTOR:
             warnings.warn(
                 f"With lr=None, a group's lr={greatest:g} is a factor on the step size that AutoSOAP finds, which "
                 "makes up for it. If it is the step size, give an lr to the constructor too.",
@@ -108,19 +116,33 @@ class AutoSOAP(VersionedOptimizer):
         if (given := self.param_groups[0]["given_lr"]) is not None:
             return given
         control = self._control()
-        return (control.size or FIRST_SIZE) / (control.peak_lr if control.peak_lr > LEAST_FACTOR else 1.0)
+        peak_factor = control.peak_lr if control.peak_lr > LEAST_FACTOR else 1.0
+        return (control.size or FIRST_SIZE) / peak_factor
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Adds a group of parameters.
+
+        Args:
+            param_group: A dict with the `params`, and with any of `lr`, `weight_decay`, `betas` and `eps`.
+        """
         settings = self.defaults | param_group
-        for name in ("lr", "weight_decay", "eps"):
-            if name != "eps" or settings[name] is not None:
-                check_not_negative(name, settings[name])
+        check_not_negative("lr", settings["lr"])
+        check_not_negative("weight_decay", settings["weight_decay"])
+        if settings["eps"] is not None:
+            check_not_negative("eps", settings["eps"])
         check_betas(settings["betas"])
         refuse_maximize(param_group)
         super().add_param_group(param_group)
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Takes one step from each parameter's `grad`. A closure is called once, first, and its result returned."""
+        """Takes one step from each parameter's `grad`.
+
+        Args:
+            closure: An optional function that computes the gradients. It is called once, before the step.
+
+        Returns:
+            What the closure returned, or `None` if there is no closure.
+        """
         return self._uncompiled_step(closure)
 
     # The decorator is not on `step`, since torch 2.6 compiles a bound method that has it as a function without `self`.
@@ -128,29 +150,42 @@ class AutoSOAP(VersionedOptimizer):
     def _uncompiled_step(self, closure: Callable[[], Any] | None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        live = [(p, group) for group in self.param_groups for p in group["params"] if p.grad is not None and p.numel()]
-        if not live:
+        first = next(filter(_has_gradient, self._tensors()), None)
+        if first is None:
             return loss
-        with torch.inference_mode(False), torch.no_grad(), without_autocast(live[0][0].device):
+        with torch.inference_mode(False), torch.no_grad(), without_autocast(first.device):
             # One rank of several cannot skip a step for a loss that the others do not see.
             has_bad_loss = is_not_finite(loss) and not (dist.is_available() and dist.is_initialized())
-            control, shards = self._control(), self._shards()
+            control = self._control()
+            shards = self._shards()
             self._prepare_state(control)
             if shards:
                 owners.assign(self.state, shards)
-            parts = [Part(tensor, group, self.state[tensor]) for tensor, group in live]
-            if has_bad_loss or not math.isfinite(norm := step.measure(parts, shards)):
+            parts = self._parts()
+            norm = math.nan if has_bad_loss else step.measure(parts, shards)
+            if not math.isfinite(norm):
                 message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
                 warnings.warn(message, NonFiniteWarning, stacklevel=5)
-            elif norm or self._greatest_lr():  # torch's checkpoints make the state by a step with neither
+            elif norm or self._greatest_lr():  # torch's checkpoints create the state by a step with both at zero
                 warn_at_the_end(self._method, control.steps, self.param_groups[0]["total_steps"])
                 self._move(parts, norm, control, shards)
-                for state in filter(None, map(self.state.get, self._tensors())):
+                for state in self._states():
                     state.update(vars(control))
         return loss
 
+    def _parts(self) -> list[Part]:
+        """Returns this rank's share of each parameter that has a gradient."""
+        return [
+            Part(tensor, group, self.state[tensor])
+            for group in self.param_groups
+            for tensor in group["params"]
+            if _has_gradient(tensor)
+        ]
+
     def _move(self, parts: list[Part], norm: float, control: Control, shards: Shards | None) -> None:
-        total_steps, finds_size = self.param_groups[0]["total_steps"], self.param_groups[0]["given_lr"] is None
+        """Updates the step size from a gradient with this norm, and moves the weights."""
+        total_steps = self.param_groups[0]["total_steps"]
+        finds_size = self._finds_size()
         divisor = control.observe_norm(norm)
         size = decay(control.steps, total_steps) * control.fading
         if finds_size:
@@ -160,19 +195,27 @@ class AutoSOAP(VersionedOptimizer):
             if control.last_lr:
                 decays = total_steps is not None or control.last_lr < control.peak_lr
                 path_slope = sum(part.path_slope for part in parts) / divisor
-                control.steer(path_slope, size * control.last_lr, decays, self._is_guarded)
+                control.steer(path_slope, size * control.last_lr, decays, self._boldness.may_grow_fast)
             size *= control.size
         control.steps += 1
-        step.find_directions(parts, divisor, self._least_signal, shards)
+        step.find_directions(parts, divisor, self._boldness.least_signal, shards)
         if finds_size and control.last_lr:
             step.extend_path(parts, control, divisor, shards)
         step.move(parts, size)
 
+    def _finds_size(self) -> bool:
+        return self.param_groups[0]["given_lr"] is None
+
+    def _states(self) -> list[dict[str, Any]]:
+        """Returns the state of each parameter that has one."""
+        return [state for state in map(self.state.get, self._tensors()) if state]
+
     def _control(self) -> Control:
-        """Each parameter has a copy, so that any of them can be dropped."""
-        states = filter(None, map(self.state.get, self._tensors()))
-        newest = max(states, key=lambda state: state["steps"], default=None)
-        return Control(*(newest[field.name] for field in fields(Control))) if newest else Control()
+        """Returns the numbers that all parameters share. Each state has a copy, so that any can be dropped."""
+        newest = max(self._states(), key=lambda state: state["steps"], default=None)
+        if newest is None:
+            return Control()
+        return Control(*(newest[field.name] for field in fields(Control)))
 
     def _shards(self) -> Shards | None:
         tensors = [tensor for tensor in self._tensors() if not is_lazy(tensor)]
@@ -188,14 +231,16 @@ class AutoSOAP(VersionedOptimizer):
         Those that have had no gradient yet get one too, since a distributed checkpoint asks for them all.
         """
         for tensor in self._tensors():
-            if (tensor.requires_grad or tensor.grad is not None) and not is_lazy(tensor):
-                state = self.state[tensor]
-                if not state or state["momentum"].shape != real_shape(tensor):
-                    refuse_flattened([tensor])  # again, for a model that was wrapped after the constructor
-                    state.clear()
-                    state.update(step.new_state(tensor, self.param_groups[0]["given_lr"] is None), **vars(control))
-                elif (state["momentum"].dtype, state["momentum"].device) != (step.state_dtype(tensor), tensor.device):
-                    state.update(_fitted(state, tensor))
+            is_trained = tensor.requires_grad or tensor.grad is not None
+            if not is_trained or is_lazy(tensor):
+                continue
+            state = self.state[tensor]
+            if not state or state["momentum"].shape != real_shape(tensor):
+                refuse_flattened([tensor])  # the model may have been wrapped since the constructor checked this
+                state.clear()
+                state.update(step.new_state(tensor, self._finds_size()), **vars(control))
+            elif state["momentum"].dtype != step.state_dtype(tensor) or state["momentum"].device != tensor.device:
+                state.update(_fitted(state, tensor))
 
     def _greatest_lr(self) -> float:
         return max(float(group["lr"]) for group in self.param_groups)
@@ -211,26 +256,40 @@ class AutoSOAP(VersionedOptimizer):
         return from_format_1(saved, self._tensors())
 
     def _adopted(self, groups: list[dict[str, Any]], state: State) -> tuple[list[dict[str, Any]], State]:
-        return extended(groups, self.param_groups), {
-            tensor: _fitted(owners.unowned(saved), tensor) for tensor, saved in state.items()
-        }
+        fitted = {tensor: _fitted(owners.without_owner(saved), tensor) for tensor, saved in state.items()}
+        return extended(groups, self.param_groups), fitted
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Groups that are added after a load are of the loaded kind."""
+        """Restores the state, and sets the defaults so that a group added later treats `lr` as the loaded ones do."""
         super().__setstate__(state)
         given = self.param_groups[0]["given_lr"]
         self.defaults = {"betas": step.BETAS, "eps": None} | self.defaults
         self.defaults |= {"given_lr": given, "lr": 1.0 if given is None else given}
 
 
+class GuardedSOAP(AutoSOAP):
+    """The internal `AutoSOAP` of `minimize`, which takes bolder steps.
+
+    Its caller must use batches that are not tiny, move the weights in no other way, and undo steps that were too long.
+    """
+
+    _boldness = GUARDED
+
+
+def _has_gradient(tensor: Tensor) -> bool:
+    return tensor.grad is not None and tensor.numel() > 0
+
+
 def _fitted(state: dict[str, Any], tensor: Tensor) -> dict[str, Any]:
-    """A copy on the parameter's device, in its precision, and sharded as it is."""
-    layout, fitted = whitening.layout_of(real_shape(tensor)), dict(state)
+    """Returns a copy of the state on the parameter's device, in its precision, and sharded as it is."""
+    layout = whitening.layout_of(real_shape(tensor))
+    fitted = dict(state)
     for key, value in state.items():
         if not isinstance(value, Tensor):
             continue
         if layout and key in layout.state_shapes:
-            value = value if is_sharded(tensor) else whole(value)  # until it has an owner
+            if not is_sharded(tensor):  # for a sharded matrix, the next step gathers it on the owner
+                value = whole(value)
             fitted[key] = value.to(tensor.device, step.state_dtype(tensor), copy=True)
         else:
             share = share_of(value, tensor).to(tensor.device, step.state_dtype(tensor), copy=True)

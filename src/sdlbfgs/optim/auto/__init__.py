@@ -1,1 +1,1 @@
-"""The method with nothing to tune: a controller, and the three kinds of round that it spends its budget on."""
+"""Holds `minimize`: a controller, and the three kinds of round that it spends its budget on."""

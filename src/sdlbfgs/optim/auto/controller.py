@@ -21,11 +21,11 @@ from sdlbfgs.optim.curvature.kronecker import Kronecker
 from sdlbfgs.optim.full_batch.convergence import ROUGH, STATIONARY
 
 FORMAT_VERSION = 4
-FULL_BATCH_UP_TO = 200  # examples, or as many as the budget has passes
+FULL_BATCH_UP_TO = 200  # so few examples, or no more than the budget has passes, get full batches from the start
 FULL_BATCH_SHARE = 0.25  # a batch that has grown past this share of the examples becomes all of them
-QUASI_NEWTON_FAILURES = 3  # in a row, after which pairs from batches are taken not to pay
+QUASI_NEWTON_FAILURES = 3  # after so many failed rounds in a row, pairs from batches are taken not to pay
 FULL_BATCH_PASSES = 50  # with less left than this, first-order steps then gain more than full-batch ones
-LEAST_CAUTION = 1e-6
+LEAST_CAUTION = 1e-6  # first-order steps that had to be cut to this share have stalled
 
 SPENT = "The budget is spent."
 STALLED = "Even the shortest steps raise the objective."
@@ -47,6 +47,7 @@ class Controller:
 
     @property
     def stop_reason(self) -> str:
+        """The reason that the run is over, once `advance` has returned False."""
         return self._verdict or SPENT
 
     @property
@@ -55,20 +56,24 @@ class Controller:
         return self._first_order.batch_size
 
     def pair_counts(self) -> tuple[int, int]:
-        """How many pairs had s'y < 0, and how many were damped."""
-        engine, solver = self._quasi_newton.engine, self._full_batch.solver
-        return engine.negative_curvature + (solver.negative_curvature if solver else 0), engine.damped
+        """Returns how many pairs had s'y < 0, and how many were damped."""
+        engine = self._quasi_newton.engine
+        solver = self._full_batch.solver
+        in_full_batch = solver.negative_curvature if solver else 0
+        return engine.negative_curvature + in_full_batch, engine.damped
 
     def least_budget(self) -> int:
-        """The SFO calls that pay for one step, and for the checks before and after it."""
+        """Returns the SFO calls that pay for one step, and for the checks before and after it."""
         return math.ceil((self._first_order.batch_size + 2) / (1 - 2 * SAMPLE_SHARE))
 
     def start(self) -> None:
         """Checks the starting point, unless that is done. Raises `NonFiniteError` if nothing can be made of it."""
-        workspace, problem = self.workspace, self.workspace.problem
+        workspace = self.workspace
+        problem = workspace.problem
         if self.in_round or workspace.checks_are_exact or problem.sfo_left() < 1:
             return
-        if workspace.check_size and problem.sfo_left() < EXACT_FROM_PASSES * problem.size:  # else it was extended
+        # A run that checks a sample starts again only if its budget was extended enough for exact checks.
+        if workspace.check_size and problem.sfo_left() < EXACT_FROM_PASSES * problem.size:
             return
         workspace.fit_checks_to_budget()
         workspace.best.objective = math.inf
@@ -84,7 +89,8 @@ class Controller:
     def advance(self) -> bool:
         """Takes one step, and the check if that ends a round. Returns False when the run is over."""
         self.start()
-        workspace, kind = self.workspace, self.kind
+        workspace = self.workspace
+        kind = self.kind
         if not self.in_round:
             if workspace.checks_are_exact and not norm(workspace.best.gradient.flat):
                 self._verdict = STATIONARY
@@ -104,11 +110,12 @@ class Controller:
         return True
 
     def end_round(self) -> None:
-        """Leaves the weights at the best point that a check has seen."""
-        workspace, kind = self.workspace, self.kind
+        """Ends a round, chooses the next kind, and leaves the weights at the best point that a check has seen."""
+        workspace = self.workspace
+        kind = self.kind
         if not self.in_round or isinstance(kind, FullBatch):
             return
-        if workspace.spare() < 0:
+        if workspace.spare() < 0:  # the budget cannot pay for the check
             self.in_round = False
             workspace.parameters.write(workspace.best.point)
             return
@@ -117,8 +124,8 @@ class Controller:
         if isinstance(kind, FirstOrder):
             self._verdict = STALLED if kind.state.caution < LEAST_CAUTION else None
             self.kind = self._quasi_newton if kind.state.hands_over else kind
-        elif kind.state.moved and workspace.is_resolved(kind.state.predicted):
-            self.kind = self._full_batch  # which alone can tell convergence from a poor matrix
+        elif kind.state.moved and workspace.is_within_rounding(kind.state.predicted):
+            self.kind = self._full_batch  # it alone can tell convergence from a poor matrix
         else:
             kind.judge(decrease)
             self._choose_after_pairs()
@@ -132,7 +139,9 @@ class Controller:
             self.workspace.parameters.write(self.workspace.best.point)
 
     def _choose_after_pairs(self) -> None:
-        state, problem = self._quasi_newton.state, self.workspace.problem
+        """Leaves the quasi-Newton rounds if they keep failing, or if their batch has grown too large."""
+        state = self._quasi_newton.state
+        problem = self.workspace.problem
         has_failed = state.failures >= QUASI_NEWTON_FAILURES
         if has_failed and self._passes_left() < FULL_BATCH_PASSES:
             self._give_up_pairs()
@@ -155,7 +164,9 @@ class Controller:
         return min(problem.sfo_left() / problem.size, problem.steps_left())
 
     def _give_up_pairs(self) -> None:
-        self.kind, self._first_order.may_hand_over = self._first_order, False
+        """Takes first-order rounds from now on."""
+        self.kind = self._first_order
+        self._first_order.may_hand_over = False
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -174,4 +185,6 @@ class Controller:
         self._kronecker.load_state_dict(state["kronecker"])
         for name, kind in self._kinds.items():
             kind.load_state_dict(state["kinds"][name])
-        self.kind, self.in_round, self._verdict = self._kinds[state["kind"]], state["in_round"], state["verdict"]
+        self.kind = self._kinds[state["kind"]]
+        self.in_round = state["in_round"]
+        self._verdict = state["verdict"]

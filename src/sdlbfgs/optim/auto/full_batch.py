@@ -1,4 +1,4 @@
-"""A full-batch round: one call of the loss by the solver of `SSBroyden`."""
+"""Takes the full-batch rounds, each of which is one call of the loss by the solver of `SSBroyden`."""
 
 from typing import Any
 
@@ -8,12 +8,12 @@ from sdlbfgs.optim.core.flat import Vector
 from sdlbfgs.optim.full_batch.migration import from_format_1
 from sdlbfgs.optim.full_batch.solver import Solver
 
-HISTORY_SIZES = 10, 100  # the least and the greatest
-HISTORY_NUMBERS = 2**27  # between those
+HISTORY_NUMBERS = 2**27  # the history is as long as fits in so many numbers
+HISTORY_SIZES = 10, 100  # but its length stays between these
 
 
 class FullBatch:
-    """A round of `SSBroyden`'s iterations on all the examples."""
+    """Runs `SSBroyden`'s iterations on all the examples, from the best point."""
 
     name = "full-batch"
 
@@ -23,26 +23,30 @@ class FullBatch:
 
     @property
     def reason(self) -> str | None:
-        """Why the solver has stopped, if it has."""
+        """The reason that the solver has stopped, or None if it has not."""
         return self.solver.reason if self.solver else None
 
     def affordable_steps(self) -> int:
         return int(self._workspace.spare() >= 0 and self._workspace.problem.steps_left() > 0)
 
     def take_round(self) -> None:
-        workspace, solver, calls = self._workspace, self._made_solver(), []
+        """Runs the solver until it has called the loss, or has stopped."""
+        workspace = self._workspace
+        solver = self._made_solver()
+        has_called = False
 
         def known(out: Vector) -> float:
             out.flat.copy_(workspace.best.gradient.flat)
             return workspace.best.objective
 
         def evaluate(out: Vector) -> float:
-            calls.append(out)
+            nonlocal has_called
+            has_called = True
             return workspace.measure(out)
 
         solver.begin(known)
         try:
-            while not calls and not solver.reason:
+            while not has_called and not solver.reason:
                 solver.try_step(evaluate)
         finally:
             solver.show_best()
@@ -50,7 +54,8 @@ class FullBatch:
 
     def _made_solver(self) -> Solver:
         if self.solver is None:
-            parameters, (least, greatest) = self._workspace.parameters, HISTORY_SIZES
+            parameters = self._workspace.parameters
+            least, greatest = HISTORY_SIZES
             history_size = min(max(HISTORY_NUMBERS // (2 * parameters.size), least), greatest)
             self.solver = Solver(parameters, history_size, self._workspace.problem.may_back_off)
         return self.solver
@@ -59,5 +64,9 @@ class FullBatch:
         return {"solver": self.solver and copy_of(self.solver)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if saved := state.get("solver"):  # format 1 had none, and goes on with a fresh start
-            load_copy(self._made_solver(), from_format_1(saved) if "course" in saved else saved)
+        saved = state.get("solver")
+        if not saved:  # format 1 kept no solver either, so its runs go on with a new one
+            return
+        if "course" in saved:
+            saved = from_format_1(saved)
+        load_copy(self._made_solver(), saved)

@@ -1,4 +1,4 @@
-"""The controller as one call."""
+"""Defines `minimize`, which runs the controller in one call, and its result."""
 
 import math
 import sys
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.auto.controller import SPENT, Controller
+from sdlbfgs.optim.auto.first_order import FirstOrder
 from sdlbfgs.optim.auto.quasi_newton import BATCH_PER_ROOT
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.oracle import Closure
@@ -21,33 +22,46 @@ from sdlbfgs.optim.core.side_effects import outside_autograd
 from sdlbfgs.optim.full_batch.convergence import CONVERGED, STATIONARY
 
 STOPPED = "The callback asked to stop."
-CHUNK_SIZE = 1024  # examples in one call of the loss, unless a batch is larger
+CHUNK_SIZE = 1024  # the most examples in one call of the loss, unless the first quasi-Newton batch is larger
+BUDGET_DIGITS = 6  # the budget is rounded to so many decimals first, since 0.29 * 100 is below 29
+BAR_WIDTH = 30
 
 
 @dataclass(frozen=True)
 class Progress:
-    """One entry of the history: a check of the objective, or the mean of the batches since the entry before."""
+    """One entry in the history of `minimize`.
+
+    Attributes:
+        sfo: The per-example gradients that were spent so far.
+        seconds: The time since the run began.
+        objective: The objective at the best point so far. Within a round, it is the mean loss of the batches since the
+            entry before.
+        gradient_norm: The norm of the gradient at that point. Within a round, it is NaN.
+        method: The kind of the steps before this entry: `"start"`, `"first-order"`, `"quasi-Newton"` or
+            `"full-batch"`.
+    """
 
     sfo: int
     seconds: float
     objective: float
-    gradient_norm: float  # NaN in a mean of batches
-    method: str  # of the steps before it: "start", "first-order", "quasi-Newton" or "full-batch"
+    gradient_norm: float
+    method: str
 
 
 @dataclass(frozen=True)
 class Result:
-    """What `minimize` returns.
+    """The result of `minimize`.
 
     Attributes:
         objective: The mean loss at the answer.
         gradient_norm: The norm of its gradient there.
-        exact: False if a budget under 5 passes left only a sample to measure those two on.
-        sfo: The per-example gradients that it spent.
-        reason: Why it stopped, in a sentence for people. A program should read `status`.
-        history: About one entry for each pass.
+        exact: Whether those two were measured on all the examples. A budget under 5 passes pays only for a sample.
+        sfo: The per-example gradients that the run spent.
+        reason: The reason that it stopped, in a sentence for people. A program should read `status`.
+        history: The course of the run, with about one entry for each pass. Each has `sfo`, `seconds`, `objective`,
+            `gradient_norm` and `method`.
 
-    Example:
+    Examples:
         >>> x = torch.ones(1, requires_grad=True)
         >>> minimize(lambda _: x @ x, [x], num_examples=1, callback=lambda entry: True).status
         'callback'
@@ -62,10 +76,14 @@ class Result:
 
     @property
     def status(self) -> Literal["converged", "budget", "callback", "stalled"]:
-        """Why it stopped, in one word that stays the same in later releases."""
+        """The reason that the run stopped, in one word that stays the same in later releases."""
         if self.reason in (CONVERGED, STATIONARY):
             return "converged"
-        return "budget" if self.reason == SPENT else "callback" if self.reason == STOPPED else "stalled"
+        if self.reason == SPENT:
+            return "budget"
+        if self.reason == STOPPED:
+            return "callback"
+        return "stalled"
 
 
 def minimize(
@@ -81,52 +99,67 @@ def minimize(
     """Minimizes a mean loss over examples, with nothing to tune. The parameters end at the answer.
 
     Args:
-        loss: Takes a CPU tensor of indices, and returns the mean loss on those examples, regularizer included.
-            It calls no `backward`.
+        loss: A function that takes a CPU tensor of indices, and returns the mean loss on those examples, regularizer
+            included. It calls no `backward`.
         params: The tensors to fit. Those that do not require a gradient stay as they are.
-        num_examples: Indices run from 0 to this number less one.
+        num_examples: The number of examples. Indices run from 0 to this number less one.
         passes: The budget. `loss` is called on at most `passes * num_examples` examples in all.
-        seed: Of the batches.
-        callback: Gets each new entry of the history, about once a pass. If it returns True, the run ends early.
-        progress: Draws a progress bar on stderr.
+        seed: The seed that decides the batches.
+        callback: A function that gets each new entry of the history, about once a pass. If it returns `True`, the run
+            ends early.
+        progress: Whether to draw a progress bar on stderr.
 
     Returns:
         The objective at the answer, what it cost, and why the run stopped.
 
-    Example:
-        >>> x, w = torch.linspace(-1, 1, 100), torch.zeros(2, requires_grad=True)
+    Raises:
+        TypeError: If `loss` is not a function, or `params` are not leaf tensors.
+        ValueError: If an argument is out of range, or the loss is not finite at the start.
+
+    Examples:
+        >>> x = torch.linspace(-1, 1, 100)
+        >>> w = torch.zeros(2, requires_grad=True)
         >>> result = minimize(lambda i: (w[0] * x[i] + w[1] - (3 * x[i] + 1)).square().mean(), [w], num_examples=100)
-        >>> [round(value, 3) for value in w.tolist()], result.sfo <= 30 * 100
-        ([3.0, 1.0], True)
+        >>> [round(value, 3) for value in w.tolist()]
+        [3.0, 1.0]
+        >>> result.sfo <= 30 * 100
+        True
     """
     weights = _trainable(params)
     if any(map(is_sharded, weights)):
         raise ValueError("minimize runs in one process, and these parameters are sharded. Use AutoSOAP or SSBroyden.")
     _check_arguments(loss, num_examples, passes, seed)
-    began, history = time.perf_counter(), []
+    began = time.perf_counter()
+    history: list[Progress] = []
+    budget = int(round(passes * num_examples, BUDGET_DIGITS))
     with torch.inference_mode(False), outside_autograd(loss, weights[0].device) as loss:
-        problem = _CountedLoss(loss, weights, int(num_examples), int(round(passes * num_examples, 6)))
+        problem = _CountedLoss(loss, weights, int(num_examples), budget)
         controller = Controller(weights, problem, int(seed))
 
         def best() -> tuple[float, float]:
+            """Returns the objective and the gradient's norm at the best point."""
             return controller.workspace.best.objective, norm(controller.workspace.best.gradient.flat)
 
         def report(method: str) -> bool:
+            """Adds an entry to the history, and returns whether the callback asks to stop."""
             mean = problem.take_mean()
-            measures = (mean, math.nan) if controller.in_round else best()
-            history.append(Progress(problem.sfo, time.perf_counter() - began, *measures, method))
+            objective, gradient_norm = (mean, math.nan) if controller.in_round else best()
+            entry = Progress(problem.sfo, time.perf_counter() - began, objective, gradient_norm, method)
+            history.append(entry)
             if progress:
-                _draw_bar(history[-1], problem.budget)
-            with torch.enable_grad():  # a physics-informed residual needs it
-                return bool(callback and callback(history[-1]))
+                _draw_bar(entry, problem.budget)
+            with torch.enable_grad():  # a callback may take derivatives, as of a physics-informed residual
+                return bool(callback and callback(entry))
 
         try:
             controller.start()
-            stopped, method = report("start"), controller.kind.name
+            stopped = report("start")
+            method = controller.kind.name
             while not stopped and controller.advance():
-                long_since = method == "first-order" and problem.sfo - history[-1].sfo >= num_examples
-                if long_since or not controller.in_round:
-                    stopped, method = report(method), controller.kind.name
+                is_due = method == FirstOrder.name and problem.sfo - history[-1].sfo >= num_examples
+                if is_due or not controller.in_round:
+                    stopped = report(method)
+                    method = controller.kind.name
             if controller.in_round:
                 controller.end_round()
                 report(method)
@@ -149,12 +182,16 @@ class _CountedLoss:
     may_back_off = True
 
     def __init__(self, loss: Callable[[Tensor], Tensor], weights: list[Tensor], size: int, budget: int) -> None:
-        self.size, self.budget, self.sfo = size, budget, 0
-        self._loss, self._weights = loss, weights
+        self.size = size
+        self.budget = budget
+        self.sfo = 0
+        self._loss = loss
+        self._weights = weights
         self._chunk_size = max(CHUNK_SIZE, math.ceil(BATCH_PER_ROOT * math.sqrt(size)))
         # Shuffled, since BatchNorm would see one class at a time in the chunks of a sorted set.
         self._all = torch.randperm(size, generator=torch.Generator().manual_seed(0), device="cpu")
-        self._total, self._count = 0.0, 0
+        self._recent_total = 0.0
+        self._recent_examples = 0
 
     def sfo_left(self) -> float:
         return self.budget - self.sfo
@@ -166,8 +203,10 @@ class _CountedLoss:
         return lambda: self._mean(self._all if indices is None else indices)
 
     def take_mean(self) -> float:
-        mean = self._total / max(self._count, 1)
-        self._total, self._count = 0.0, 0
+        """Returns the mean loss of the examples since the last call of this method."""
+        mean = self._recent_total / max(self._recent_examples, 1)
+        self._recent_total = 0.0
+        self._recent_examples = 0
         return mean
 
     def clear_gradients(self) -> None:
@@ -175,11 +214,13 @@ class _CountedLoss:
             weight.grad = None
 
     def _mean(self, indices: Tensor) -> float:
+        """Returns the mean loss on these examples, taken in chunks, and leaves its gradient in the weights."""
         self.clear_gradients()
         mean = 0.0
         for chunk in indices.tensor_split(math.ceil(len(indices) / self._chunk_size)):
             self.sfo += len(chunk)
-            value, share = self._loss(chunk.clone()), len(chunk) / len(indices)
+            value = self._loss(chunk.clone())
+            share = len(chunk) / len(indices)
             if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
                 raise ValueError(
                     "loss(indices) must return the mean loss as a tensor of one number that depends on the "
@@ -193,15 +234,18 @@ class _CountedLoss:
             mean += share * value.item()
         if all(weight.grad is None for weight in self._weights):
             raise ValueError("The loss does not depend on the parameters. Pass those of the model that it uses.")
-        self._total, self._count = self._total + mean * len(indices), self._count + len(indices)
+        self._recent_total += mean * len(indices)
+        self._recent_examples += len(indices)
         return mean
 
 
 def _trainable(params: Iterable[Any]) -> list[Tensor]:
+    """Returns the tensors that there is something to fit in, each once."""
     tensors = [params] if isinstance(params, Tensor) else list(params)
     if not all(isinstance(tensor, Tensor) and tensor.is_leaf for tensor in tensors):
         raise TypeError("params must be leaf tensors, such as model.parameters(). There is no lr, so no groups.")
-    if not (weights := list(dict.fromkeys(tensor for tensor in tensors if tensor.requires_grad and tensor.numel()))):
+    weights = [tensor for tensor in dict.fromkeys(tensors) if tensor.requires_grad and tensor.numel()]
+    if not weights:
         raise ValueError("No parameter has requires_grad=True, so there is nothing to optimize. Unfreeze one.")
     return weights
 
@@ -219,6 +263,6 @@ def _check_arguments(loss: object, num_examples: int, passes: float, seed: int) 
 
 def _draw_bar(entry: Progress, budget: int) -> None:
     """Draws the progress bar. It does without tqdm, since the library needs only torch."""
-    bar = "#" * (30 * entry.sfo // budget)
-    text = f"\r[{bar:<30}] {entry.sfo / budget:4.0%}  objective {entry.objective:<12.6g} {entry.method:<12}"
+    bar = "#" * (BAR_WIDTH * entry.sfo // budget)
+    text = f"\r[{bar:<{BAR_WIDTH}}] {entry.sfo / budget:4.0%}  objective {entry.objective:<12.6g} {entry.method:<12}"
     print(text, end="", file=sys.stderr, flush=True)

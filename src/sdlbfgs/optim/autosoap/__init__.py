@@ -1,1 +1,1 @@
-"""The parts of `AutoSOAP`: its direction, its step size, and its state."""
+"""Holds the parts of `AutoSOAP`: its direction, its step size, and its state."""

@@ -1,4 +1,8 @@
-"""One step, as a function of the parameters, their groups and their state."""
+"""Takes one step of `AutoSOAP`, as a function of the parameters, their groups and their state.
+
+A matrix's "signal" is its squared momentum over its mean squared gradient. That is 1 if all its gradients agree, and
+small if they are noise. The "path" is a fading sum of the last steps, from which `step_size.py` steers their size.
+"""
 
 import math
 from collections import defaultdict
@@ -17,24 +21,35 @@ from sdlbfgs.optim.core.shards import Shards, local, sharded_like, share_of
 
 BETAS = 0.95, 0.9
 EPS = 1e-9  # as a share of the whole gradient's usual norm
-USUAL_WEIGHT, LEAST_WEIGHT = 0.05, 0.01  # root mean squares
-LEAST_SIGNAL = 0.1  # the least length of a matrix's step, as late in a run whose gradients are all noise
-MOMENTUM_SHARE, LEAST_MOMENTUM = 0.02, 0.85
-SWINGING = 1 / 3  # of the signal that pure noise has. With less, the momentum grows, up to 1 - MOMENTUM_SHARE.
+LEAST_EPS = 1e-18  # its square is still above zero in float32
+USUAL_WEIGHT = 0.05  # the root mean square of a matrix whose steps are not scaled
+LEAST_WEIGHT = 0.01  # a matrix with a smaller root mean square is scaled as if it had this one
+EARLY_LENGTH = 1.4  # a matrix's step is at least this times the newest gradient's weight in the momentum
+MOMENTUM_SHARE = 0.02  # the default momentum remembers this share of the steps so far
+LEAST_MOMENTUM = 0.85
+SWINGING = 1 / 3  # below this share of the signal that pure noise has, the momentum grows, up to 1 - MOMENTUM_SHARE
 
 
 def new_state(parameter: Tensor, finds_size: bool) -> dict[str, Any]:
     """Creates a parameter's state. The rank that owns a sharded matrix adds its bases later."""
-    weight, layout = as_real(local(parameter)), whitening.layout_of(real_shape(parameter))
-    keys = ["momentum"] + ["path"] * finds_size + ["squares"] * (not layout)
-    state = {key: sharded_like(weight.new_zeros(weight.shape, dtype=state_dtype(weight)), parameter) for key in keys}
+    weight = as_real(local(parameter))
+    layout = whitening.layout_of(real_shape(parameter))
+    # A scale of 0 asks the first step to set it from the size of the weights.
+    state: dict[str, Any] = {"step": 0, "scale": 0.0 if finds_size and layout else 1.0, "mean_square": 0.0}
+    keys = ["momentum"]
+    if finds_size:
+        keys.append("path")
+    if not layout:
+        keys.append("squares")
+    for key in keys:
+        state[key] = sharded_like(weight.new_zeros(weight.shape, dtype=state_dtype(weight)), parameter)
     if layout and not owners.layout_if_owned(parameter):
         state |= whitening.new_state(layout, state["momentum"])
-    return {"step": 0, "scale": 0.0 if finds_size and layout else 1.0, "mean_square": 0.0} | state
+    return state
 
 
 def state_dtype(weight: Tensor) -> torch.dtype:
-    """Half-precision weights get their state in float32."""
+    """Returns the dtype of a weight's state. Half-precision weights get their state in float32."""
     return torch.float64 if weight.dtype.to_real() == torch.float64 else torch.float32
 
 
@@ -43,13 +58,21 @@ class Part:
 
     def __init__(self, parameter: Tensor, group: dict[str, Any], state: dict[str, Any]) -> None:
         assert parameter.grad is not None
-        self.parameter, self.group, self.state, self.weight = parameter, group, state, as_real(local(parameter))
-        self.momentum, self.path = local(state["momentum"]), local(state.get("path"))
+        self.parameter = parameter
+        self.group = group
+        self.state = state
+        self.weight = as_real(local(parameter))
+        self.momentum = local(state["momentum"])
+        self.path = local(state.get("path"))
         gradient = parameter.grad if parameter.grad.layout == torch.strided else parameter.grad.to_dense()
         self.gradient = as_real(share_of(gradient, parameter)).to(self.momentum.dtype).contiguous()
         self.is_whitened = whitening.layout_of(real_shape(parameter)) is not None
-        self.update = self.gradient  # then the momentum, and then the direction
-        self.norm = self.momentum_norm = self.path_slope = self.weight_norm = 0.0
+        self.update = self.gradient  # `find_directions` replaces it by the direction
+        # `measure` sets these, over all the shards.
+        self.gradient_norm = 0.0
+        self.momentum_norm = 0.0
+        self.weight_norm = 0.0
+        self.path_slope = 0.0
 
 
 def measure(parts: Sequence[Part], shards: Shards | None) -> float:
@@ -60,50 +83,56 @@ def measure(parts: Sequence[Part], shards: Shards | None) -> float:
     products = [(part, part.gradient, part.gradient) for part in parts]
     products += [(part, part.momentum, part.momentum) for part in matrices]
     products += [(part, part.gradient, part.path) for part in with_path]
-    products += [(part, weight := part.weight.to(part.momentum.dtype).contiguous(), weight) for part in unscaled]
-    numbers = iter(_read(products, shards))
+    for part in unscaled:
+        weight = part.weight.to(part.momentum.dtype).contiguous()
+        products.append((part, weight, weight))
+    numbers = iter(_inner_products(products, shards))
     for part in parts:
-        part.norm = math.sqrt(next(numbers))
+        part.gradient_norm = math.sqrt(next(numbers))
     for part in matrices:
         part.momentum_norm = math.sqrt(next(numbers))
     for part in with_path:
         part.path_slope = next(numbers)
     for part in unscaled:
         part.weight_norm = math.sqrt(next(numbers))
-    return math.hypot(*(part.norm for part in parts))
+    return math.hypot(*(part.gradient_norm for part in parts))
 
 
 def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, shards: Shards | None) -> None:
     """Advances each part's momentum, and leaves its direction in `update`."""
-    jobs = {}
+    tasks = {}
     signal = _signal(parts)
     for part in parts:
         part.state["step"] += 1
-    for batch in _batches(parts):
-        group, step = batch[0].group, batch[0].state["step"]
-        beta1, beta2 = betas_at(step, group["betas"], signal)
-        momentum_weight = _weight(beta1, step)
-        eps = EPS if group["eps"] is None else max(group["eps"] / divisor, 1e-18)
-        updates = torch._foreach_mul([part.gradient for part in batch], 1 / divisor)
-        momenta = [part.momentum for part in batch]
-        if not batch[0].is_whitened:
+    for alike in _alike(parts):
+        group = alike[0].group
+        step = alike[0].state["step"]
+        is_whitened = alike[0].is_whitened
+        beta1, beta2 = _betas_at(step, group["betas"], signal)
+        momentum_weight = _newest_weight(beta1, step)
+        eps = EPS if group["eps"] is None else max(group["eps"] / divisor, LEAST_EPS)
+        updates = torch._foreach_mul([part.gradient for part in alike], 1 / divisor)
+        momenta = [part.momentum for part in alike]
+        if not is_whitened:
+            squares = [local(part.state["squares"]) for part in alike]
             # With less memory than the momentum's, the steps of a row that is no longer used would grow.
-            squares, weight = [local(part.state["squares"]) for part in batch], _weight(max(beta1, beta2), step)
-            torch._foreach_mul_(squares, 1 - weight)
-            torch._foreach_addcmul_(squares, updates, updates, weight)
+            squares_weight = _newest_weight(max(beta1, beta2), step)
+            torch._foreach_mul_(squares, 1 - squares_weight)
+            torch._foreach_addcmul_(squares, updates, updates, squares_weight)
         torch._foreach_lerp_(momenta, updates, momentum_weight)
         torch._foreach_lerp_(updates, momenta, beta1)  # Nesterov's form
-        for part, update in zip(batch, updates, strict=True):
+        for part, update in zip(alike, updates, strict=True):
             part.update = update
-        if batch[0].is_whitened:
-            for part in batch:
-                length = _length(part, divisor, momentum_weight, least_signal)
-                jobs[part.parameter] = whitening.Job(part.update, part.state, _weight(beta2, step), eps, length)
+        if is_whitened:
+            squares_weight = _newest_weight(beta2, step)
+            for part in alike:
+                length = _next_length(part, divisor, momentum_weight, least_signal)
+                tasks[part.parameter] = whitening.MatrixTask(part.update, part.state, squares_weight, eps, length)
         else:
             roots = torch._foreach_sqrt(squares)
             torch._foreach_add_(roots, eps)
             torch._foreach_div_(updates, roots)
-    owners.whiten_(jobs, shards)
+    owners.whiten_(tasks, shards)
 
 
 def _signal(parts: Sequence[Part]) -> float:
@@ -112,47 +141,47 @@ def _signal(parts: Sequence[Part]) -> float:
     return sum(part.momentum_norm**2 for part in parts) / mean_square if mean_square else 1.0
 
 
-def _length(part: Part, divisor: float, weight: float, least_signal: float) -> float:
-    """Returns a matrix's length of step: long where its gradients agree, and short where they are noise."""
+def _next_length(part: Part, divisor: float, momentum_weight: float, least_signal: float) -> float:
+    """Advances a matrix's mean square, and returns the length of its step, which is short where its signal is weak."""
     state = part.state
     if not state["scale"]:
         root_mean_square = part.weight_norm / math.sqrt(real_shape(part.parameter).numel())
         state["scale"] = math.sqrt(max(root_mean_square, LEAST_WEIGHT) / USUAL_WEIGHT)
     signal = min(_signal([part]), 1.0)
-    state["mean_square"] += weight * ((part.norm / divisor) ** 2 - state["mean_square"])
+    state["mean_square"] += momentum_weight * ((part.gradient_norm / divisor) ** 2 - state["mean_square"])
     if "path" not in state:  # a given `lr` is in Adam's units, and this is the length of Adam's step
         return state["scale"] * math.sqrt(signal)
     # The momentum's weight is high early on, and so keeps the steps of a short run long.
-    return state["scale"] * max(signal, 1.4 * weight, least_signal)
+    return state["scale"] * max(signal, EARLY_LENGTH * momentum_weight, least_signal)
 
 
 def move(parts: Sequence[Part], size: float) -> None:
     """Moves the weights. Each group's step size is `size` times its `lr`."""
-    for batch in _batches(parts):
-        group = batch[0].group
+    for alike in _alike(parts):
+        group = alike[0].group
         if lr := size * float(group["lr"]):
-            weights = [part.weight for part in batch]
+            weights = [part.weight for part in alike]
             if group["weight_decay"]:
                 torch._foreach_mul_(weights, max(1 - lr * group["weight_decay"], 0))
-            torch._foreach_add_(weights, [part.update for part in batch], alpha=-lr)
+            torch._foreach_add_(weights, [part.update for part in alike], alpha=-lr)
 
 
 def extend_path(parts: Sequence[Part], control: Control, divisor: float, shards: Shards | None) -> None:
     """Adds the step to the path as it would be at a step size of 1, so that changes of the size play no part."""
-    for batch in _batches(parts):
-        group = batch[0].group
+    for alike in _alike(parts):
+        group = alike[0].group
         factor = float(group["lr"]) / control.last_lr
-        paths = [part.path for part in batch]
+        paths = [part.path for part in alike]
         torch._foreach_mul_(paths, control.path_memory)
-        torch._foreach_add_(paths, [part.update for part in batch], alpha=factor)
+        torch._foreach_add_(paths, [part.update for part in alike], alpha=factor)
         if group["weight_decay"]:
-            torch._foreach_add_(paths, [part.weight for part in batch], alpha=factor * group["weight_decay"])
-    slopes = _read([(part, part.gradient, part.update) for part in parts], shards)
-    own = [slope * float(part.group["lr"]) / control.last_lr for part, slope in zip(parts, slopes, strict=True)]
-    control.observe_step(sum(own) / divisor)
+            torch._foreach_add_(paths, [part.weight for part in alike], alpha=factor * group["weight_decay"])
+    slopes = _inner_products([(part, part.gradient, part.update) for part in parts], shards)
+    scaled = [slope * float(part.group["lr"]) / control.last_lr for part, slope in zip(parts, slopes, strict=True)]
+    control.observe_step(sum(scaled) / divisor)
 
 
-def betas_at(step: int, betas: Sequence[float], signal: float) -> tuple[float, float]:
+def _betas_at(step: int, betas: Sequence[float], signal: float) -> tuple[float, float]:
     """Returns the betas. By default the momentum remembers a fixed share of the steps, since long runs gain from more.
 
     Pure noise leaves a signal of half the newest gradient's weight. With far less, the gradients swing to and fro, as
@@ -161,39 +190,44 @@ def betas_at(step: int, betas: Sequence[float], signal: float) -> tuple[float, f
     beta1, beta2 = map(float, betas)
     if (beta1, beta2) != BETAS:
         return beta1, beta2
-    weight = 1 - clamped(1 - 1 / (MOMENTUM_SHARE * step), LEAST_MOMENTUM, beta1)
-    return 1 - clamped(math.sqrt(2 * weight * signal / SWINGING), MOMENTUM_SHARE, weight), beta2
+    usual_weight = 1 - clamped(1 - 1 / (MOMENTUM_SHARE * step), LEAST_MOMENTUM, beta1)
+    calming_weight = math.sqrt(2 * usual_weight * signal / SWINGING)
+    return 1 - clamped(calming_weight, MOMENTUM_SHARE, usual_weight), beta2
 
 
-def _weight(beta: float, step: int) -> float:
+def _newest_weight(beta: float, step: int) -> float:
     """Returns the weight of the newest term in a running mean, with Adam's bias correction."""
     return (1 - beta) / (1 - beta**step)
 
 
-def _batches(parts: Sequence[Part]) -> Iterable[list[Part]]:
-    batches = defaultdict(list)
+def _alike(parts: Sequence[Part]) -> Iterable[list[Part]]:
+    """Sorts the parts into lists that one `_foreach` operation can serve."""
+    lists = defaultdict(list)
     for part in parts:
-        like = part.momentum
-        batches[id(part.group), part.state["step"], part.is_whitened, like.dtype, like.device].append(part)
-    return batches.values()
+        key = id(part.group), part.state["step"], part.is_whitened, part.momentum.dtype, part.momentum.device
+        lists[key].append(part)
+    return lists.values()
 
 
-def _read(products: Sequence[tuple[Part, Tensor, Tensor]], shards: Shards | None) -> list[float]:
+def _inner_products(products: Sequence[tuple[Part, Tensor, Tensor]], shards: Shards | None) -> list[float]:
     """Returns the inner product of each pair of tensors, summed over its parameter's shards."""
     order: list[int] = []
     terms = []
-    for stack in whitening.stacks([a for _, a, _ in products]):
-        left = [products[k][1] for k in stack]
-        right = [products[k][2] for k in stack]
+    for stack in whitening.stacks([left for _, left, _ in products]):
+        lefts = [products[k][1] for k in stack]
+        rights = [products[k][2] for k in stack]
         if len(stack) == 1:
-            terms.append(torch.dot(left[0].view(-1), right[0].view(-1)).view(1))
+            terms.append(torch.dot(lefts[0].view(-1), rights[0].view(-1)).view(1))
         else:
-            terms.append(torch.stack(left).mul_(torch.stack(right)).view(len(stack), -1).sum(dim=1))
+            terms.append(torch.stack(lefts).mul_(torch.stack(rights)).view(len(stack), -1).sum(dim=1))
         order += stack
-    numbers = torch.cat([term.to(terms[0].device) for term in terms])
-    if shards:  # whose shapes, and so whose stacks, differ between the ranks
-        numbers = numbers[sorted(range(len(order)), key=order.__getitem__)]
-        numbers *= numbers.new_tensor([shards.is_first_copy(part.parameter) for part, _, _ in products])
-        dist.all_reduce(numbers, group=shards.group)
-        return numbers.tolist()
-    return [number for _, number in sorted(zip(order, numbers.tolist(), strict=True))]
+    stacked = torch.cat([term.to(terms[0].device) for term in terms])
+    places = sorted(range(len(order)), key=order.__getitem__)  # where each product lies in `stacked`
+    if not shards:
+        numbers = stacked.tolist()
+        return [numbers[place] for place in places]
+    # The shards' shapes, and so the stacks, differ between the ranks, so the order is restored before the sum.
+    totals = stacked[places]
+    totals *= totals.new_tensor([shards.is_first_copy(part.parameter) for part, _, _ in products])
+    dist.all_reduce(totals, group=shards.group)
+    return totals.tolist()
