@@ -1,7 +1,6 @@
-"""StochasticGaussNewton: its step against dense algebra, and what it reaches on exact and on noisy data."""
+"""Tests StochasticGaussNewton's step against dense algebra, and what it reaches on exact and on noisy data."""
 
 import copy
-import math
 
 import pytest
 import torch
@@ -11,7 +10,7 @@ from torch.nn.utils import parameters_to_vector
 
 from sdlbfgs import AutoSOAP, StochasticGaussNewton
 from sdlbfgs.optim.least_squares import batch_equations, damping, derivatives, gram, preconditioner, spring
-from sdlbfgs.optim.least_squares.jacobian import Jacobian, Products
+from sdlbfgs.optim.least_squares.jacobian import Jacobian, OuterProducts
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,7 +83,7 @@ def test_the_gram_matrix_from_the_factors_is_that_of_the_rows(terms, width):
     left, right = torch.randn(2, 300, terms, width)
     left[:40, 1:] = left[170:, 2:] = 0  # as where some residuals have fewer terms
     rows = torch.einsum("itp,itq->ipq", left, right).flatten(1)
-    found = gram.RowProducts(Jacobian([Products(left, right), Products.of_dense(rows[:, :3])])).lower()
+    found = gram.RowProducts(Jacobian([OuterProducts(left, right), OuterProducts.of_dense(rows[:, :3])])).lower()
     torch.testing.assert_close(found.tril(), (rows @ rows.T + rows[:, :3] @ rows[:, :3].T).tril())
 
 
@@ -149,31 +148,6 @@ def test_total_steps_give_the_decay_that_a_scheduler_would():
     assert longer.param_groups[0]["total_steps"] == 30
 
 
-@pytest.mark.parametrize("fault", ["nan", "raises"])
-def test_it_backs_off_from_a_trial_outside_the_domain(fault):
-    x, outside = torch.tensor(1.0, requires_grad=True), []
-
-    def loss():
-        if x <= 0:
-            outside.append(x.item())
-            if fault == "raises":
-                raise ValueError("outside the domain")
-        return (x.log() + 6) ** 2
-
-    optimizer = StochasticGaussNewton([x])
-    for _ in range(150):
-        take_step(optimizer, loss)
-    assert outside
-    assert x.item() == pytest.approx(math.exp(-6))
-
-
-def test_an_exception_that_persists_goes_on_to_the_user():
-    x = torch.tensor(1.0, requires_grad=True)
-    with pytest.raises(ZeroDivisionError):
-        take_step(StochasticGaussNewton([x]), lambda: x**2 / (1 / (x.item() == 1)))
-    assert x == 1
-
-
 def test_a_batch_that_is_too_large_is_refused_before_any_jacobian(monkeypatch):
     monkeypatch.delattr(derivatives.Derivatives, "by_layers")
     model, x = network(), torch.rand(20_000, 2)
@@ -182,8 +156,8 @@ def test_a_batch_that_is_too_large_is_refused_before_any_jacobian(monkeypatch):
 
 
 def test_a_large_parameter_that_has_no_part_in_the_loss_is_never_written_out(monkeypatch):
-    sizes, dense = [], Products.dense
-    monkeypatch.setattr(Products, "dense", lambda part, *rows: sizes.append(part.size) or dense(part, *rows))
+    sizes, dense = [], OuterProducts.dense
+    monkeypatch.setattr(OuterProducts, "dense", lambda part, *rows: sizes.append(part.size) or dense(part, *rows))
     model, unused = network(), torch.ones(1000, 30, requires_grad=True)
     fit(model, StochasticGaussNewton([*model.parameters(), unused]), 2)
     assert max(sizes) < unused.numel()

@@ -1,4 +1,4 @@
-"""LevenbergMarquardt: its residuals and Jacobian against autograd, its steps against dense algebra and SciPy."""
+"""Tests LevenbergMarquardt's Jacobian against autograd, and its steps against dense algebra and SciPy."""
 
 import math
 import warnings
@@ -19,8 +19,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from sdlbfgs import LevenbergMarquardt, SSBroyden, StochasticGaussNewton
 from sdlbfgs.optim.core.flat import FlatParameters
-from sdlbfgs.optim.least_squares import derivatives, equations, recording
-from sdlbfgs.optim.least_squares.jacobian import Jacobian, Products
+from sdlbfgs.optim.least_squares import derivatives, equations, low_rank, recording
+from sdlbfgs.optim.least_squares.jacobian import Jacobian, OuterProducts
 
 pytestmark = pytest.mark.filterwarnings("error")
 X = torch.rand(40, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -72,7 +72,7 @@ def found_model(parameters, closure):
 
 
 def assert_describes(model, parameters, residuals, tolerance=1e-10):
-    """The gradient and the Gauss-Newton matrix, which no order or sign of the residuals changes."""
+    """Checks the gradient and the Gauss-Newton matrix, which no order or sign of the residuals changes."""
     r = residuals.flatten()
     rows = (torch.autograd.grad(each, parameters, retain_graph=True, materialize_grads=True) for each in r)
     expected = torch.stack([torch.cat([part.flatten() for part in row]) for row in rows]).double()
@@ -331,14 +331,14 @@ def test_the_fast_jacobian_stands_the_rounding_of_tf32(rows, monkeypatch):
 
 def test_a_residual_of_very_many_points_does_not_pad_the_others():
     left, right, owners = torch.randn(900, 3), torch.randn(900, 4), torch.arange(900).clamp(max=299)
-    products = Products.of_terms(left, right, owners, 300)
+    products = OuterProducts.of_terms(left, right, owners, 300)
     expected = torch.zeros(300, 12).index_add_(0, owners, (left[:, :, None] * right[:, None]).flatten(1))
     torch.testing.assert_close(products.dense(), expected)
     assert products.left.numel() + products.right.numel() <= 300 * 13
 
 
 class Opaque(torch.autograd.Function):
-    """It has no second derivative, and takes no batches."""
+    """An operation that has no second derivative, and takes no batches."""
 
     @staticmethod
     def forward(_, x):
@@ -369,16 +369,17 @@ def test_other_parameters_get_an_exact_jacobian_too(kind):
 
 
 @pytest.mark.parametrize(
-    ("m", "width", "damping", "way"), [(300, 9, 1e-3, None), (150, 60, 1e-6, "_pivot"), (400, 20, 1e-19, "_sketch")]
+    ("m", "width", "damping", "way"),
+    [(300, 9, 1e-3, None), (150, 60, 1e-6, "by_pivots"), (400, 20, 1e-19, "by_sketch")],
 )
 @pytest.mark.parametrize("penalty", [0, 1])
 def test_each_way_solves_the_damped_problem(m, width, damping, way, penalty, monkeypatch):
-    for other in {"_pivot", "_sketch"} - {way}:
-        monkeypatch.delattr(equations, other)
-    monkeypatch.setattr(equations, "LEFT_OUT", 1e-4)
+    for other in {"by_pivots", "by_sketch"} - {way}:
+        monkeypatch.delattr(low_rank, other)
+    monkeypatch.setattr(low_rank, "LEFT_OUT", 1e-4)
     t = torch.rand(m, 2, 1)
     sides = [torch.cos(2 * t * torch.randn(width) + torch.randn(width)) for _ in range(2)]
-    jacobian = Jacobian([Products(*sides), Products.of_dense(t[:, 0].exp())])
+    jacobian = Jacobian([OuterProducts(*sides), OuterProducts.of_dense(t[:, 0].exp())])
     dense = torch.cat((torch.einsum("itp,itq->ipq", *sides).flatten(1), t[:, 0].exp()), dim=1)
     n, r = dense.shape[1], dense @ torch.randn(dense.shape[1])
     scales, h = torch.full((n,), damping**-0.5), penalty * damping * torch.randn(n)
@@ -422,7 +423,8 @@ def test_it_solves_an_equation_and_finds_its_coefficient(dtype, bound):
         return (speed + rate * u).square().mean() + mse_loss(u[known], torch.exp(-6 * t[known, :1]))
 
     fitted([*net.parameters(), rate], loss, max_iter=60)
-    assert (net(t) - torch.exp(-6 * t[:, :1])).abs().max() < bound and abs(rate - 3) < 30 * bound
+    assert (net(t) - torch.exp(-6 * t[:, :1])).abs().max() < bound
+    assert abs(rate - 3) < 30 * bound
 
 
 T = torch.linspace(0, 10, 60, dtype=torch.float64)
@@ -480,24 +482,34 @@ def test_another_optimizers_parameters_keep_a_gradient(cls, set_to_none):
 
 
 @pytest.mark.parametrize("fault", ["nan", "raises"])
-def test_it_backs_off_from_a_trial_outside_the_domain(fault):
-    x, outside = torch.tensor(1.0, requires_grad=True), []
+@pytest.mark.parametrize(
+    ("cls", "steps", "log_answer"),
+    [(partial(LevenbergMarquardt, max_iter=200), 1, -9), (StochasticGaussNewton, 150, -6)],
+)
+def test_it_backs_off_from_a_trial_outside_the_domain(cls, steps, log_answer, fault):
+    x = torch.tensor(1.0, requires_grad=True)
+    outside = []
 
     def loss():
         if x <= 0:
             outside.append(x.item())
             if fault == "raises":
                 raise ValueError("outside the domain")
-        return (x.log() + 9) ** 2
+        return (x.log() - log_answer) ** 2
 
-    fitted([x], loss)
-    assert outside and x.item() == pytest.approx(math.exp(-9))
+    optimizer = cls([x])
+    for _ in range(steps):
+        optimizer.step(closure_of(optimizer, loss))
+    assert outside
+    assert x.item() == pytest.approx(math.exp(log_answer))
 
 
-def test_an_exception_that_persists_goes_on_to_the_user():
+@pytest.mark.parametrize("cls", [LevenbergMarquardt, StochasticGaussNewton])
+def test_an_exception_that_persists_goes_on_to_the_user(cls):
     x = torch.tensor(1.0, requires_grad=True)
+    optimizer = cls([x])
     with pytest.raises(ZeroDivisionError):
-        fitted([x], lambda: x**2 / (1 / (x.item() == 1)))
+        optimizer.step(closure_of(optimizer, lambda: x**2 / (1 / (x.item() == 1))))
     assert x == 1
 
 
@@ -521,7 +533,8 @@ def test_the_reason_is_true(loss, reason):
 def test_an_lr_of_zero_is_named_as_the_reason(cls):
     optimizer = cls([{"params": [x := torch.ones(2, requires_grad=True)], "lr": 0}])
     optimizer.step(closure_of(optimizer, lambda: x @ x))
-    assert "lr of 0" in optimizer.reason and x.tolist() == [1, 1]
+    assert "lr of 0" in optimizer.reason
+    assert x.tolist() == [1, 1]
 
 
 def test_once_converged_it_makes_one_call_until_the_loss_changes():
@@ -544,7 +557,8 @@ def test_a_closure_may_read_its_gradients_and_is_told_that_edits_have_no_effect(
 
     with pytest.warns(RuntimeWarning, match="no effect") if edits else nullcontext():
         optimizer.step(closure)
-    assert len(norms) > 3 and min(norms) > 0
+    assert len(norms) > 3
+    assert min(norms) > 0
 
 
 def test_what_is_too_large_is_refused_before_any_jacobian(monkeypatch):

@@ -1,4 +1,4 @@
-"""Gauss-Newton on mini-batches, as a torch optimizer."""
+"""Defines `StochasticGaussNewton`, which is Gauss-Newton on mini-batches as a torch optimizer."""
 
 from typing import Any
 
@@ -15,18 +15,23 @@ from sdlbfgs.optim.least_squares.spring import SpringEngine
 
 
 class StochasticGaussNewton(LeastSquaresOptimizer[SpringEngine]):
-    """Gauss-Newton on mini-batches, for a sum of squares with many points and many parameters. It has nothing to tune.
+    """An optimizer that takes Gauss-Newton steps on batches, for a sum of squares with many points and parameters.
 
-    It finds the batch's residuals r and their Jacobian J in the graph of the loss. With a preconditioner P from the
-    earlier batches, it then updates its direction by `d <- mu d - P J' (J P J' + damping I)^-1 (r + mu J d)`, and moves
-    along d. A batch of about 400 residuals suits it.
+    It has nothing to tune. It finds the batch's residuals r and their Jacobian J in the graph of the loss. With a
+    preconditioner P from the earlier batches, and a momentum mu, it then updates its direction d and moves along it:
+
+    ```text
+    d <- mu d - P J' (J P J' + damping I)^-1 (r + mu J d)
+    ```
+
+    A batch of about 400 residuals suits it.
 
     Args:
-        params: Parameters, or parameter groups. A group may have a `weight_decay`, and an `lr`, which is a factor on
-            its steps and 1.0 at first.
-        total_steps: The length of the run, over which the steps then decay. None leaves that to a scheduler.
+        params: The parameters, or parameter groups. A group may have a `weight_decay`, and an `lr`, which is a factor
+            on its steps and 1.0 at first.
+        total_steps: The length of the run, over which the steps then decay. `None` leaves that to a scheduler.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.linspace(0, 4, 10_000)
         >>> b = torch.tensor([1.0, 1.0], requires_grad=True)
@@ -55,14 +60,22 @@ class StochasticGaussNewton(LeastSquaresOptimizer[SpringEngine]):
         super().__init__(params, {"lr": 1.0, "total_steps": total_steps})
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
-        """Takes one step on the closure's batch, and returns the loss at the point where the step began."""
+        """Takes one step on the closure's batch.
+
+        Args:
+            closure: A function that zeroes the gradients, calls `loss.backward()` and returns the loss. It is called
+                more than once, and must use the same batch each time.
+
+        Returns:
+            What the closure's first call returned, which is the loss at the point where the step began.
+        """
         return self._recorded_step(closure, self._step)
 
     def _step(self, engine: SpringEngine, call: Call) -> None:
         total_steps = self.param_groups[0]["total_steps"]
         warn_at_the_end(self._method, engine.steps, total_steps)
-        left = decay(engine.steps, total_steps)
-        factors = [left * float(self.param_groups[k]["lr"]) for k in engine.parameters.group_numbers]
+        schedule = decay(engine.steps, total_steps)
+        factors = [schedule * float(self.param_groups[k]["lr"]) for k in engine.parameters.group_numbers]
         engine.step(call, self._decays(), factors)
         self._watch.step_taken(None)
 

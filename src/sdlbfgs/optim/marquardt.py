@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt, behind the interface of `torch.optim.LBFGS`."""
+"""Defines `LevenbergMarquardt`, behind the interface of `torch.optim.LBFGS`."""
 
 from typing import Any
 
@@ -14,16 +14,23 @@ from sdlbfgs.optim.least_squares.recording import Call
 
 
 class LevenbergMarquardt(LeastSquaresOptimizer[MarquardtEngine]):
-    """Levenberg-Marquardt for a loss that is a sum of squares. It takes the place of `torch.optim.LBFGS`.
+    """An optimizer for one fixed loss that is a sum of squares. It takes the place of `torch.optim.LBFGS`.
 
     It finds the residuals r in the graph of the loss, and their Jacobian J. Each iteration then solves
-    `(J'J + damping D) s = -J'r`, and bends the step s along the valley with the same Cholesky factor.
+
+    ```text
+    (J'J + damping D) s = -J'r
+    ```
+
+    for the step s, where the diagonal matrix D holds the parameters' scales. With the same Cholesky factor, it then
+    bends the step along the valley of the loss.
 
     Args:
-        params: Parameters, or parameter groups. A group may have a `weight_decay`, or an `lr` of 0 to stay as it is.
-        max_iter: Iterations in one `step`. Each takes one Jacobian, and calls the closure several times.
+        params: The parameters, or parameter groups. A group may have a `weight_decay`, or an `lr` of 0 to stay as it
+            is.
+        max_iter: The most iterations in one `step`. Each takes one Jacobian, and calls the closure several times.
 
-    Example:
+    Examples:
         >>> import torch
         >>> x = torch.linspace(0, 4, 50)
         >>> b = torch.tensor([1.0, 1.0], requires_grad=True)
@@ -51,11 +58,18 @@ class LevenbergMarquardt(LeastSquaresOptimizer[MarquardtEngine]):
 
     @property
     def reason(self) -> str | None:
-        """Why the last step ended early, or None if more steps may lower the loss."""
+        """The reason that the last step ended early, or `None` if more steps may lower the loss."""
         return REASONS[self._numbers().get("reason", 0)]
 
     def step(self, closure: Closure | None = None) -> Any:  # type: ignore[override]
-        """Takes up to `max_iter` iterations, and leaves the best point. Returns the first call's loss."""
+        """Takes up to `max_iter` iterations, and leaves the parameters at the best point.
+
+        Args:
+            closure: A function that zeroes the gradients, calls `loss.backward()` and returns the loss.
+
+        Returns:
+            What the closure's first call returned, which is the loss at the point where the step began.
+        """
         return self._recorded_step(closure, self._iterate)
 
     def _iterate(self, engine: MarquardtEngine, call: Call) -> None:

@@ -1,1 +1,1 @@
-"""Residuals and Jacobians from the graph of a sum of squares, and the two methods that step by them."""
+"""Finds residuals and Jacobians in the graph of a sum of squares, and holds the two methods that step by them."""

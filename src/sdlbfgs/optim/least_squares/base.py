@@ -1,4 +1,4 @@
-"""What the optimizers for sums of squares share: their refusals, and a closure whose residuals are recorded."""
+"""Holds what the optimizers for sums of squares share: their refusals, and a closure whose residuals are recorded."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
@@ -16,6 +16,8 @@ NOT_FINITE = "Ended a step at a point where the loss or its Jacobian is NaN or i
 
 
 class RecordingEngine(SavedEngine, Protocol):
+    """An engine that reads the closure's residuals through a `Recorder`."""
+
     recorder: Recorder
 
 
@@ -25,7 +27,7 @@ RecordingEngineT = TypeVar("RecordingEngineT", bound=RecordingEngine)
 class LeastSquaresOptimizer(FlatOptimizer[RecordingEngineT]):
     """An optimizer that takes its steps from the residuals in the loss's graph, and not from the gradient."""
 
-    _for_many_processes: str  # names the class to use there instead
+    _for_many_processes: str  # names the class to use instead in a run with several processes
 
     def _reset(self) -> None:
         super()._reset()
@@ -43,11 +45,11 @@ class LeastSquaresOptimizer(FlatOptimizer[RecordingEngineT]):
         engine = self._engine_for(closure, "step")
         if closure is None:
             return None
-        unused = engine.parameters.new_vector()
+        unused_gradient = engine.parameters.new_vector()
 
         def call(wanted: Wanted) -> None:
             engine.recorder.wanted = wanted
-            oracle.gradient(unused)
+            oracle.gradient(unused_gradient)
             if self._traits.ddp_group and self._traits.ddp_group.size() > 1:
                 raise ClosureError(self._needs_one_process("DistributedDataParallel"))
 

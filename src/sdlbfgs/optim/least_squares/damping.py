@@ -1,4 +1,4 @@
-"""The damping of Gauss-Newton on batches, which is a share of the usual r'r. That share bounds a step's length.
+"""Sets the damping of Gauss-Newton on batches, as a share of the usual r'r. That share bounds a step's length.
 
 While the loss keeps falling, the residuals are signal, and the share is small. Once the loss stays level they are
 mostly noise, which a step should not fit, and the share is large.
@@ -9,13 +9,18 @@ from typing import NamedTuple
 LEAST_SHARE = 0.003
 MOST_SHARE = 0.3
 SHARPNESS = 8  # the power of the loss's fall by which the share shrinks
-RECENT_RATE = 0.2
+RECENT_RATE = 0.2  # one batch's weight in the recent mean
 PAST_SPAN = 4  # the past is about the last quarter of the steps
-RISE = 100  # of the caution after a step that failed. It halves after each other step.
+CAUTION_RISE = 100  # the caution grows by this factor after a step that failed
+CAUTION_FALL = 2  # and shrinks by this one after any other step
+MOST_CAUTION = CAUTION_RISE**8
 
 
 class Damping(NamedTuple):
-    """Two running means of r'r. One batch's own would make light of the few batches that hold most of the loss."""
+    """The damping, as two running means of r'r and a factor that rises when steps fail.
+
+    A damping from each batch's own r'r would make light of the few batches that hold most of the loss.
+    """
 
     recent: float = 0.0
     past: float = 0.0
@@ -35,8 +40,11 @@ class Damping(NamedTuple):
         if not self.recent:
             return Damping(squares, squares, self.caution)
         recent = self.recent + RECENT_RATE * (squares - self.recent)
-        past = self.past + min(PAST_SPAN / max(steps, 1), RECENT_RATE / PAST_SPAN) * (squares - self.past)
+        past_rate = min(PAST_SPAN / max(steps, 1), RECENT_RATE / PAST_SPAN)
+        past = self.past + past_rate * (squares - self.past)
         return Damping(recent, past, self.caution)
 
     def after_step(self, has_failed: bool) -> "Damping":
-        return self._replace(caution=min(self.caution * RISE, RISE**8) if has_failed else max(self.caution / 2, 1.0))
+        if has_failed:
+            return self._replace(caution=min(self.caution * CAUTION_RISE, MOST_CAUTION))
+        return self._replace(caution=max(self.caution / CAUTION_FALL, 1.0))

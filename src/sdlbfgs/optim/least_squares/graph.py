@@ -1,4 +1,4 @@
-"""Autograd's graph under a loss: which nodes depend on our parameters, and which of them are linear layers.
+"""Reads autograd's graph under a loss: which nodes depend on our parameters, and which of them are linear layers.
 
 torch has no public way to ask what a node computes, so this leans on the nodes' names and saved tensors. What it says
 of layers is checked against autograd before it is used.
@@ -12,18 +12,19 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 Node = Any
+# The names of the nodes that a penalty on the weights may be made of begin with these.
 ELEMENTWISE = "Accumulate", "View", "UnsafeView", "Reshape", "Clone", "ToCopy", "AddBack", "Sub", "Mul", "Div", "Cat"
 TRANSPOSES = "TBackward0", "TransposeBackward0", "PermuteBackward0"
 
 
-class Layer(NamedTuple):
-    """One use of a parameter. Each row adds the outer product of its slope and its input to the gradient."""
+class LayerUse(NamedTuple):
+    """One use of a parameter in a linear layer. Each point adds the outer product of its slope and its input."""
 
     parameter: Tensor
     output: GradientEdge
     inputs: Tensor | None  # None for a bias
     has_points_in_columns: bool
-    has_outputs_in_rows: bool  # of the parameter
+    has_outputs_in_rows: bool  # whether the parameter has one row for each output
 
 
 class Graph:
@@ -33,7 +34,7 @@ class Graph:
         self._own = own
         self._children: dict[Node, list[Node]] = {}
         self._trained: set[Node] = set()
-        self.leaves: list[Tensor] = []  # all that get a gradient, ours or not
+        self.leaves: list[Tensor] = []  # all the tensors that get a gradient, ours or not
 
     def is_trained(self, node: Node | None) -> bool:
         """Tells whether the node's value depends on one of our parameters."""
@@ -50,7 +51,8 @@ class Graph:
         stack = [top] if self.is_trained(top) else []
         seen = {top}
         while stack:
-            yield (node := stack.pop())
+            node = stack.pop()
+            yield node
             if ends_at and ends_at(node):
                 continue
             for child in self._children[node]:
@@ -65,35 +67,47 @@ class Graph:
             joins = len(self.operands(node)) > 1 and kind(node) != "CatBackward0"
             if joins or not kind(node).startswith(ELEMENTWISE):
                 return False
-            weights += node.variable.numel() if kind(node) == "AccumulateGrad" else 0
+            if kind(node) == "AccumulateGrad":
+                weights += node.variable.numel()
         return weights == residual.numel()
 
-    def parameters_and_layers(self, residual: Tensor) -> tuple[list[Tensor], list[Layer]]:
-        """Returns what the residual depends on. A derivative such as u_xx uses each layer's weight several times."""
-        parameters = []
-        layers: list[Layer] = []
-        for node in self.under(residual.grad_fn):
-            if (name := kind(node)) == "AccumulateGrad":
-                parameters.append(node.variable)
-            elif name in ("MmBackward0", "AddmmBackward0", "AddBackward0"):
-                layers += self._layers_at(node)
-        return parameters, layers
+    def parameters_and_uses(self, residual: Tensor) -> tuple[list[Tensor], list[LayerUse]]:
+        """Returns the parameters that the residual depends on, and their uses in linear layers.
 
-    def _layers_at(self, node: Node) -> Iterator[Layer]:
+        A derivative such as u_xx uses each layer's weight several times.
+        """
+        parameters = []
+        uses: list[LayerUse] = []
+        for node in self.under(residual.grad_fn):
+            if kind(node) == "AccumulateGrad":
+                parameters.append(node.variable)
+            elif kind(node) in ("MmBackward0", "AddmmBackward0", "AddBackward0"):
+                uses += self._uses_at(node)
+        return parameters, uses
+
+    def _uses_at(self, node: Node) -> Iterator[LayerUse]:
+        """Yields a use for each of our parameters that a sum, or a product of matrices, takes as an operand."""
         operands = [self._parameter_behind(child) for child, _ in node.next_functions]
         is_product = kind(node) != "AddBackward0"
         output = GradientEdge(node, 0)
-        for bias, _ in operands[:-2] if is_product else operands:
+        summands = operands[:-2] if is_product else operands
+        for bias, _ in summands:
             if bias is not None:
-                yield Layer(bias, output, None, bias.shape[1:] == (1,) and len(bias) > 1, True)
+                is_column = bias.shape[1:] == (1,) and len(bias) > 1
+                yield LayerUse(bias, output, None, has_points_in_columns=is_column, has_outputs_in_rows=True)
         if not is_product:
             return
         (first, is_first_transposed), (second, is_second_transposed) = operands[-2:]
         if first is not None:
-            yield Layer(first, output, node._saved_mat2.detach().T, True, not is_first_transposed)
+            inputs = node._saved_mat2.detach().T
+            yield LayerUse(
+                first, output, inputs, has_points_in_columns=True, has_outputs_in_rows=not is_first_transposed
+            )
         if second is not None:
-            inputs = node._saved_self if kind(node) == "MmBackward0" else node._saved_mat1
-            yield Layer(second, output, inputs.detach(), False, is_second_transposed)
+            inputs = (node._saved_self if kind(node) == "MmBackward0" else node._saved_mat1).detach()
+            yield LayerUse(
+                second, output, inputs, has_points_in_columns=False, has_outputs_in_rows=is_second_transposed
+            )
 
     def _parameter_behind(self, node: Node | None) -> tuple[Tensor | None, bool]:
         """Returns our parameter that lies behind casts and transposes, and whether those leave it transposed."""
@@ -106,7 +120,7 @@ class Graph:
         return getattr(node, "variable", None), is_transposed
 
     def add(self, top: Node) -> None:
-        """Walks down through the nodes that are new, and then up again from those that depend on our parameters."""
+        """Adds the graph under `top`. It walks down through the new nodes, and then up again from our parameters."""
         parents = defaultdict(list)
         stack = [top]
         trained = []
@@ -114,13 +128,15 @@ class Graph:
             node = stack.pop()
             if node in self._children:
                 continue
-            children = self._children[node] = [child for child, _ in node.next_functions if child is not None]
+            children = [child for child, _ in node.next_functions if child is not None]
+            self._children[node] = children
             for child in children:
                 parents[child].append(node)
             stack += children
             if not children and hasattr(node, "variable"):
                 self.leaves.append(node.variable)
-                trained += [node] if node.variable in self._own else []
+                if node.variable in self._own:
+                    trained.append(node)
         trained += parents.keys() & self._trained
         while trained:
             node = trained.pop()
@@ -129,4 +145,5 @@ class Graph:
 
 
 def kind(node: Node) -> str:
+    """Returns the name of the node's class, such as "MulBackward0"."""
     return type(node).__name__

@@ -1,4 +1,4 @@
-"""A Jacobian, kept as the outer products of each layer's slopes and inputs."""
+"""Keeps a Jacobian as the outer products of each layer's slopes and inputs."""
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -7,33 +7,45 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-MOST_NUMBERS = 250_000_000  # in one matrix, which is 2 GB
-MOST_PADDING = 8  # times the terms that there are, when each residual is given as many as the longest has
-CHUNK = 2**22  # numbers that are written out at once
+MOST_NUMBERS = 250_000_000  # the most entries of one matrix, which then takes 2 GB
+MOST_PADDING = 8  # giving each residual as many terms as the longest has may multiply the terms by this
+CHUNK = 2**22  # so many entries are written out at once
+LEAST_CHUNK_ROWS = 128
 
 
-class Products(NamedTuple):
-    """The derivative of residual i by a p x q parameter is the sum over t of outer(left[i, t], right[i, t])."""
+class OuterProducts(NamedTuple):
+    """One parameter's part of a Jacobian, as sums of outer products.
+
+    The derivative of residual i by a p x q parameter is the sum over t of outer(left[i, t], right[i, t]).
+    """
 
     left: Tensor  # (residuals, terms, p)
     right: Tensor  # (residuals, terms, q)
 
     @classmethod
-    def of_dense(cls, rows: Tensor) -> "Products":
+    def of_dense(cls, rows: Tensor) -> "OuterProducts":
+        """Returns the part that has these rows."""
         return cls(rows.unsqueeze(1), rows.new_ones(len(rows), 1, 1))
 
     @classmethod
-    def of_terms(cls, left: Tensor, right: Tensor, residuals: Tensor, count: int) -> "Products | None":
-        """Adds the outer product of each pair of rows to its residual. Returns None if that takes too much memory."""
+    def of_terms(cls, left: Tensor, right: Tensor, residuals: Tensor, count: int) -> "OuterProducts | None":
+        """Returns the part in which each pair of rows of `left` and `right` is one term of one of `count` residuals.
+
+        `residuals` has each pair's residual. It returns None if the part would take too much memory.
+        """
         residuals, order = residuals.sort(stable=True)
+        # These count up from 0 within each residual.
         terms = torch.arange(len(order), device=order.device) - torch.searchsorted(residuals, residuals)
-        most = int(terms.max()) + 1 if len(terms) else 0
+        most_terms = int(terms.max()) + 1 if len(terms) else 0
         size = left.shape[1] * right.shape[1]
-        padded_size = most * (left.shape[1] + right.shape[1])
-        is_lean = count * most <= MOST_PADDING * len(order)
+        padded_size = most_terms * (left.shape[1] + right.shape[1])
+        is_lean = count * most_terms <= MOST_PADDING * len(order)
         if is_lean or (padded_size <= size and count * padded_size <= MOST_NUMBERS):
-            places = residuals, terms
-            return cls(*(s.new_zeros(count, most, s.shape[1]).index_put_(places, s[order]) for s in (left, right)))
+
+            def padded(side: Tensor) -> Tensor:
+                return side.new_zeros(count, most_terms, side.shape[1]).index_put_((residuals, terms), side[order])
+
+            return cls(padded(left), padded(right))
         if count * size > MOST_NUMBERS:
             return None
         rows = left.new_zeros(count, size)
@@ -43,11 +55,11 @@ class Products(NamedTuple):
         return cls.of_dense(rows)
 
     @classmethod
-    def joined(cls, pieces: Sequence[tuple[slice, "Products"]], count: int) -> "Products":
+    def joined(cls, pieces: Sequence[tuple[slice, "OuterProducts"]], count: int) -> "OuterProducts":
         """Joins pieces that each have some of `count` residuals. The other residuals' derivatives are zero."""
         if len(pieces) == 1 and len(pieces[0][1].left) == count:
             return pieces[0][1]
-        if len({piece.right.shape[2] for _, piece in pieces}) > 1:
+        if len({piece.right.shape[2] for _, piece in pieces}) > 1:  # some are factored, and some written out
             pieces = [(rows, cls.of_dense(piece.dense())) for rows, piece in pieces]
         terms = max(piece.left.shape[1] for _, piece in pieces)
         whole = cls(*(side.new_zeros(count, terms, side.shape[2]) for side in pieces[0][1]))
@@ -64,31 +76,35 @@ class Products(NamedTuple):
     def size(self) -> int:
         return self.left.shape[2] * self.right.shape[2]
 
-    def compact(self) -> "Products":
+    def compact(self) -> "OuterProducts":
         """Returns the same derivatives, written out if that takes fewer numbers."""
-        return self.of_dense(self.dense()) if self.left.shape[1] * sum(self.shape) > self.size + 1 else self
+        factored_size = self.left.shape[1] * sum(self.shape)
+        return self.of_dense(self.dense()) if factored_size > self.size + 1 else self
 
-    def reshaped(self, shape: tuple[int, int]) -> "Products":
+    def reshaped(self, shape: tuple[int, int]) -> "OuterProducts":
         """Returns the same derivatives, with the parameter's numbers taken for a matrix of this shape."""
         if shape == self.shape:
             return self
-        if not self.left.shape[1]:  # as of a parameter that has no part in the loss
-            return Products(*(self.left.new_zeros(len(self.left), 0, length) for length in shape))
+        if not self.left.shape[1]:  # a parameter that has no part in the loss has no terms
+            return OuterProducts(*(self.left.new_zeros(len(self.left), 0, length) for length in shape))
         if shape[1] == 1:
             return self.of_dense(self.dense())
         matrices = self.dense().view(len(self.left), *shape)
         units = torch.eye(min(shape), dtype=matrices.dtype, device=matrices.device).expand(len(matrices), -1, -1)
-        return Products(matrices.mT, units) if shape[1] <= shape[0] else Products(units, matrices)
+        return OuterProducts(matrices.mT, units) if shape[1] <= shape[0] else OuterProducts(units, matrices)
 
     def dense(self, rows: slice = slice(None)) -> Tensor:
-        left, right = self.left[rows].mT, self.right[rows]
+        """Returns these rows of the part, written out."""
+        left = self.left[rows].mT
+        right = self.right[rows]
         return (left * right if right.shape[1] == 1 else left @ right).flatten(1)
 
     def times(self, vector: Tensor) -> Tensor:
         return (self.left @ vector.view(self.shape)).mul_(self.right).sum(dim=(1, 2))
 
     def transposed_times(self, vector: Tensor) -> Tensor:
-        return (self.left.flatten(0, 1).T @ (self.right * vector.view(-1, 1, 1)).flatten(0, 1)).flatten()
+        weighted = self.right * vector.view(-1, 1, 1)
+        return (self.left.flatten(0, 1).T @ weighted.flatten(0, 1)).flatten()
 
     def column_squares(self) -> Tensor:
         """Returns each column's squared norm, which is exact for one term, and of the right size for more."""
@@ -98,7 +114,7 @@ class Products(NamedTuple):
 class Jacobian:
     """A matrix with one row for each residual, and one part of its columns for each parameter."""
 
-    def __init__(self, parts: Sequence[Products]) -> None:
+    def __init__(self, parts: Sequence[OuterProducts]) -> None:
         self.parts = parts
         self.sizes = [part.size for part in parts]
         self.shape = len(parts[0].left), sum(self.sizes)
@@ -114,7 +130,8 @@ class Jacobian:
         return torch.stack(norms).square().sum().item()
 
     def times(self, vector: Tensor) -> Tensor:
-        return torch.stack(list(map(Products.times, self.parts, vector.split(self.sizes)))).sum(dim=0)
+        pieces = vector.split(self.sizes)
+        return torch.stack([part.times(piece) for part, piece in zip(self.parts, pieces, strict=True)]).sum(dim=0)
 
     def transposed_times(self, vector: Tensor) -> Tensor:
         return torch.cat([part.transposed_times(vector) for part in self.parts])
@@ -124,13 +141,15 @@ class Jacobian:
         parts = []
         for part, scale in zip(self.parts, scales.split(self.sizes), strict=True):
             if (scale == scale[:1]).all():
-                parts.append(Products(part.left * scale[:1], part.right) if len(scale) else part)
+                parts.append(OuterProducts(part.left * scale[:1], part.right) if len(scale) else part)
             else:
-                parts.append(Products.of_dense(part.dense().mul_(scale)))
+                parts.append(OuterProducts.of_dense(part.dense().mul_(scale)))
         return Jacobian(parts)
 
     def chunks(self, scales: Tensor) -> Iterator[tuple[slice, Tensor]]:
         """Yields its rows, some at a time, with the columns scaled."""
-        for start in range(0, max(self.shape[0], 1), count := max(CHUNK // self.shape[1], 128)):
-            rows = slice(start, start + count)
+        m, n = self.shape
+        at_once = max(CHUNK // n, LEAST_CHUNK_ROWS)
+        for start in range(0, max(m, 1), at_once):
+            rows = slice(start, start + at_once)
             yield rows, torch.cat([part.dense(rows) for part in self.parts], dim=1).mul_(scales)

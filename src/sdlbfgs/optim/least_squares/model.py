@@ -1,4 +1,4 @@
-"""The loss near one point, as the Jacobian there predicts it."""
+"""Predicts the loss near one point, from the Jacobian there."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +9,14 @@ from sdlbfgs.optim.least_squares.jacobian import Jacobian
 
 
 @dataclass
-class Model:
-    """The loss after a step s, which is |r + J s|^2 + 2 h's + s' diag(p) s and a constant. Penalties give h and p."""
+class QuadraticModel:
+    """A model of the loss after a step s, as |r + J s|^2 + 2 h's + s' diag(p) s plus a constant."""
 
     loss: float
-    r: Tensor
+    r: Tensor  # the residuals
     jacobian: Jacobian
-    h: Tensor
-    p: Tensor
+    h: Tensor  # half the gradient of the penalties on the weights
+    p: Tensor  # half their second derivatives
     is_free: Tensor  # which numbers may move
     is_weight: Tensor  # which of those are the weights and biases of a network
 

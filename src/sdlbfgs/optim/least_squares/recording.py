@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import partial
 from typing import Any
 
 import torch
@@ -20,10 +21,10 @@ from sdlbfgs.optim.core.side_effects import without_autocast
 from sdlbfgs.optim.least_squares import squares
 from sdlbfgs.optim.least_squares.derivatives import MOST_GROUPS, Derivatives, Grouping
 from sdlbfgs.optim.least_squares.graph import Graph
-from sdlbfgs.optim.least_squares.jacobian import MOST_NUMBERS, Jacobian, Products
-from sdlbfgs.optim.least_squares.model import Model
+from sdlbfgs.optim.least_squares.jacobian import MOST_NUMBERS, Jacobian, OuterProducts
+from sdlbfgs.optim.least_squares.model import QuadraticModel
 
-FEW = 100  # numbers outside linear layers, whose derivatives need no warning
+FEW = 100  # the derivatives by so many numbers are cheap, even outside linear layers
 NOT_SQUARES = (
     "{name} needs a loss that is a weighted sum of squares, and this one {fault}. "
     "Write it with square, ** 2 or mse_loss under mean or sum, or use SSBroyden, which takes any loss."
@@ -44,7 +45,7 @@ HIDDEN = (
 
 
 class Wanted(Enum):
-    """What a call of the closure is to find, each of which includes those before it."""
+    """The things that a call of the closure can be asked for. Each includes those before it."""
 
     LOSS = auto()
     RESIDUALS = auto()
@@ -56,16 +57,17 @@ Call = Callable[[Wanted], None]  # calls the closure under a recorder
 
 @dataclass
 class Evaluation:
-    """What one call of the closure gave. A penalty's residuals are kept apart, as J'r and J's diagonal."""
+    """The record of one call of the closure. A penalty's residuals are kept apart, as J'r and J's diagonal."""
 
     loss: float = 0.0
     has_backward: bool = False
     residuals: list[Tensor] = field(default_factory=list)
-    count: int = 0  # of the residuals
-    pieces: dict[Tensor, list[tuple[slice, Products]]] = field(default_factory=lambda: defaultdict(list))
+    count: int = 0  # how many residuals there are in all
+    # Each parameter's pieces of the Jacobian, with the rows that they fill.
+    pieces: dict[Tensor, list[tuple[slice, OuterProducts]]] = field(default_factory=lambda: defaultdict(list))
     penalties: dict[Tensor, list[tuple[Tensor, Tensor]]] = field(default_factory=lambda: defaultdict(list))
-    in_layers: set[Tensor] = field(default_factory=set)
-    leaves: list[Tensor] = field(default_factory=list)
+    in_layers: set[Tensor] = field(default_factory=set)  # the parameters that proved to be of linear layers
+    leaves: list[Tensor] = field(default_factory=list)  # all the tensors that get a gradient, ours or not
 
 
 class Recorder(TorchFunctionMode):
@@ -84,7 +86,7 @@ class Recorder(TorchFunctionMode):
         self._name = name
         self._check_count = check_count
         self._own = set(parameters.tensors)
-        self._groupings: dict[int, list[Grouping]] = defaultdict(list)  # of each tensor of residuals
+        self._groupings: dict[int, list[Grouping]] = defaultdict(list)  # what worked for each tensor of residuals
         self._gradients: dict[Tensor, Tensor] = {}  # of all leaves, since another optimizer may train some
         self._warned_of: set[str] = set()
         self._is_in_backward = False
@@ -94,14 +96,19 @@ class Recorder(TorchFunctionMode):
 
         def recorded() -> Any:
             self.evaluation = Evaluation()
-            with self._refusing_unseen_backward() if self.wanted is Wanted.JACOBIAN else nullcontext(), self:
+            takes_jacobian = self.wanted is Wanted.JACOBIAN
+            guard = self._refusing_unseen_backward() if takes_jacobian else nullcontext()
+            with guard, self:
                 loss = closure()
-            own = self._own.intersection(self._gradients) if self.wanted is Wanted.JACOBIAN else ()
-            if self.evaluation.has_backward and any(_differ(p.grad, self._gradients[p]) for p in own):
+            if takes_jacobian and self.evaluation.has_backward and self._gradients_were_edited():
                 self._warn_once("edits", EDITS)
             return loss
 
         return recorded
+
+    def _gradients_were_edited(self) -> bool:
+        own = self._own.intersection(self._gradients)
+        return any(_differ(parameter.grad, self._gradients[parameter]) for parameter in own)
 
     @contextmanager
     def _refusing_unseen_backward(self) -> Iterator[None]:
@@ -126,26 +133,37 @@ class Recorder(TorchFunctionMode):
             return func(*args, **kwargs)
         is_first = not self.evaluation.has_backward
         losses = _listed(args[0])
-        seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        given_seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        seeds = [None] * len(losses) if given_seeds is None else _listed(given_seeds)
         with torch.enable_grad(), without_autocast(self.parameters.device):
-            for loss, seed in zip(losses, [None] * len(losses) if seeds is None else _listed(seeds), strict=True):
+            for loss, seed in zip(losses, seeds, strict=True):
                 self._take(loss, seed)
         if self.wanted is Wanted.JACOBIAN:
-            self._is_in_backward = True
-            try:
-                func(*args, **kwargs)
-            finally:
-                self._is_in_backward = False
-            self._gradients = {t: t.grad.detach().clone() for t in self.evaluation.leaves if t.grad is not None}
+            self._run_backward(partial(func, *args, **kwargs))
         elif is_first:
-            for leaf, gradient in self._gradients.items():
-                if leaf in self._own and leaf.grad is not None:  # as `backward` adds, where zero_grad is missing
-                    leaf.grad = leaf.grad + gradient
-                else:
-                    leaf.grad = gradient.clone()
+            self._replay_gradients()
         return None
 
+    def _run_backward(self, backward: Callable[[], None]) -> None:
+        """Runs the closure's backward pass, and keeps a copy of the gradients for the later calls."""
+        self._is_in_backward = True
+        try:
+            backward()
+        finally:
+            self._is_in_backward = False
+        leaves = self.evaluation.leaves
+        self._gradients = {leaf: leaf.grad.detach().clone() for leaf in leaves if leaf.grad is not None}
+
+    def _replay_gradients(self) -> None:
+        """Gives the leaves the gradients of the last real backward pass."""
+        for leaf, gradient in self._gradients.items():
+            if leaf in self._own and leaf.grad is not None:  # adding, as `backward` does, reveals a missing zero_grad
+                leaf.grad = leaf.grad + gradient
+            else:
+                leaf.grad = gradient.clone()
+
     def _take(self, loss: Tensor, seed: Tensor | None) -> None:
+        """Adds what is wanted of one loss to the evaluation. `seed` is the `gradient` that `backward` was given."""
         evaluation = self.evaluation
         if not loss.requires_grad:
             raise ClosureError("The loss does not depend on any parameter that has requires_grad=True. Unfreeze one.")
@@ -189,31 +207,37 @@ class Recorder(TorchFunctionMode):
         return [torch.cat(small), *(residual for residual in residuals if residual.numel() > most)]
 
     def _take_penalty(self, residual: Tensor, graph: Graph) -> None:
-        parameters, _ = graph.parameters_and_layers(residual)
+        """Records a residual whose Jacobian is diagonal, as that of a penalty on the weights is."""
+        parameters, _ = graph.parameters_and_uses(residual)
         slopes = torch.autograd.grad(residual, parameters, residual.detach(), retain_graph=True)
         roots = torch.autograd.grad(residual, parameters, torch.ones_like(residual), retain_graph=True)
         for parameter, slope, root in zip(parameters, slopes, roots, strict=True):
             self.evaluation.penalties[parameter].append((slope, root))
 
     def _differentiate(self, residual: Tensor, graph: Graph) -> None:
+        """Records the rows of the Jacobian for one tensor of residuals."""
         evaluation = self.evaluation
         rows = slice(evaluation.count, evaluation.count + residual.numel())
-        parameters, layers = graph.parameters_and_layers(residual)
+        parameters, uses = graph.parameters_and_uses(residual)
         derivatives = Derivatives(residual, parameters, self.dtype)
-        others = derivatives.by_layers(layers, self._groupings[len(evaluation.residuals)])
+        others = derivatives.by_layers(uses, self._groupings[len(evaluation.residuals)])
         evaluation.in_layers.update(derivatives.found)
+        self._check_slow_way(others, rows.stop)
+        derivatives.by_autograd()
+        for parameter, products in derivatives.found.items():
+            evaluation.pieces[parameter].append((rows, products))
+
+    def _check_slow_way(self, others: list[Tensor], count: int) -> None:
+        """Refuses, or warns of, a Jacobian of `count` residuals by these parameters, which autograd must write out."""
         numbers = sum(map(Tensor.numel, others))
         fault = f"{numbers:,} parameters are not those of linear layers that treat each point by itself"
-        if rows.stop * numbers > MOST_NUMBERS:
+        if count * numbers > MOST_NUMBERS:
             remedy = f"Use at most {MOST_NUMBERS // numbers:,} residuals or a smaller model, or use SSBroyden."
-            fault = f"{fault}. With {rows.stop:,} residuals"
+            fault = f"{fault}. With {count:,} residuals"
             raise ClosureError(TOO_LARGE.format(fault=fault, name=self._name, remedy=remedy))
         if numbers > FEW or any(parameter.squeeze().dim() > 1 for parameter in others):
             consequence = "{name} takes their Jacobian in a slower way, which is still exact. SSBroyden may be faster."
             self._warn_once("slowness", f"{fault}, so {consequence}")
-        derivatives.by_autograd()
-        for parameter, products in derivatives.found.items():
-            evaluation.pieces[parameter].append((rows, products))
 
     def _warn_once(self, fault: str, message: str) -> None:
         if fault not in self._warned_of:
@@ -227,14 +251,17 @@ class Recorder(TorchFunctionMode):
         return self.evaluation.loss + (self.parameters.decay_penalty(decays) if decays else 0.0)
 
     def residuals(self) -> Tensor:
-        return torch.cat([torch.zeros(0, dtype=self.dtype, device=self.parameters.device), *self.evaluation.residuals])
+        """Returns the last call's residuals as one vector, which is empty if the loss has only penalties."""
+        empty = torch.zeros(0, dtype=self.dtype, device=self.parameters.device)
+        return torch.cat([empty, *self.evaluation.residuals])
 
-    def model(self, point: Vector, decays: Sequence[float], is_free: Sequence[bool]) -> Model:
+    def model(self, point: Vector, decays: Sequence[float], is_free: Sequence[bool]) -> QuadraticModel:
         """Returns the model from the last call, which was at this point and took the Jacobian."""
         evaluation = self.evaluation
         tensors = self.parameters.tensors
         h, p, free, weights = map(self.parameters.vector, self.parameters.zeros(4).to(self.dtype))
         matrices = {tensor for tensor in tensors if tensor.dim() > 1 and tensor.numel() > 1}
+        is_network = len(matrices) > 1
         parts = []
         for k, tensor in enumerate(tensors):
             if decays and decays[k]:
@@ -244,13 +271,21 @@ class Recorder(TorchFunctionMode):
                 h.parts[k] += slope
                 p.parts[k] += root.square()
             free.parts[k].fill_(is_free[k])
-            weights.parts[k].fill_(len(matrices) > 1 and (tensor in matrices or tensor in evaluation.in_layers))
+            weights.parts[k].fill_(is_network and (tensor in matrices or tensor in evaluation.in_layers))
             if pieces := evaluation.pieces.pop(tensor, None):
-                parts.append(Products.joined(pieces, evaluation.count))
-            else:
-                parts.append(Products(*(h.flat.new_zeros(evaluation.count, 0, n) for n in (h.parts[k].numel(), 1))))
-        masks = free.flat.bool(), (weights.flat * free.flat).bool()
-        return Model(self.loss(decays), self.residuals(), Jacobian(parts), h.flat, p.flat, *masks)
+                parts.append(OuterProducts.joined(pieces, evaluation.count))
+            else:  # no residual depends on it, so it has no terms
+                sides = (h.flat.new_zeros(evaluation.count, 0, length) for length in (h.parts[k].numel(), 1))
+                parts.append(OuterProducts(*sides))
+        return QuadraticModel(
+            loss=self.loss(decays),
+            r=self.residuals(),
+            jacobian=Jacobian(parts),
+            h=h.flat,
+            p=p.flat,
+            is_free=free.flat.bool(),
+            is_weight=(weights.flat * free.flat).bool(),
+        )
 
 
 def _finest_dtype(device: torch.device) -> torch.dtype:
@@ -263,8 +298,9 @@ def _finest_dtype(device: torch.device) -> torch.dtype:
 def _differ(gradient: Tensor | None, before: Tensor) -> bool:
     if gradient is None:
         return True
-    now, before = gradient.to_dense(), before.to_dense()
-    return not (torch.equal(now, before) or torch.allclose(now, before, 0, 0, equal_nan=True))
+    now = gradient.to_dense()
+    before = before.to_dense()
+    return not (torch.equal(now, before) or torch.allclose(now, before, rtol=0, atol=0, equal_nan=True))
 
 
 def _listed(tensors: Any) -> list[Any]:

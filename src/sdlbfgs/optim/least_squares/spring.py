@@ -1,4 +1,4 @@
-"""One step of Gauss-Newton on a batch, which keeps what the earlier batches taught in its direction d (SPRING).
+"""Takes a step of Gauss-Newton on a batch, and keeps what the earlier batches taught in its direction d (SPRING).
 
 The new direction minimizes the batch's linear model, plus the damping times its squared distance from `MOMENTUM` d.
 """
@@ -15,8 +15,8 @@ from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.full_batch.convergence import precision_of
 from sdlbfgs.optim.least_squares.batch_equations import BatchEquations
 from sdlbfgs.optim.least_squares.damping import Damping
-from sdlbfgs.optim.least_squares.model import Model
-from sdlbfgs.optim.least_squares.preconditioner import Block, Side
+from sdlbfgs.optim.least_squares.model import QuadraticModel
+from sdlbfgs.optim.least_squares.preconditioner import FactoredBlock, Side
 from sdlbfgs.optim.least_squares.recording import Call, Recorder, Wanted
 from sdlbfgs.optim.least_squares.trials import Trials
 
@@ -26,7 +26,7 @@ STEP_SIZE = 0.5
 AGREEMENT = 0.5  # the loss may miss its predicted change by this share of it
 MOST_HALVINGS = 6
 INTERVAL = 10  # steps between two updates of the preconditioner
-MOST_RESIDUALS = 8_000  # whose Gram matrix and its factor take 1 GB
+MOST_RESIDUALS = 8_000  # their Gram matrix and its factor then take 1 GB
 
 
 class SpringEngine:
@@ -36,17 +36,18 @@ class SpringEngine:
         self.parameters = parameters
         self.recorder = Recorder(parameters, NAME, _check_count)
         self.steps = 0
-        self._rows = 0  # of the last step's Jacobian, which the framework counts
+        self._rows = 0  # how many the last step's Jacobian had, since the framework counts them
         self._damping = Damping()
         self._direction = parameters.zeros()
         self._like = self._direction.new_zeros((), dtype=self.recorder.dtype)
-        self._blocks = [Block.new(shape, self._like) for shape in parameters.shapes]
+        self._blocks = [FactoredBlock.new(shape, self._like) for shape in parameters.shapes]
         self._eps = precision_of(parameters)
 
     def step(self, call: Call, decays: Sequence[float], factors: Sequence[float]) -> None:
         """Takes a step, with one factor on its length for each tensor. An exception leaves all as it was."""
         self._rows = 0
-        self.parameters.read(start := self.parameters.new_vector())
+        start = self.parameters.new_vector()
+        self.parameters.read(start)
         call(Wanted.JACOBIAN)
         model = self.recorder.model(start, decays, [factor > 0 for factor in factors])
         self._rows = len(model.r)
@@ -54,30 +55,33 @@ class SpringEngine:
             raise NonFiniteError
         blocks = self._blocks
         if self.steps % INTERVAL == 0:
-            blocks = list(map(Block.updated, blocks, model.jacobian.parts))
+            blocks = [block.updated(part) for block, part in zip(blocks, model.jacobian.parts, strict=True)]
         damping = self._damping.after_batch((model.r @ model.r).item(), self.steps)
         equations = BatchEquations(model, blocks, damping.value)
         direction = equations.solve(MOMENTUM * self._direction.to(model.r) * model.is_free)
         step = self.parameters.vector(STEP_SIZE * direction)
         torch._foreach_mul_(step.parts, list(factors))
-        kept = self._move(model, Trials(self.recorder, start, call, decays, Wanted.LOSS), start, step.flat)
+        trials = Trials(self.recorder, start, call, decays, Wanted.LOSS)
+        kept = self._move(model, trials, start, step.flat)
         self._direction.copy_(kept * direction if kept else torch.zeros_like(direction))
         self._blocks = blocks
         self._damping = damping.after_step(has_failed=not kept)
         self.steps += 1
 
-    def _move(self, model: Model, trials: Trials, start: Vector, step: Tensor) -> float:
+    def _move(self, model: QuadraticModel, trials: Trials, start: Vector, step: Tensor) -> float:
         """Halves the step until the batch's loss changes as the model predicts. Returns the share that it took."""
         slope, curvature = model.along(step)
         rounding = self._eps * abs(model.loss)
         try:
             for halvings in range(MOST_HALVINGS + 1):
                 kept = 0.5**halvings
-                if not (result := trials(kept * step)):  # it is too short to change a weight
+                result = trials(kept * step)
+                if result is None:  # the step is too short to change a weight
                     self.parameters.write(start)
                     return kept
+                loss, _ = result
                 predicted = kept * slope + kept**2 * curvature
-                if result[0] - model.loss <= predicted + AGREEMENT * abs(predicted) + rounding:
+                if loss - model.loss <= predicted + AGREEMENT * abs(predicted) + rounding:
                     return kept
             if trials.error:
                 raise trials.error
@@ -108,7 +112,7 @@ class SpringEngine:
         self._rows = numbers["rows"]
         self._damping = Damping(*(numbers[name] for name in Damping._fields))
         self._blocks = [
-            Block(block.shape, restored(block.left, "left", k), restored(block.right, "right", k))
+            FactoredBlock(block.shape, restored(block.left, "left", k), restored(block.right, "right", k))
             for k, block in enumerate(self._blocks)
         ]
 

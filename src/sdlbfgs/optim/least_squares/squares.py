@@ -10,6 +10,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from sdlbfgs.optim.least_squares.graph import Graph, Node, kind
 
+# Most of these are the beginnings of the names of autograd's nodes.
 SELECTIONS = "Max", "Amax", "Min", "Amin", "Median", "Nanmedian", "Topk", "Kthvalue", "Sort", "Clamp"
 # Each number that these give is one of the numbers that they take.
 REARRANGEMENTS = (
@@ -20,17 +21,18 @@ NORMS = "LinalgVectorNormBackward0", "NormBackward0", "NormBackward1"
 SUMS = "Sum", "Mean"
 SPREADS = (*NORMS, "Dist", "Std", "Var", "MseLoss")  # each sums up how large many numbers are
 MEAN = 1  # torch's number for that reduction
+ROUNDINGS = 8  # two tensors are taken for equal if they differ by at most so many roundings
 
 
 class NotSquaresError(Exception):
-    """The loss is no weighted sum of squares. The message completes the words "this loss"."""
+    """Says that the loss is no weighted sum of squares. Its message completes the words "this loss"."""
 
 
 class Square(NamedTuple):
     """A node whose output is made of the squares of `residual`."""
 
     residual: Tensor
-    spread: Callable[[Tensor], Tensor]  # from the weights of the node's output to those of the squares
+    spread: Callable[[Tensor], Tensor]  # turns the weights of the node's output into those of the squares
 
 
 def residuals_of(loss: Tensor | GradientEdge, seed: Tensor | None, graph: Graph) -> list[Tensor]:
@@ -71,6 +73,7 @@ def hides_residuals(residual: Tensor, graph: Graph) -> bool:
 
 
 def _as_square(node: Node, graph: Graph) -> Square | None:
+    """Returns the node as a square, or None if it is none."""
     if kind(node) == "PowBackward0" and node._saved_exponent == 2 and not node._saved_self.is_complex():
         return Square(node._saved_self, lambda weight: weight)
     if kind(node) == "MseLossBackward0":
@@ -85,6 +88,7 @@ def _as_square(node: Node, graph: Graph) -> Square | None:
 
 
 def _times(square: Square, factor: Tensor) -> Square:
+    """Returns the square times a constant factor."""
     return Square(square.residual, lambda weight: (square.spread(weight).conj() * factor).real)
 
 
@@ -111,6 +115,7 @@ def _pairings(node: Node) -> Iterator[tuple[Tensor, Square]]:
 
 
 def _diagonal(weight: Tensor) -> Tensor:
+    """Returns the diagonal of the weights of a product of matrices, and refuses any weight off it."""
     diagonal = weight.diagonal(dim1=-2, dim2=-1)
     if diagonal.count_nonzero() != weight.count_nonzero():
         raise NotSquaresError("has products of different residuals")
@@ -120,11 +125,12 @@ def _diagonal(weight: Tensor) -> Tensor:
 def _factor(multiple: Tensor, residual: Tensor, graph: Graph) -> Tensor | None:
     """Returns the constant by which `multiple` differs from the residual's conjugate, such as w in `w * r * r`."""
     (factor,) = torch.autograd.grad(multiple, residual, torch.ones_like(multiple), retain_graph=True, allow_unused=True)
-    if factor is None or multiple.shape != residual.shape:  # as of two views of a tensor, or of one computed twice
+    if factor is None or multiple.shape != residual.shape:  # they may be two views of a tensor, or computed twice
         factor = (_scales(multiple, graph) / _scales(residual, graph).conj()).nan_to_num(0, 0, 0)
     expected = factor * residual.detach().conj()
-    tolerance = 8 * max(torch.finfo(tensor.dtype).eps for tensor in (multiple, residual))
-    return factor if torch.allclose(multiple.to(expected.dtype), expected, tolerance, 0, True) else None
+    tolerance = ROUNDINGS * max(torch.finfo(tensor.dtype).eps for tensor in (multiple, residual))
+    is_multiple = torch.allclose(multiple.to(expected.dtype), expected, rtol=tolerance, atol=0, equal_nan=True)
+    return factor if is_multiple else None
 
 
 def _unrooted(residual: Tensor, weight: Tensor, graph: Graph) -> list[Tensor]:
@@ -134,7 +140,10 @@ def _unrooted(residual: Tensor, weight: Tensor, graph: Graph) -> list[Tensor]:
     if sources and all(roots):
         weights = _gradients_at(sources, residual, weight * _scales(residual, graph))
         with suppress(NotSquaresError):  # the root of something else is a residual like any other
-            return [each for root, own in zip(filter(None, roots), weights, strict=True) for each in root(own.detach())]
+            residuals = []
+            for root, root_weight in zip(filter(None, roots), weights, strict=True):
+                residuals += root(root_weight.detach())
+            return residuals
     residual = residual * weight.sqrt()
     return [torch.view_as_real(residual.resolve_conj()) if residual.is_complex() else residual]
 
@@ -144,8 +153,7 @@ def _under_root(node: Node, graph: Graph) -> Callable[[Tensor], list[Tensor]] | 
     name = kind(node)
     if name in NORMS and (node._saved_ord if name == NORMS[0] else node._saved_p) == 2:
         vectors = node._saved_self
-        axes = {(axis + 2**63) % 2**64 - 2**63 for axis in getattr(node, "_saved_dim", None) or ()}  # they are unsigned
-        shape = [1 if not axes or {k, k - vectors.dim()} & axes else n for k, n in enumerate(vectors.shape)]
+        shape = _shape_of_norms(vectors, getattr(node, "_saved_dim", None) or ())
         return lambda weight: _unrooted(vectors, weight.reshape(shape), graph)
     if name == "DistBackward0" and node._saved_p == 2:
         return lambda weight: _unrooted(node._saved_self - node._saved_other, weight, graph)
@@ -154,6 +162,14 @@ def _under_root(node: Node, graph: Graph) -> Callable[[Tensor], list[Tensor]] | 
     if name == "SqrtBackward0" or (name == "PowBackward0" and node._saved_exponent == 0.5):
         return lambda weight: residuals_of(GradientEdge(*node.next_functions[0]), weight, graph)
     return None
+
+
+def _shape_of_norms(vectors: Tensor, saved_axes: Sequence[int]) -> list[int]:
+    """Returns the shape that the norms along these axes, or along all if there are none, have with `keepdim`."""
+    if not saved_axes:
+        return [1] * vectors.dim()
+    axes = {(axis + 2**63) % 2**64 - 2**63 for axis in saved_axes}  # autograd gives a negative axis as unsigned
+    return [1 if k in axes or k - vectors.dim() in axes else length for k, length in enumerate(vectors.shape)]
 
 
 def _is_scaling(node: Node, graph: Graph) -> bool:
@@ -170,11 +186,13 @@ def _sources(tensor: Tensor, graph: Graph) -> list[GradientEdge]:
     top = get_gradient_edge(tensor)
     if not (graph.is_trained(top.node) and _is_scaling(top.node, graph)):
         return [top]
-    nodes = graph.under(top.node, ends_at=lambda node: not _is_scaling(node, graph))
-    edges = dict.fromkeys(edge for node in nodes if _is_scaling(node, graph) for edge in node.next_functions)
-    return [
-        GradientEdge(node, place) for node, place in edges if graph.is_trained(node) and not _is_scaling(node, graph)
-    ]
+
+    def is_source(node: Node) -> bool:
+        return not _is_scaling(node, graph)
+
+    scalings = (node for node in graph.under(top.node, ends_at=is_source) if not is_source(node))
+    edges = dict.fromkeys(edge for node in scalings for edge in node.next_functions)
+    return [GradientEdge(node, place) for node, place in edges if graph.is_trained(node) and is_source(node)]
 
 
 def _scales(tensor: Tensor, graph: Graph) -> Tensor:
@@ -185,7 +203,7 @@ def _scales(tensor: Tensor, graph: Graph) -> Tensor:
 
 
 def _gradients_at(ends: Sequence[GradientEdge], top: Tensor | GradientEdge, seed: Tensor | None) -> Sequence[Tensor]:
-    """Returns the gradients at these ends. None passes on through an end, since one may lie below another too."""
+    """Returns the gradients at these ends. No gradient passes through an end, since one may lie below another."""
     if not ends:
         return ()
     with ExitStack() as hooks:

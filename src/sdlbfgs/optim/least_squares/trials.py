@@ -1,4 +1,4 @@
-"""Trial steps, at which the closure may give NaN or raise."""
+"""Evaluates trial steps, at which the closure may give NaN or raise."""
 
 import math
 import traceback
