@@ -1,1 +1,1 @@
-"""Inverse Hessians and preconditioners, and the products that they are made of."""
+"""Holds inverse Hessians and preconditioners, and the products that they are made of."""

@@ -1,4 +1,4 @@
-"""The mean squared gradient in the eigenbasis of each layer's Kronecker factors, for the matrix of `kronecker.py`.
+"""Keeps the mean squared gradient in the eigenbasis of each layer's Kronecker factors, for `kronecker.py`.
 
 A layer's gradient is a matrix G, with the bias as one more column. The eigenvectors of the running means of G G' and
 G'G give it a basis, in which V is the running mean of the squared gradient. Layers of one shape are stacked, so that
@@ -15,36 +15,45 @@ from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.curvature import eigenbasis
 
 LONGEST_SIDE = 1024  # a longer side keeps the identity as its basis, which bounds a layer's memory and cost
-MEMORY = 0.99  # of V and the factors, per gradient
-LEAST_INTERVAL = 10  # gradients between two eigendecompositions
-INTERVAL_SHARES = 0.1, 0.4  # of the longer side, if that is more: at first, and once the bases have settled
-SETTLES_FROM = 512  # the side from which bases are refreshed less often as they settle
-SETTLING = 0.125  # between those, the interval is this share of the gradients so far
+MEMORY = 0.99  # the share of V and of the factors that each gradient keeps
+WHITENING_FLOOR = 1e-3  # added to a side's mean squares before they divide a gradient, as a share of their mean
+# The interval is the number of gradients between two eigendecompositions.
+LEAST_INTERVAL = 10
+INTERVAL_SHARES = 0.1, 0.4  # it is at least these shares of the longer side: at first, and once the bases have settled
+SETTLING = 0.125  # between those, it is this share of the gradients so far
+SETTLES_FROM = 512  # a shorter side keeps the first share
+# The factors learn from each of the first gradients, then from every second, and in a long interval from every fourth.
+FIRST_GRADIENTS = 2 * LEAST_INTERVAL
+LONG_INTERVAL = 4 * LEAST_INTERVAL
 
-Layer = list[int]  # the numbers of a weight tensor and of its bias
+TensorNumbers = list[int]  # a layer, as the numbers of its weight tensor and of its bias
 Shape = tuple[int, int]
 
 
-def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[Layer]]:
+def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[TensorNumbers]]:
     """Sorts tensors into layers, by shape. A convolution's row is one output channel's kernel."""
-    found: list[tuple[Layer, Shape]] = []
-    for part, shape in enumerate(shapes):
+    layers: list[tuple[TensorNumbers, Shape]] = []
+    for number, shape in enumerate(shapes):
         if not shape.numel():
             continue
         rows = shape[0] if shape else 1
-        if len(shape) == 1 and found and found[-1][0] == [part - 1] and len(shapes[part - 1]) > 1:
-            weight_rows, columns = found[-1][1]
-            if weight_rows == rows and columns != LONGEST_SIDE:
-                found[-1] = [part - 1, part], (rows, columns + 1)
+        follows_weight = bool(layers) and layers[-1][0] == [number - 1] and len(shapes[number - 1]) > 1
+        if len(shape) == 1 and follows_weight:
+            weight_rows, columns = layers[-1][1]
+            if weight_rows == rows and columns != LONGEST_SIDE:  # one more column would cost that side its basis
+                layers[-1] = [number - 1, number], (rows, columns + 1)
                 continue
-        found.append(([part], (rows, shape.numel() // rows)))
-    return {shape: [layer for layer, own in found if own == shape] for _, shape in found}
+        layers.append(([number], (rows, shape.numel() // rows)))
+    by_shape: dict[Shape, list[TensorNumbers]] = {}
+    for layer, layer_shape in layers:
+        by_shape.setdefault(layer_shape, []).append(layer)
+    return by_shape
 
 
 class Blocks:
     """A stack of layers of one shape. "Rotated" matrices are in their bases."""
 
-    def __init__(self, layers: list[Layer], shape: Shape, like: Tensor) -> None:
+    def __init__(self, layers: list[TensorNumbers], shape: Shape, like: Tensor) -> None:
         self.layers = layers
         self.matrices = like.new_zeros(len(layers), *shape)  # where gradients come in, and directions go out
         self.squares = torch.zeros_like(self.matrices)  # rotated
@@ -54,43 +63,51 @@ class Blocks:
         longest = max((shape[side] for side in sides), default=0)
         first, settled = (share * longest for share in INTERVAL_SHARES)
         self._intervals = first, settled if longest >= SETTLES_FROM else first
-        self.seen, self._next_refresh = 0, 1
+        self.seen = 0  # how many gradients it has observed
+        self._next_refresh = 1
 
     def views(self, shapes: Sequence[torch.Size]) -> Iterator[tuple[int, Tensor]]:
-        """Each tensor's number, and its place in `matrices`."""
+        """Yields each tensor's number, and its place in `matrices`."""
         for layer, matrix in zip(self.layers, self.matrices, strict=True):
-            widths = [shapes[part].numel() // len(matrix) for part in layer]
-            for part, piece in zip(layer, matrix.split(widths, dim=1), strict=True):
-                yield part, piece.view(shapes[part])
+            widths = [shapes[number].numel() // len(matrix) for number in layer]
+            for number, piece in zip(layer, matrix.split(widths, dim=1), strict=True):
+                yield number, piece.view(shapes[number])
 
     def rotated(self) -> Tensor:
+        """Returns the coordinates of `matrices` in the bases, as a new tensor."""
         return eigenbasis.rotated(self.matrices, self._bases) if self._bases else self.matrices.clone()
 
     def rotate_back(self, rotated: Tensor) -> None:
+        """Sets `matrices` to those that have these coordinates."""
         self.matrices.copy_(eigenbasis.rotated_back(rotated, self._bases))
 
     def observe(self, rotated: Tensor) -> None:
+        """Adds a rotated gradient to V, and to the factors if that is due."""
         self.seen += 1
         self.squares.mul_(MEMORY).addcmul_(rotated, rotated, value=1 - MEMORY)
         # The more seldom the bases are refreshed, the fewer of the gradients they need.
-        if self.seen > 2 * LEAST_INTERVAL and self.seen % (2 if self._interval() < 4 * LEAST_INTERVAL else 4):
+        stride = 2 if self._interval() < LONG_INTERVAL else 4
+        if self.seen > FIRST_GRADIENTS and self.seen % stride:
             return
         tiny = torch.finfo(rotated.dtype).tiny
         for side, moment in self._moments.items():
             # Whitening the other side first keeps its few largest directions from deciding this side's basis.
             other = self.squares.mean(dim=1 + side, keepdim=True)
-            whitened = rotated * other.div_(other.mean(dim=(1, 2), keepdim=True).add_(tiny)).add_(1e-3).rsqrt_()
+            other.div_(other.mean(dim=(1, 2), keepdim=True).add_(tiny))
+            whitened = rotated * other.add_(WHITENING_FLOOR).rsqrt_()
             rows = whitened.mT if side else whitened
             moment.baddbmm_(rows, rows.mT, beta=MEMORY**2)
 
     def refresh_if_due(self) -> None:
+        """Turns each basis to the eigenvectors of its factor, if enough gradients have come since the last time."""
         if self.seen < self._next_refresh:
             return
         self._next_refresh = self.seen + min(self.seen, self._interval())
         for side, moment in self._moments.items():
-            if (found := eigenbasis.eigendecomposition(moment)) is None:
+            decomposition = eigenbasis.eigendecomposition(moment)
+            if decomposition is None:
                 continue
-            values, turn = found
+            values, turn = decomposition
             moment.copy_(values.diag_embed())
             self._bases[side] = self._bases[side] @ turn
             self.squares = eigenbasis.turned_squares(self.squares, turn, side)
@@ -116,4 +133,5 @@ class Blocks:
             for side in self._bases:
                 self._bases[side][k].copy_(state["bases"][side])
                 self._moments[side][k].copy_(state["moments"][side])
-            self.seen, self._next_refresh = state["seen"], state["next_refresh"]
+            self.seen = state["seen"]
+            self._next_refresh = state["next_refresh"]

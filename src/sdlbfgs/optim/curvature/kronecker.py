@@ -1,4 +1,4 @@
-"""A Kronecker-factored preconditioner, learnt from mini-batch gradients. It is not in the paper.
+"""Learns a Kronecker-factored preconditioner from mini-batch gradients. It is not in the paper.
 
 In the bases of `blocks.py`, where V is the running mean of the squared gradient,
 
@@ -20,7 +20,7 @@ from sdlbfgs.optim.curvature.blocks import Blocks, layers_of
 from sdlbfgs.optim.paper.pair import Pair
 
 # The choices of (power, floor). The first serves until there are pairs.
-SHAPES = [(0.5, 1e-4), (0.0, 1.0), *product((0.25, 0.5, 0.75, 1.0), (1.0, 1e-2, 1e-4, 1e-6))]
+FORMS = [(0.5, 1e-4), (0.0, 1.0), *product((0.25, 0.5, 0.75, 1.0), (1.0, 1e-2, 1e-4, 1e-6))]
 
 
 class Kronecker:
@@ -28,18 +28,26 @@ class Kronecker:
 
     def __init__(self, parameters: FlatParameters) -> None:
         self._work = parameters.new_vector()
-        self.blocks = [Blocks(layers, shape, self._work.flat) for shape, layers in layers_of(parameters.shapes).items()]
-        self._views = dict(view for blocks in self.blocks for view in blocks.views(parameters.shapes))
-        shapes = [blocks.squares.shape for blocks in self.blocks]
+        stacks = layers_of(parameters.shapes)
+        self.blocks = [Blocks(layers, shape, self._work.flat) for shape, layers in stacks.items()]
+        self._views: dict[int, Tensor] = {}  # each tensor's place in its stack, by its number
+        for stack in self.blocks:
+            self._views.update(stack.views(parameters.shapes))
+        shapes = [stack.squares.shape for stack in self.blocks]
         self._eigenvalues = Vector(torch.ones_like(self._work.flat), shapes)
-        self._steps, self._changes = (Vector(torch.zeros_like(self._work.flat), shapes) for _ in range(2))
-        self._pairs, self._shape = 0, 0
+        # These two sum the squares of the pairs' rotated s and y, each over s'y.
+        self._steps = Vector(torch.zeros_like(self._work.flat), shapes)
+        self._changes = Vector(torch.zeros_like(self._work.flat), shapes)
+        self._pairs = 0  # how many are in those sums
+        self._form = 0  # the place in FORMS of the present power and floor
 
     def observe(self, gradient: Tensor) -> None:
-        for block, rotated in zip(self.blocks, self._rotated(gradient), strict=True):
-            block.observe(rotated)
+        """Learns from a batch's gradient."""
+        for stack, rotated in zip(self.blocks, self._rotated(gradient), strict=True):
+            stack.observe(rotated)
 
     def observe_pair(self, pair: Pair) -> None:
+        """Keeps what the choice of the power and the floor needs of a pair, if its curvature is positive."""
         if pair.sy > 0:
             self._pairs += 1
             for vector, sums in ((pair.s, self._steps), (pair.y, self._changes)):
@@ -47,20 +55,22 @@ class Kronecker:
                     total.add_(rotated.mul_(pair.sy**-0.5).square_())
 
     def refresh_if_due(self) -> None:
-        for block in self.blocks:
-            block.refresh_if_due()
+        for stack in self.blocks:
+            stack.refresh_if_due()
 
     def update(self) -> float | None:
         """Makes P from what was observed. Returns the mean y'Py / s'y of the pairs since the last call, if any."""
-        gamma = self._fit_shape() if self._pairs else None
+        gamma = self._fit_form() if self._pairs else None
         self.refresh_if_due()
-        power, floor = SHAPES[self._shape]
+        power, floor = FORMS[self._form]
         torch.pow(self._relative_squares().add_(floor), -power, out=self._eigenvalues.flat)
         return gamma
 
-    def _fit_shape(self) -> float | None:
-        squares, fits = self._relative_squares(), []
-        for number, (power, floor) in enumerate(SHAPES):
+    def _fit_form(self) -> float | None:
+        """Chooses the power and the floor that best explain the pairs, and forgets those. Returns their gamma."""
+        squares = self._relative_squares()
+        fits = []
+        for number, (power, floor) in enumerate(FORMS):
             eigenvalues = (squares + floor).pow_(-power)
             gamma = torch.dot(self._changes.flat, eigenvalues).item() / self._pairs
             misfit = gamma * torch.dot(self._steps.flat, eigenvalues.reciprocal_()).item()
@@ -68,66 +78,68 @@ class Kronecker:
                 fits.append((misfit, number, gamma))
         self._pairs = 0
         torch._foreach_zero_([self._steps.flat, self._changes.flat])
-        _, self._shape, best_gamma = min(fits, default=(0, self._shape, None))
+        if not fits:
+            return None
+        _, self._form, best_gamma = min(fits)
         return best_gamma
 
     def _relative_squares(self) -> Tensor:
-        squares = torch.cat([block.squares.flatten() for block in self.blocks])
+        """Returns V over its mean."""
+        squares = torch.cat([stack.squares.flatten() for stack in self.blocks])
         return squares.div_(squares.mean()).nan_to_num_(1, 1, 1)
 
     def multiply_(self, vector: Tensor) -> None:
-        for block, rotated, eigenvalues in zip(
-            self.blocks, self._rotated(vector), self._eigenvalues.parts, strict=True
-        ):
-            block.rotate_back(rotated.mul_(eigenvalues))
-        self._scatter(self._work)
+        """Multiplies the vector by P, in place."""
+        rotations = self._rotated(vector)
+        for stack, rotated, eigenvalues in zip(self.blocks, rotations, self._eigenvalues.parts, strict=True):
+            stack.rotate_back(rotated.mul_(eigenvalues))
+        torch._foreach_copy_(self._work_parts(), list(self._views.values()))
         vector.copy_(self._work.flat)
 
     def quadratic(self, vector: Tensor) -> float:
-        """vector' P vector."""
+        """Returns v'Pv for the vector v."""
         terms = zip(self._rotated(vector), self._eigenvalues.parts, strict=True)
         return sum(rotated.square_().mul_(eigenvalues).sum().item() for rotated, eigenvalues in terms)
 
     def _rotated(self, vector: Tensor) -> list[Tensor]:
+        """Returns a flat vector's coordinates in the bases, as one tensor for each stack."""
         self._work.flat.copy_(vector)
-        self._gather(self._work)
-        return [block.rotated() for block in self.blocks]
+        torch._foreach_copy_(list(self._views.values()), self._work_parts())
+        return [stack.rotated() for stack in self.blocks]
 
-    def _gather(self, vector: Vector) -> None:
-        torch._foreach_copy_(list(self._views.values()), [vector.parts[part] for part in self._views])
+    def _work_parts(self) -> list[Tensor]:
+        """Returns the parts of the work vector, in the order of the views."""
+        return [self._work.parts[number] for number in self._views]
 
-    def _scatter(self, out: Vector) -> None:
-        torch._foreach_copy_([out.parts[part] for part in self._views], list(self._views.values()))
-
-    def _by_layer(self, stacks: Iterable[Iterable[Any]]) -> list[Any]:
+    def _by_layer(self, items_by_stack: Iterable[Iterable[Any]]) -> list[Any]:
         """Returns the stacks' items in the order of the model's layers, which saved state has."""
-        pairs = (
-            pair
-            for blocks, stack in zip(self.blocks, stacks, strict=True)
-            for pair in zip(blocks.layers, stack, strict=True)
-        )
-        return [item for _, item in sorted(pairs, key=lambda pair: pair[0])]
+        by_weight_number = {}
+        for stack, items in zip(self.blocks, items_by_stack, strict=True):
+            for layer, item in zip(stack.layers, items, strict=True):
+                by_weight_number[layer[0]] = item
+        return [by_weight_number[number] for number in sorted(by_weight_number)]
 
     def state_dict(self) -> dict[str, Any]:
+        vectors = {}
+        for name, vector in self._vectors():
+            vectors[name] = torch.cat([part.flatten() for part in self._by_layer(vector.parts)])
         return {
-            "blocks": self._by_layer(blocks.layer_states() for blocks in self.blocks),
-            **{
-                name: torch.cat([part.flatten() for part in self._by_layer(vector.parts)])
-                for name, vector in self._vectors()
-            },
+            "blocks": self._by_layer(stack.layer_states() for stack in self.blocks),
+            **vectors,
             "pairs": self._pairs,
-            "shape": self._shape,
+            "shape": self._form,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        order = self._by_layer(blocks.layers for blocks in self.blocks)
-        for blocks in self.blocks:
-            blocks.load_layer_states([state["blocks"][order.index(layer)] for layer in blocks.layers])
+        order = self._by_layer(stack.layers for stack in self.blocks)
+        for stack in self.blocks:
+            stack.load_layer_states([state["blocks"][order.index(layer)] for layer in stack.layers])
         for name, vector in self._vectors():
             parts = self._by_layer(vector.parts)
             for part, saved in zip(parts, state[name].split([part.numel() for part in parts]), strict=True):
                 part.copy_(saved.view_as(part))
-        self._pairs, self._shape = state["pairs"], state["shape"]
+        self._pairs = state["pairs"]
+        self._form = state["shape"]
 
     def _vectors(self) -> list[tuple[str, Vector]]:
         return [("eigenvalues", self._eigenvalues), ("steps", self._steps), ("changes", self._changes)]

@@ -1,4 +1,4 @@
-"""Products of long vectors with the rows of the ring buffer. The short vectors are float64, on the CPU."""
+"""Multiplies long vectors with a few long rows, as of L-BFGS's history. The short vectors are float64, on the CPU."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,17 +11,17 @@ from torch import Tensor
 from sdlbfgs.optim.core.scalars import WHOLE, Space
 from sdlbfgs.optim.curvature.threads import side_by_side
 
-COMPILE_FROM = 200_000  # numbers in S; below it, the kernels would not earn back the time to load them
-THREAD_FROM = 2_000_000  # numbers in S for each thread
+COMPILE_FROM = 200_000  # for rows with fewer numbers, the kernels would not earn back the time to load them
+THREAD_FROM = 2_000_000  # each thread gets at least so many of the rows' numbers
 
 
 def to_exact(tensor: Tensor) -> Tensor:
-    """Float64 on the CPU. It moves first, since not every device has float64."""
+    """Returns the tensor in float64 on the CPU. It moves first, since not every device has float64."""
     return tensor.cpu().double()
 
 
 class _Stage(NamedTuple):
-    """Room for two short vectors, as the rows have them and in float64. Copying costs half as much as converting."""
+    """Holds two short vectors, in the rows' dtype and in float64, since copying costs half as much as converting."""
 
     own: Tensor
     own_rows: tuple[Tensor, ...]
@@ -37,41 +37,49 @@ class Products:
         self._stages: dict[int, _Stage] = {}
 
     def _stage(self, rows: Tensor) -> _Stage:
+        """Returns the stage for so many rows. Only the newest is kept."""
         count = rows.shape[0]
         if count not in self._stages:
-            own, exact = rows.new_empty(2, count), torch.empty(2, count, dtype=torch.float64, device="cpu")
+            own = rows.new_empty(2, count)
+            exact = torch.empty(2, count, dtype=torch.float64, device="cpu")
             self._stages = {count: _Stage(own, own.unbind(), exact, exact.unbind())}
         return self._stages[count]
 
     def zeros(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+        """Returns a buffer of zeros for the rows."""
         return torch.zeros(shape, dtype=dtype, device=device)
 
     def project(self, rows: Tensor, vector: Tensor) -> Tensor:
+        """Returns `rows @ vector`."""
         return to_exact(self._space.summed(torch.mv(self._space.counted(rows), self._space.counted(vector))))
 
     def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """The results hold until the next call of this method."""
-        stage, counted = self._stage(rows), self._space.counted
-        torch.mv(rows := counted(rows), counted(first), out=stage.own_rows[0])
+        """Returns `rows @ first` and `rows @ second`. The next call of this method overwrites them."""
+        stage = self._stage(rows)
+        counted = self._space.counted
+        rows = counted(rows)
+        torch.mv(rows, counted(first), out=stage.own_rows[0])
         torch.mv(rows, counted(second), out=stage.own_rows[1])
         stage.exact.copy_(self._space.summed(stage.own).cpu())
         return stage.exact_rows[0], stage.exact_rows[1]
 
     def gram(self, rows: Tensor, others: Tensor) -> Tensor:
+        """Returns `rows @ others.T`."""
         return to_exact(self._space.summed(self._space.counted(rows) @ self._space.counted(others).T))
 
     def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
-        """out = scale * (vector - weights @ rows). `out` may be `vector`."""
+        """Writes `scale * (vector - weights @ rows)` to `out`, which may be `vector` itself."""
         own = self._stage(rows).own_rows[0].copy_(weights if rows.is_cpu else weights.to(rows.dtype))
         torch.addmv(vector, rows.t(), own, beta=scale, alpha=-scale, out=out)
 
     def combine_and_project(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> Tensor:
+        """Writes `out` as `combine` does, and returns `rows @ out`."""
         self.combine(rows, weights, vector, scale, out)
         return self.project(rows, out)
 
 
 class CompiledProducts(Products):
-    """The same, with each method in one pass over the rows."""
+    """Computes the products with Numba's kernels on a CPU, each in one pass over the rows."""
 
     def __init__(self, space: Space = WHOLE) -> None:
         from sdlbfgs.optim.curvature import kernels
@@ -81,7 +89,8 @@ class CompiledProducts(Products):
 
     def zeros(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
         """Returns a buffer of zeros, and has the kernels compiled so that no step waits for that."""
-        rows, vector = torch.zeros(2, 8, dtype=dtype, device=device), torch.zeros(8, dtype=dtype, device=device)
+        rows = torch.zeros(2, 8, dtype=dtype, device=device)
+        vector = torch.zeros(8, dtype=dtype, device=device)
         weights = _over_columns(self._kernels.project, rows, vector.numpy(), vector.numpy())[0]
         self.combine(rows, torch.from_numpy(weights), vector, 1.0, vector)
         return torch.from_numpy(self._kernels.zeros(shape, dtype.itemsize))
@@ -115,7 +124,8 @@ def products_for(numbers: int, device: torch.device, space: Space = WHOLE, least
 
 def _over_columns(kernel: Callable[..., Any], rows: Tensor, *arguments: Any) -> Any:
     """Shares the columns among as many threads as torch uses, and adds up the results."""
-    array, size = rows.numpy(), rows.shape[1]
+    array = rows.numpy()
+    size = rows.shape[1]
     threads = min(torch.get_num_threads(), array.size // THREAD_FROM)
     if threads <= 1:
         return kernel(array, *arguments, 0, size)

@@ -16,11 +16,14 @@ _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
 def side_by_side(calls: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Returns their results, in order."""
-    if (in_team := _openmp()) is None:
+    """Runs the calls at the same time, and returns their results in order."""
+    run_on_threads = _openmp()
+    if run_on_threads is None:
         futures = [_pool(os.getpid()).submit(call) for call in calls[1:]]
         return [calls[0](), *(future.result() for future in futures)]
-    waiting, results, errors = iter(range(len(calls))), {}, []
+    waiting = iter(range(len(calls)))  # all the threads draw from it, since there may be fewer of them than calls
+    results = {}
+    errors = []
 
     def work(_: object) -> None:
         try:
@@ -29,7 +32,7 @@ def side_by_side(calls: Sequence[Callable[[], Any]]) -> list[Any]:
         except BaseException as error:  # ctypes would print it, and go on
             errors.append(error)
 
-    in_team(_Task(work), None, len(calls), 0)
+    run_on_threads(_Task(work), None, len(calls), 0)
     if errors:
         raise errors[0]
     return [results[number] for number in range(len(calls))]
@@ -37,16 +40,17 @@ def side_by_side(calls: Sequence[Callable[[], Any]]) -> list[Any]:
 
 @cache
 def _openmp() -> Any:
-    """The entry that compilers call for a parallel region, in the library that torch is linked to."""
+    """Returns the function that starts a parallel region in torch's OpenMP library, or None if there is none."""
     try:
         entry = ctypes.CDLL(torch._C.__file__).GOMP_parallel
     except (OSError, AttributeError):
         return None
-    entry.argtypes, entry.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    entry.argtypes = _Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint
+    entry.restype = None
     return entry
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since threads do not survive a fork."""
+    """Returns this process's pool. Each process has its own, since threads do not survive a fork."""
     return ThreadPoolExecutor(thread_name_prefix="sdlbfgs")
