@@ -1,4 +1,4 @@
-"""Where the time of a StochasticGaussNewton step goes, beside the machine's rate for a product of matrices."""
+"""Shows where the time of a StochasticGaussNewton step goes, beside the machine's rate for a product of matrices."""
 
 import time
 from collections import Counter
@@ -20,6 +20,8 @@ seconds: Counter[str] = Counter()
 
 
 def timed(name: str, function: Callable) -> Callable:
+    """Returns the function, wrapped so that it adds its time to `seconds[name]`."""
+
     @wraps(function)
     def call(*arguments: object) -> object:
         began = time.process_time()
@@ -49,8 +51,9 @@ def main() -> None:
         rows = optimizer.state[problem.network[0].weight]["rows"]
         dense = torch.randn(rows, sum(weight.numel() for weight in problem.network.parameters()))
         product = min(repeat(lambda dense=dense: dense @ dense.T, timer=time.process_time, number=1, repeat=3))
-        parts = seconds["calls"] - seconds["reading"], seconds["reading"], seconds["step"] - seconds["calls"]
-        shares = " | ".join(f"{part / seconds['step']:.0%}" for part in parts)
+        closure = seconds["calls"] - seconds["reading"]
+        algebra = seconds["step"] - seconds["calls"]
+        shares = " | ".join(f"{part / seconds['step']:.0%}" for part in (closure, seconds["reading"], algebra))
         gram = seconds["gram"] / STEPS / product
         rate = 2 * rows * dense.numel() / product / 1e9
         print(f"| {name} | {1000 * seconds['step'] / STEPS:.0f} | {shares} | {gram:.2f} | {rate:.0f} |", flush=True)

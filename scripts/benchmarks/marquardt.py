@@ -1,4 +1,4 @@
-"""LevenbergMarquardt beside torch-levenberg-marquardt on Burgers, and its Gram matrix beside a product of matrices."""
+"""Times LevenbergMarquardt beside torch-levenberg-marquardt on Burgers, and its Gram matrix beside a full product."""
 
 import time
 from collections.abc import Callable
@@ -16,17 +16,18 @@ from sdlbfgs.models.pinn import tanh_network
 from sdlbfgs.optim.least_squares.gram import lower_gram
 
 SECONDS = 30
+POINTS = 1000
 DAMPINGS = (0.1, 10), (1 / 3, 2), (0.5, 4)  # the peer's fall and rise; the first is its default
 
 
 class Residual(nn.Module):
-    """For the peer, which needs the derivatives written with torch.func."""
+    """Computes the residual of Burgers' equation with torch.func, which the peer needs for its derivatives."""
 
     def __init__(self, seed: int) -> None:
         super().__init__()
         torch.manual_seed(seed)
         self.network = tanh_network([2, 20, 20, 20, 1])
-        self.points = Burgers().rows(torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(1000))
+        self.points = Burgers().rows(torch.quasirandom.SobolEngine(2, scramble=True, seed=seed).draw(POINTS))
 
     def u(self, points: Tensor) -> Tensor:
         return Burgers().ansatz(lambda points: self.network(points)[:, 0], points)
@@ -34,12 +35,14 @@ class Residual(nn.Module):
     def forward(self, points: Tensor) -> Tensor:
         x, t = (axis.expand_as(points) for axis in torch.eye(2))
         (u, u_x), (_, u_xx) = jvp(lambda points: jvp(self.u, (points,), (x,)), (points,), (x,))
-        return (jvp(self.u, (points,), (t,))[1] + u * u_x - VISCOSITY * u_xx)[:, None]
+        _, u_t = jvp(self.u, (points,), (t,))
+        return (u_t + u * u_x - VISCOSITY * u_xx)[:, None]
 
 
 def run(step: Callable[[], float], goal: float = 0) -> tuple[float, float]:
-    """The lowest loss, and the seconds until it."""
-    began, lowest = time.process_time(), (torch.inf, 0.0)
+    """Steps until the goal is reached or the time is up. Returns the lowest loss, and the seconds until it."""
+    began = time.process_time()
+    lowest = torch.inf, 0.0
     while time.process_time() - began < SECONDS and lowest[0] > goal:
         lowest = min(lowest, (step(), time.process_time() - began))
     return lowest
@@ -47,33 +50,50 @@ def run(step: Callable[[], float], goal: float = 0) -> tuple[float, float]:
 
 def theirs(seed: int, fall: float, rise: float) -> tuple[float, float]:
     damping = peer.damping.StandardDampingStrategy(dec_factor=fall, inc_factor=rise, min_value=1e-30)
-    module = peer.training.LevenbergMarquardtModule(model := Residual(seed), None, damping, solve_method="cholesky")
-    return run(lambda: module.training_step(model.points, torch.zeros(1000, 1))[1].item())
+    model = Residual(seed)
+    module = peer.training.LevenbergMarquardtModule(model, None, damping, solve_method="cholesky")
+    return run(lambda: module.training_step(model.points, torch.zeros(POINTS, 1))[1].item())
 
 
 def ours(seed: int, goal: float) -> tuple[float, float]:
-    optimizer = LevenbergMarquardt((model := Residual(seed)).parameters(), max_iter=1)
+    model = Residual(seed)
+    optimizer = LevenbergMarquardt(model.parameters(), max_iter=1)
 
     def closure() -> float:
         optimizer.zero_grad()
-        (loss := Burgers().loss(model.u, model.points)[0]).backward()
+        loss = Burgers().loss(model.u, model.points)[0]
+        loss.backward()
         return loss.item()
 
     return run(lambda: optimizer.step(closure), goal)
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.set_default_dtype(torch.float64)
+def compare_with_the_peer() -> None:
     firsts = {damping: theirs(0, *damping) for damping in DAMPINGS}
-    best, rows = min(firsts, key=firsts.__getitem__), torch.randn(921, 1000)
+    best = min(firsts, key=firsts.__getitem__)
     print(f"The peer's dampings: {firsts}\n| Seed | Its loss | Its seconds | Ours to that loss | Ratio |")
     for seed in range(3):
         loss, seconds = theirs(seed, *best) if seed else firsts[best]
         reached, own = ours(seed, loss)
-        print(f"| {seed} | {loss:.1e} | {seconds:.1f} | {own:.1f} | {seconds / own if reached <= loss else 0:.1f} |")
-    product, gram = (
-        median(repeat(f, timer=time.process_time, number=3))
-        for f in (lambda: rows @ rows.T, lambda: lower_gram([rows]))
-    )
-    print(f"A product: {6 * 921**2 / product / 1e6:.0f} GFLOP/s. The Gram matrix: {gram / product:.2f} of its time.")
+        ratio = seconds / own if reached <= loss else 0
+        print(f"| {seed} | {loss:.1e} | {seconds:.1f} | {own:.1f} | {ratio:.1f} |")
+
+
+def median_seconds(function: Callable[[], object], calls: int = 3) -> float:
+    return median(repeat(function, timer=time.process_time, number=calls)) / calls
+
+
+def time_the_gram_matrix() -> None:
+    parameters = sum(weight.numel() for weight in Residual(0).parameters())
+    rows = torch.randn(parameters, POINTS)
+    product = median_seconds(lambda: rows @ rows.T)
+    gram = median_seconds(lambda: lower_gram([rows]))
+    rate = 2 * parameters**2 * POINTS / product / 1e9
+    print(f"A product: {rate:.0f} GFLOP/s. The Gram matrix: {gram / product:.2f} of its time.")
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float64)
+    compare_with_the_peer()
+    time_the_gram_matrix()

@@ -1,7 +1,9 @@
 import copy
 import io
 import pickle
+import runpy
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +13,6 @@ from torch import nn
 from torch.nn.functional import cross_entropy, mse_loss
 from torch.nn.utils import parameters_to_vector
 from torch.optim.lr_scheduler import LambdaLR
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from sdlbfgs import AutoSOAP, NonFiniteWarning
 from sdlbfgs.optim.autosoap import whitening
@@ -44,14 +45,14 @@ def weights(model):
 
 @pytest.fixture(scope="module")
 def plain():
-    """The model, the step size and the loss of a run with nothing in its way."""
+    """Returns the model, the step size and the loss of a run with nothing in its way."""
     optimizer = AutoSOAP((model := network()).parameters(), total_steps=300)
     loss = train(model, optimizer, 300)
     return model, optimizer.step_size, loss
 
 
 def unit_gradients(shapes, steps):
-    """Of length 1 in all, so that dividing them by their usual norm changes nothing."""
+    """Yields gradients of length 1 in all, so that dividing them by their usual norm changes nothing."""
     rng = np.random.default_rng(0)
     for _ in range(steps):
         gradients = [(0.4 + rng.normal(size=shape)) * np.linspace(1, 4, shape[-1]) for shape in shapes]
@@ -120,7 +121,8 @@ def test_untuned_it_ends_below_tuned_adamw(plain):
 def test_the_step_size_is_not_fooled(plain, factor, scale):
     optimizer = AutoSOAP((model := network()).parameters(), total_steps=300)
     loss = train(model, optimizer, 300, scheduler=LambdaLR(optimizer, factor), scale=scale)
-    assert 0.3 < optimizer.step_size / plain[1] < 3 and loss < 2 * plain[2]
+    assert 0.3 < optimizer.step_size / plain[1] < 3
+    assert loss < 2 * plain[2]
 
 
 def test_a_rate_that_the_loop_writes_after_a_while_does_not_shorten_the_steps(plain):
@@ -184,21 +186,14 @@ def test_gradients_that_swing_get_more_momentum_than_noise_does():
 
 
 def test_more_tensors_of_one_shape_need_no_more_operations():
-    class Counter(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, operation, _, arguments=(), keywords=None):
-            self.count += not operation.is_view
-            return operation(*arguments, **keywords or {})
+    benchmark = runpy.run_path(str(Path(__file__).parents[2] / "scripts/benchmarks/soap_step.py"))
 
     def operations(layers):
         model = nn.Sequential(*(nn.Linear(8, 8) for _ in range(layers)))
         model(torch.ones(2, 8)).sum().backward()
         optimizer = AutoSOAP(model.parameters())
         optimizer.step()
-        with Counter() as counter:
-            optimizer.step()
-        return counter.count
+        return benchmark["operations_in_a_step"](optimizer)
 
     assert operations(3) == operations(12)
 
@@ -289,8 +284,10 @@ def test_a_huge_sparse_embedding_and_a_scalar_need_no_large_matrix():
         optimizer.zero_grad()
         (table(rows).square().sum() + scalar**2).backward()
         optimizer.step()
-    assert table.weight[:3].norm() < 0.3 * before[:3].norm() and torch.equal(table.weight[3:], before[3:])
-    assert "basis0" not in optimizer.state[table.weight] and abs(scalar) < 0.3
+    assert table.weight[:3].norm() < 0.3 * before[:3].norm()
+    assert torch.equal(table.weight[3:], before[3:])
+    assert "basis0" not in optimizer.state[table.weight]
+    assert abs(scalar) < 0.3
 
 
 @pytest.mark.parametrize("shape", [(12, 40), (40, 12), (200, 12)])
@@ -361,7 +358,8 @@ def test_parameters_may_be_dropped_and_replaced_and_the_step_size_stays():
     model[4] = nn.Linear(16, 1)
     params[:] = [*params[2:4], *model[4].parameters()]
     before = train(model, optimizer, 1)
-    assert optimizer.step_size == pytest.approx(found, rel=0.1) and train(model, optimizer, 60) < 0.3 * before
+    assert optimizer.step_size == pytest.approx(found, rel=0.1)
+    assert train(model, optimizer, 60) < 0.3 * before
 
 
 def test_without_lr_a_groups_lr_is_a_factor():
@@ -369,7 +367,8 @@ def test_without_lr_a_groups_lr_is_a_factor():
     optimizer = AutoSOAP([{"params": [a]}, {"params": [b], "lr": 0.5}])
     (a + b).sum().backward()
     optimizer.step()
-    assert optimizer.param_groups[0]["lr"] == 1 and (-a).tolist() == pytest.approx([optimizer.step_size] * 2)
+    assert optimizer.param_groups[0]["lr"] == 1
+    assert (-a).tolist() == pytest.approx([optimizer.step_size] * 2)
     torch.testing.assert_close(b / a, torch.full((2,), 0.5))
     with pytest.warns(UserWarning, match="is a factor"):
         AutoSOAP([{"params": [a], "lr": 1e-3}])

@@ -21,7 +21,9 @@ class Logistic:
         rows = rng.normal(size=(size, 8)) * np.logspace(-0.5, 0.5, 8)
         self.rows = rows * np.sign(rows @ rng.normal(size=8) + 2 * rng.normal(size=size))[:, None]
         self.weight = torch.zeros(8, dtype=dtype, requires_grad=True)
-        self.size, self.scale, self.calls = size, scale, []
+        self.size = size
+        self.scale = scale
+        self.calls = []
 
     def loss(self, indices):
         self.calls.append(len(indices))
@@ -58,7 +60,8 @@ def test_it_finds_scipys_minimum_at_any_scale(size, used, scale):
     result = problem.minimize()
     value, gradient = problem.by_hand(problem.weight.detach().numpy())
     assert value == pytest.approx(problem.minimum().fun, abs=1e-7)
-    assert result.objective == pytest.approx(scale * value) and result.exact
+    assert result.objective == pytest.approx(scale * value)
+    assert result.exact
     assert result.gradient_norm == pytest.approx(scale * np.linalg.norm(gradient), rel=1e-3, abs=1e-12 * scale)
     assert methods(result) == used
 
@@ -70,7 +73,8 @@ def test_the_budget_is_never_exceeded_and_the_count_is_exact(size, passes):
     result = problem.minimize(passes=passes)
     assert sum(problem.calls) == result.sfo <= passes * size
     at_the_answer = problem.by_hand(problem.weight.detach().numpy())[0]
-    assert at_the_answer < math.log(2) if passes * size >= 50 or passes >= 5 else at_the_answer < 1.5 * math.log(2)
+    is_tiny_budget = passes * size < 50 and passes < 5
+    assert at_the_answer < (1.5 if is_tiny_budget else 1) * math.log(2)
     assert result.exact == (passes >= 5 or size == 1)
 
 
@@ -94,13 +98,15 @@ def test_a_start_at_the_minimum_is_not_made_worse(passes):
 @pytest.mark.parametrize("size", [100, 500])
 def test_it_stops_when_nothing_more_can_be_gained(size, dtype):
     result = Logistic(size, dtype).minimize(passes=2000)
-    assert result.reason.startswith("Converged") and result.sfo < 200 * size
+    assert result.reason.startswith("Converged")
+    assert result.sfo < 200 * size
 
 
 def test_a_zero_gradient_ends_the_run():
     weight = torch.zeros(3, requires_grad=True)
     result = minimize(lambda _: weight.square().sum(), [weight], 1000)
-    assert (result.reason, result.sfo) == ("The gradient is zero.", 1000)
+    assert result.reason == "The gradient is zero."
+    assert result.sfo == 1000
 
 
 @pytest.mark.parametrize(
@@ -124,7 +130,8 @@ def test_it_returns_to_first_order_steps_when_pairs_fail(monkeypatch):
 def test_steps_that_overshoot_are_undone_and_do_not_pass_for_convergence(monkeypatch):
     monkeypatch.setattr(PowellLbfgs, "multiply", lambda _, vector, scale, out: torch.mul(vector, -1e6, out=out))
     result = Logistic(1000).minimize()
-    assert methods(result) == ["first-order", "quasi-Newton"] and result.history[-1].method == "first-order"
+    assert methods(result) == ["first-order", "quasi-Newton"]
+    assert result.history[-1].method == "first-order"
 
 
 @pytest.mark.parametrize("size", [1, 1000])
@@ -138,7 +145,8 @@ def test_it_backs_off_from_an_exception(size):
         return (49 * x - x.log()).sum()
 
     minimize(loss, [x], size, passes=100)
-    assert raised and x.item() == pytest.approx(1 / 49, rel=1e-6)
+    assert raised
+    assert x.item() == pytest.approx(1 / 49, rel=1e-6)
 
 
 @pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
@@ -167,25 +175,29 @@ def test_a_badly_scaled_fit_is_solved_before_it_says_converged(size):
         return (b[0] * (-b[1] * t).exp() + b[2] * t - 2e3 * (-1e-4 * t).exp() - 3e-2 * t - t.sin()).square().mean()
 
     result = minimize(loss, [b], size, passes=1000)
-    assert result.reason.startswith("Converged") and result.history[-1].method == "full-batch"
+    assert result.reason.startswith("Converged")
+    assert result.history[-1].method == "full-batch"
     torch.testing.assert_close(b, answer, rtol=1e-3, atol=0)
 
 
 def test_a_wrong_gradient_does_not_pass_for_convergence():
     x = torch.ones(3, requires_grad=True)
     result = minimize(lambda _: 2 * x.detach().square().sum() - x.square().sum(), [x], 1, passes=300)
-    assert "wrong gradient" in result.reason and methods(result) == ["full-batch"] and result.objective <= 3
+    assert "wrong gradient" in result.reason
+    assert methods(result) == ["full-batch"]
+    assert result.objective <= 3
 
 
 def test_a_pretrained_model_gets_steps_that_it_can_bear():
-    """Its lower layer suits inputs in the hundreds. The usual step saturates that, and the loss does not rise."""
+    """The model's lower layer suits inputs in the hundreds. The usual step saturates it, with no rise of the loss."""
     torch.manual_seed(0)
     model, inputs = nn.Sequential(nn.Linear(60, 16), nn.Tanh(), nn.Linear(16, 4)), 100 * torch.randn(1000, 60)
     model[0].weight.detach().div_(100)
     before = model[0].weight.detach().clone()
     targets = model(inputs).detach() * 2
     minimize(lambda i: mse_loss(model(inputs[i]), targets[i]), model.parameters(), 1000, passes=3)
-    assert model[0].weight.norm() < 2 * before.norm() and mse_loss(model(inputs), targets) < 0.12 * targets.var()
+    assert model[0].weight.norm() < 2 * before.norm()
+    assert mse_loss(model(inputs), targets) < 0.12 * targets.var()
 
 
 def test_steps_into_nan_are_taken_back():
@@ -194,7 +206,8 @@ def test_steps_into_nan_are_taken_back():
     result = minimize(
         lambda i: problem.loss(i) + 0 * (edge - problem.weight.abs().max()).sqrt(), [problem.weight], 1000
     )
-    assert problem.weight.abs().max() <= edge and result.objective < 0.9 * math.log(2)
+    assert problem.weight.abs().max() <= edge
+    assert result.objective < 0.9 * math.log(2)
 
 
 def test_the_seed_decides_the_answer():
@@ -205,7 +218,9 @@ def test_the_seed_decides_the_answer():
 def test_a_callback_sees_the_history_and_can_stop_the_run(capsys):
     problem, seen = Logistic(1000), []
     result = problem.minimize(callback=lambda entry: seen.append(entry) or len(seen) == 2, progress=True)
-    assert result.history[:2] == seen[:2] and result.sfo < 4000 and "callback" in result.reason
+    assert result.history[:2] == seen[:2]
+    assert result.sfo < 4000
+    assert "callback" in result.reason
     assert result.objective == pytest.approx(problem.by_hand(problem.weight.detach().numpy())[0])
     assert "objective" in capsys.readouterr().err
 
@@ -284,7 +299,8 @@ def test_a_short_budget_reaches_an_answer_far_from_the_start(start, distance):
 def test_a_callback_may_take_derivatives():
     x, slopes = torch.ones(2, requires_grad=True), []
     minimize(lambda _: (x**4).sum(), [x], 1, 5, callback=lambda _: slopes.append(torch.autograd.grad(x @ x, x)[0]))
-    assert slopes[0].tolist() == [2, 2] and len(slopes) > 1
+    assert slopes[0].tolist() == [2, 2]
+    assert len(slopes) > 1
 
 
 @pytest.mark.parametrize(

@@ -41,7 +41,8 @@ def walk(seed, size, history_size, steps):
 def test_the_secant_equation_holds_and_the_matrix_is_positive_definite(seed, size, history_size):
     for matrix, s, y, gradient in walk(seed, size, history_size, 14):
         dense = as_dense(matrix)
-        assert np.linalg.norm(dense @ y - s) <= 1e-8 * np.linalg.norm(s) and np.linalg.eigvalsh(dense)[0] > 0
+        assert np.linalg.norm(dense @ y - s) <= 1e-8 * np.linalg.norm(s)
+        assert np.linalg.eigvalsh(dense)[0] > 0
         np.testing.assert_allclose(direction_of(matrix, size), -dense @ gradient, atol=1e-9 * np.linalg.norm(s))
         assert len(matrix._basis) <= min(max(2 * history_size, 6), size)
 
