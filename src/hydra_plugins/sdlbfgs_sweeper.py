@@ -1,4 +1,8 @@
-"""Hydra accepts sweepers only from this namespace, and imports it into every Hydra program. So this file is a shell."""
+"""Wraps Hydra's basic and Optuna sweepers, so that a sweep gets run folders and a report.
+
+Hydra accepts sweepers only from this namespace, and imports it into every Hydra program. So the work is done in
+`sdlbfgs.training.launch`, which is imported only when a sweep begins.
+"""
 
 from typing import Any
 
@@ -7,26 +11,30 @@ from hydra.experimental.callback import Callback
 from hydra.plugins.sweeper import Sweeper as AnySweeper
 from omegaconf import DictConfig, read_write
 
-_AROUND = {
+_WRAPPERS = {
     "hydra._internal.core_plugins.basic_sweeper.BasicSweeper": "Sweeper",
     "hydra_plugins.hydra_optuna_sweeper.optuna_sweeper.OptunaSweeper": "Tuner",
 }
 
 
 class AroundKnownSweepers(Callback):
-    """Gives these two run folders and a report. Any other sweeper is left as the user chose it."""
+    """Replaces the basic or the Optuna sweeper by its wrapper. Any other sweeper is left as the user chose it."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         sweeper = config.hydra.sweeper
-        if ours := _AROUND.get(sweeper._target_):
-            with read_write(sweeper):
-                sweeper._target_ = f"{__name__}.{ours}"
-                # With a seed, the same command draws the same trials. A study in a storage must draw new ones.
-                if ours == "Tuner" and not sweeper.storage and dict(sweeper.sampler).get("seed", 0) is None:
-                    sweeper.sampler.seed = 0
+        wrapper = _WRAPPERS.get(sweeper._target_)
+        if not wrapper:
+            return
+        with read_write(sweeper):
+            sweeper._target_ = f"{__name__}.{wrapper}"
+            # With a seed, the same command draws the same trials. A search kept in Optuna's storage needs new ones.
+            if wrapper == "Tuner" and not sweeper.storage and dict(sweeper.sampler).get("seed", 0) is None:
+                sweeper.sampler.seed = 0
 
 
 class Sweeper(BasicSweeper):
+    """Makes the runs that the command lists, or a study of them."""
+
     def sweep(self, arguments: list[str]) -> None:
         from sdlbfgs.training.launch.multirun import run_sweep
 
@@ -35,6 +43,8 @@ class Sweeper(BasicSweeper):
 
 
 class Tuner(AnySweeper):
+    """Makes the runs that Optuna suggests."""
+
     def __init__(self, **keys: Any) -> None:
         from hydra_plugins.hydra_optuna_sweeper.optuna_sweeper import OptunaSweeper
 

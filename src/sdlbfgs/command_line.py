@@ -1,4 +1,4 @@
-"""The words of a command that we print for the user, quoted so that Hydra reads them back."""
+"""Writes the words of a command for the user, quoted so that Hydra reads them back."""
 
 import json
 import re
@@ -8,12 +8,14 @@ from typing import Any
 
 
 def program_words() -> list[str]:
-    """How this command was started."""
+    """Returns the words that started this program: `python train.py`, or else `sdlbfgs-train`."""
     return [sys.executable, sys.argv[0]] if Path(sys.argv[0]).name == "train.py" else ["sdlbfgs-train"]
 
 
 def hydra_word(key: str, text: str) -> str:
-    return f"{key}={text if re.fullmatch(r'[A-Za-z0-9_/.+-]+', text) else hydra_quoted(text)}"
+    """Returns the override `key=text`, with the text in quotes if it needs them."""
+    is_plain = re.fullmatch(r"[A-Za-z0-9_/.+-]+", text)
+    return f"{key}={text if is_plain else hydra_quoted(text)}"
 
 
 def hydra_value(value: Any) -> str:
@@ -30,6 +32,7 @@ def hydra_value(value: Any) -> str:
 
 
 def hydra_quoted(text: str) -> str:
-    """A value that Hydra's command line reads back as `text`."""
+    """Returns the text in quotes, escaped so that Hydra's command line reads it back unchanged."""
+    # Hydra takes backslashes for escapes only before a quote, the closing one included. So only those are doubled.
     escaped = re.sub(r'(\\*)("|$)', lambda match: 2 * match[1] + ('\\"' if match[2] else ""), text)
     return '"' + escaped.replace("${", "\\${") + '"'

@@ -1,1 +1,1 @@
-"""Using a finished run."""
+"""Makes predictions with the model of a finished run."""

@@ -1,4 +1,4 @@
-"""The prediction command."""
+"""Implements the command `sdlbfgs-predict`."""
 
 import argparse
 import csv
@@ -33,9 +33,11 @@ def main() -> None:
             writer.writerows([f"{value:.9g}" for value in row] for row in answer.values)
         else:
             for prediction in answer.values:
-                print(*(prediction if isinstance(prediction, list) else [prediction]))
+                outputs = prediction if isinstance(prediction, list) else [prediction]
+                print(*outputs)
         sys.stdout.flush()
-    except BrokenPipeError:  # as under `| head`
+    except BrokenPipeError:
+        # The reader has gone, as under `| head`. Python's last flush would fail too, so it goes to the null device.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     for name, value in answer.scores.items():
         print(f"{name} {value:.6f}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""A run's model, with the preprocessing and the labels of its training data."""
+"""Loads a run's model, with the preprocessing and the labels of its training data."""
 
 import os
 import warnings
@@ -32,12 +32,15 @@ from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.config.targets import add_code_dirs
 from sdlbfgs.training.loop.build import as_rows
 from sdlbfgs.training.loop.feed import CHUNK_SIZE
-from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
-from sdlbfgs.training.storage.wrapper import with_wrapper
+from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config, with_wrapper
+
+_SVM_LOSS_SLOPE = 2  # the SVM's loss is a sigmoid of twice the margin
 
 
 @dataclass
 class _Answer:
+    """Holds the predictions for some data, and what there is to tell the user about them."""
+
     values: Any
     notes: list[str]  # on how the data was read
     warnings: list[str]
@@ -45,61 +48,84 @@ class _Answer:
 
 
 class Predictor:
-    """Made by `load_predictor`.
+    """Predicts from raw features with a run's trained model. `load_predictor` makes one.
+
+    Calling the predictor is the same as calling `predict`.
 
     Attributes:
-        classes: The labels as the training data spells them, or None for a regression.
+        classes: The labels as the training data spells them, or `None` for a regression.
         model: The trained `torch.nn.Module`, in evaluation mode. It takes features that are already preprocessed.
     """
 
     def __init__(self, run: Path) -> None:
         folder, file = locate(run)
         checkpoint = load_checkpoint(file)
-        unneeded: dict[str, Any] = {
-            "optimizer": {},
-            "callbacks": {},
-            "loggers": {},
-        }  # so their code need not be trusted
-        checkpoint[RUN]["config"] |= unneeded
-        config = parse_config(trusted_config(folder, checkpoint) | unneeded)
-        data = checkpoint[RUN]["data"]
+        saved = checkpoint[RUN]
+        # Predicting needs none of these sections, so the code that they name need not be trusted.
+        emptied: dict[str, Any] = {"optimizer": {}, "callbacks": {}, "loggers": {}}
+        saved["config"] |= emptied
+        config = parse_config(trusted_config(folder, checkpoint) | emptied)
         add_code_dirs(config)
+
+        data = saved["data"]
         self.classes: list[str] | None = data["classes"]
         self._preprocessing = Preprocessing.from_state_dict(data["preprocessing"])
         self._dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
-        self._odds_slope: float | None = checkpoint[RUN]["odds_slope"]
-        self._takes_rows = "_target_" not in config.model
+        self._torch_dtype = torch.float64 if config.trainer.double else torch.float32
+        self._odds_slope: float | None = saved["odds_slope"]
+        self._is_built_in = "_target_" not in config.model
         self._takes_features = bool(self._preprocessing.shape) and config.dataset.get("name") != "text"
-        with torch.random.fork_rng(devices=[]):
+
+        with torch.random.fork_rng(devices=[]):  # so that building the model leaves the caller's generator alone
             model = checked("model", config.model)(**data["model_arguments"])
-            is_ours = self._takes_rows or type(model) in (CustomModel, Pinn)
-            self.model: SupervisedModule = (model if is_ours else CustomModel(_set_up(model), None, 0.0)).eval()
+            if not self._is_built_in and type(model) not in (CustomModel, Pinn):
+                model = CustomModel(_set_up(model), None, 0.0)
+            self.model: SupervisedModule = model.eval()
+        self.model.to(self._torch_dtype)
+
         weights = checkpoint["state_dict"]
-        self.model.to(torch.float64 if config.trainer.double else torch.float32)
+        if not self._is_built_in:
+            weights = with_wrapper(weights, saved["wrapper"])
         try:
-            self.model.load_state_dict(
-                weights if self._takes_rows else with_wrapper(weights, checkpoint[RUN]["wrapper"])
-            )
+            self.model.load_state_dict(weights)
         except RuntimeError as error:
             raise UserError(f"{file} does not fit the model's present code or config. Restore them.") from error
         if not all(weight.isfinite().all() for weight in self.model.parameters()):
             raise UserError(f"{run} has diverged, and its weights are not finite. Train again with a smaller step.")
 
     def predict(self, data: Any) -> list[Any]:
-        """One label for each example, or for a regression its numbers.
+        """Returns the model's prediction for each example.
 
         Args:
             data: A file's path, a DataFrame, or a dense or sparse array of raw features with one example a row.
+
+        Returns:
+            One of `classes` for each example. A regression gives a number for each, or a list for several outputs.
+
+        Raises:
+            UserError: If the data cannot be read or does not fit the model, or if the run's examples are not rows
+                of features, as with `dataset=text`.
         """
         return _with_warnings(self._answer(data))
 
     __call__ = predict
 
     def predict_proba(self, data: Any) -> np.ndarray:
-        """The probabilities, with a row for each example and a column for each of `classes`."""
+        """Returns the probability of each class for each example.
+
+        Args:
+            data: A file's path, a DataFrame, or a dense or sparse array of raw features with one example a row.
+
+        Returns:
+            An array with a row for each example, and a column for each of `classes`.
+
+        Raises:
+            UserError: If the run is a regression, and wherever `predict` raises it.
+        """
         return _with_warnings(self._answer(data, probabilities=True))
 
     def _answer(self, data: Any, probabilities: bool = False) -> _Answer:
+        """Returns the predictions or the probabilities, with their scores if the data has labels."""
         if not self._takes_features:
             raise UserError(
                 "This run's examples are not rows of features, so there is none to predict from. In Python, call "
@@ -113,10 +139,12 @@ class Predictor:
         outputs = self._outputs(self._preprocessing.transform(matrix.features, self._dtype))
         answer = _Answer(None, matrix.notes, matrix.warnings)
         if self.classes is None:
-            values = (outputs.squeeze(-1) if outputs.dim() > 1 else outputs).numpy()
+            if outputs.dim() > 1:
+                outputs = outputs.squeeze(-1)
+            values = outputs.numpy()
             if scale := self._preprocessing.target_scale:
                 values = scale.decode(values)
-                answer.scores = _errors(matrix, values)
+                answer.scores = _regression_scores(matrix, values)
             answer.values = values.tolist()
             return answer
         chosen = self.model.classify(outputs).numpy()
@@ -125,34 +153,43 @@ class Predictor:
         return answer
 
     def _accuracy(self, matrix: Matrix, chosen: np.ndarray, classes: list[str]) -> dict[str, float]:
-        positive, loose = self._preprocessing.positive, self._preprocessing.hints.rules > 1
-        if matrix.labels is None or not (labelled := ~find_unlabelled(matrix.labels, positive or classes)).any():
+        """Returns the accuracy over the rows that have a label, or no score if none has. `matrix` loses the others."""
+        if matrix.labels is None:
+            return {}
+        positive = self._preprocessing.positive
+        labelled = ~find_unlabelled(matrix.labels, positive or classes)
+        if not labelled.any():
             return {}
         matrix.keep(labelled)
+        loose = self._preprocessing.hints.rules > 1  # under the first rules, a label had only one spelling
         targets = Labels(classes, positive, loose).encode(matrix)
         if unknown := int((targets < 0).sum()):
             matrix.notes.append(f"{unknown:,} rows have a label that training did not see")
         return {"accuracy": float(np.mean(targets == chosen[labelled]))}
 
     def _probabilities(self, outputs: torch.Tensor, answer: _Answer) -> np.ndarray:
+        """Turns the model's outputs into probabilities. It may add a warning to the answer."""
         logits = outputs.double().reshape(len(outputs), -1)
         if isinstance(self.model, SigmoidSVM):
             if self._odds_slope is None:
                 answer.warnings.append(
                     "this run is older than calibration, so its probabilities are rough. Train again"
                 )
-            logits = logits * (2 if self._odds_slope is None else self._odds_slope)  # 2 is the slope in its loss
-        if logits.shape[1] == 1:
+            slope = _SVM_LOSS_SLOPE if self._odds_slope is None else self._odds_slope
+            logits = logits * slope
+        if logits.shape[1] == 1:  # a single output is the log-odds of the second class
             logits = torch.cat((torch.zeros_like(logits), logits), dim=1)
         return logits[:, : len(self.classes or ())].softmax(dim=1).numpy()
 
     def _contents(self, data: Any) -> Cells | Matrix:
+        """Reads a file, a DataFrame or an array into the form that the preprocessing takes."""
         if isinstance(data, str | os.PathLike):
             return read_file(Path(data).expanduser(), self._preprocessing.hints, self._dtype, needs_labels=False)
         name = Path("The data")
         if hasattr(data, "columns") and self._preprocessing.columns:
             rows = data.astype(object).where(data.notna(), "").to_numpy().tolist()
-            rows = [list(data.columns)] * bool(self._preprocessing.columns.names) + rows
+            if self._preprocessing.columns.names:
+                rows.insert(0, list(data.columns))
             text = np.array([[str(cell).strip() for cell in row] for row in rows], dtype=StringDType())
             return Cells(name, text, np.arange(len(rows)) + 1)
         features = as_array(data)
@@ -162,15 +199,17 @@ class Predictor:
 
     @torch.no_grad()
     def _outputs(self, features: Any) -> torch.Tensor:
-        features = as_rows(features, self._dtype) if self._takes_rows else features
-        dtype = torch.float64 if self._dtype == np.float64 else torch.float32
-        examples = ResidentExamples(Examples(features, np.zeros(features.shape[0])), dtype, torch.device("cpu"))
+        """Runs the model on preprocessed features, a chunk at a time."""
+        if self._is_built_in:
+            features = as_rows(features, self._dtype)
+        no_targets = np.zeros(features.shape[0])
+        examples = ResidentExamples(Examples(features, no_targets), self._torch_dtype, torch.device("cpu"))
         spans = ProcessGroup().spans(len(examples), self.model.chunk_size or CHUNK_SIZE)
         return torch.cat([self.model(examples.take(span)[0]) for span in spans])
 
 
 def _set_up(module: Any) -> torch.nn.Module:
-    """Lets the user's Lightning module build the layers that it does not build at once."""
+    """Calls the hooks in which a Lightning module may build its layers, and returns the module."""
     try:
         module.setup("fit")
         module.configure_model()
@@ -183,18 +222,24 @@ def _set_up(module: Any) -> torch.nn.Module:
     return module
 
 
-def _errors(matrix: Matrix, predictions: np.ndarray) -> dict[str, float]:
+def _regression_scores(matrix: Matrix, predictions: np.ndarray) -> dict[str, float]:
+    """Returns the RMSE and R² over the rows that have a target, or no score if none has."""
     if matrix.labels is None or predictions.ndim > 1:
         return {}
     targets, given = parse_column(matrix.labels, matrix.decimal)
     if not given.any():
         return {}
-    errors, centred = (targets - predictions)[given], targets[given] - targets[given][0]
-    r2 = r_squared(errors @ errors, centred.sum(), centred @ centred, len(errors))
-    return {"rmse": np.sqrt(np.mean(errors**2))} | ({} if np.isnan(r2) else {"r2": r2})
+    errors = (targets - predictions)[given]
+    shifted = targets[given] - targets[given][0]  # so that a large mean costs the variance no digits
+    scores = {"rmse": np.sqrt(np.mean(errors**2))}
+    r2 = r_squared(errors @ errors, shifted.sum(), shifted @ shifted, len(errors))
+    if not np.isnan(r2):
+        scores["r2"] = r2
+    return scores
 
 
 def _with_warnings(answer: _Answer) -> Any:
+    """Issues the answer's warnings at the user's line of code, and returns its values."""
     for warning in answer.warnings:
         warnings.warn(f"{warning}.", stacklevel=3)
     return answer.values
@@ -207,16 +252,21 @@ def load_predictor(run: str | os.PathLike[str]) -> Predictor:
         run: A run folder, or its checkpoint.
 
     Returns:
-        An object with `predict`, `predict_proba`, `classes` and `model`.
+        A predictor, with the methods `predict` and `predict_proba`, and the attributes `classes` and `model`.
 
     Raises:
-        UserError: If there is no run at that path, or it is damaged.
+        UserError: If there is no run at that path, or if the run is damaged or its weights are not finite.
 
-    Example:
-        After `sdlbfgs-train dataset=file dataset.path=my.csv hydra.run.dir=outputs/my`, on heights and weights:
+    Examples:
+        This run was made by `sdlbfgs-train dataset=file dataset.path=my.csv hydra.run.dir=outputs/my`, from a table
+        of heights and weights.
 
         >>> predictor = load_predictor("outputs/my")
         >>> predictor.predict([[120, 22], [180, 80]])
         ['child', 'adult']
+        >>> predictor.classes
+        ['adult', 'child']
+        >>> predictor.predict_proba([[120, 22]]).shape
+        (1, 2)
     """
     return Predictor(Path(run))

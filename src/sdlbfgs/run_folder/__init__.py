@@ -1,1 +1,1 @@
-"""The files of a run folder: training writes them, and reports read them."""
+"""Defines the files of a run folder, which training writes and reports read."""

@@ -1,4 +1,4 @@
-"""The columns of `metrics.csv`, and their keys in `result.json`."""
+"""Names the columns of `metrics.csv`, and their keys in `result.json`."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ COLUMNS = (
 REGRESSION_COLUMNS = ("test_rmse", "test_r2")  # in a regression on a file
 HELD_OUT_COLUMNS = ("test_loss", "val_loss", "val_accuracy", "test_error")
 OPTIONAL_COLUMNS = REGRESSION_COLUMNS + HELD_OUT_COLUMNS  # follow the others, in the runs that have them
-DIAGNOSTIC_COLUMNS = ("step_norm", "gamma")  # which runs before format 4 lack
+DIAGNOSTIC_COLUMNS = ("step_norm", "gamma")  # runs before format 4 lack these
 OWN_COLUMNS = COLUMNS + OPTIONAL_COLUMNS + DIAGNOSTIC_COLUMNS
 LOGGED = "logged/"  # goes before a name that the module logs, where that name is already ours
 _RESULT_KEYS = (
@@ -56,6 +56,7 @@ def result_key(column: str) -> str:
 
 
 def for_result(row: Row) -> dict[str, Any]:
+    """Returns a row under the keys that it has in `result.json`."""
     return {result_key(column): value for column, value in row.items()}
 
 
@@ -65,4 +66,5 @@ def is_maximized(metric: str, mode: str | None) -> bool:
 
 
 def is_of_test_set(metric: str) -> bool:
+    """Tells whether a metric's name says that it is measured on the test set."""
     return metric.removeprefix(LOGGED).startswith(("test_", "test/"))

@@ -1,4 +1,4 @@
-"""The rules for stored configs: which of them describe the same run, and which keys older formats lack."""
+"""Says which stored configs describe the same run, and which keys the older formats lack."""
 
 import hashlib
 import json
@@ -27,6 +27,7 @@ _OF_MUON = {
     "ns_coefficients": [3.4445, -4.775, 2.0315],
     "adjust_lr_fn": "match_rms_adamw",
 }
+# The same for the keys of one built-in component, under its section and its name.
 LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
     ("optimizer", "sgd"): {"momentum": 0.0, "dampening": 0.0, "nesterov": False, "weight_decay": 0.0},
     ("optimizer", "adam"): _OF_ADAM | {"weight_decay": 0.0, "amsgrad": False},
@@ -39,23 +40,41 @@ LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
 
 
 def flatten(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A nested config under dotted keys, as they are typed on the command line."""
+    """Returns a nested config under dotted keys, as they are typed on the command line."""
     flat = {}
     for key, value in config.items():
-        flat.update(flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value})
+        if isinstance(value, dict):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
     return flat
 
 
 def fingerprint(config: dict[str, Any]) -> str:
-    """Equal for configs that describe the same run."""
-    flat = {key: value for key, value in flatten(config).items() if (key, value) not in LATER_COMMON_KEYS.items()}
-    for (section, name), defaults in LATER_KEYS.items():
-        for key, value in flatten(defaults, f"{section}.").items():
-            if flat.get(f"{section}.name") == name and f"{section}._target_" not in flat and flat.get(key) == value:
-                del flat[key]
-    essential = {
-        key: int(value) if isinstance(value, float) and value.is_integer() else value  # lr=1 is lr=1.0
-        for key, value in flat.items()
-        if key.partition(".")[0] not in INCIDENTAL
-    }
+    """Returns a short digest, which is equal for configs that describe the same run."""
+    essential = {}
+    for key, value in _without_later_defaults(flatten(config)).items():
+        if key.partition(".")[0] not in INCIDENTAL:
+            is_whole = isinstance(value, float) and value.is_integer()
+            essential[key] = int(value) if is_whole else value  # so that lr=1.0 is lr=1
     return hashlib.sha256(json.dumps(essential, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def add_later_defaults(config: dict[str, Any]) -> None:
+    """Gives a stored config the keys that its format lacks, with their defaults."""
+    for (section, name), defaults in LATER_KEYS.items():
+        if config.get(section, {}).get("name") == name and "_target_" not in config[section]:
+            config[section] |= {key: value for key, value in defaults.items() if key not in config[section]}
+    for key, value in LATER_COMMON_KEYS.items():
+        section, _, name = key.rpartition(".")
+        holder = config.get(section, {}) if section else config
+        holder.setdefault(name, value)
+
+
+def _without_later_defaults(flat: dict[str, Any]) -> dict[str, Any]:
+    """Returns a flat config without the keys that earlier formats lack, where those have their defaults."""
+    defaults: dict[str, Any] = dict(LATER_COMMON_KEYS)
+    for (section, name), of_component in LATER_KEYS.items():
+        if flat.get(f"{section}.name") == name and f"{section}._target_" not in flat:
+            defaults |= flatten(of_component, f"{section}.")
+    return {key: value for key, value in flat.items() if key not in defaults or value != defaults[key]}

@@ -1,4 +1,4 @@
-"""The paths of a run's files, with their readers and writers."""
+"""Reads and writes the files of one run folder."""
 
 import csv
 import io
@@ -16,18 +16,13 @@ from filelock import FileLock, Timeout
 
 from sdlbfgs.command_line import hydra_word, program_words
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder.columns import (
-    COUNTS,
-    Row,
-    columns_of,
-    for_result,
-)
-from sdlbfgs.run_folder.configs import LATER_COMMON_KEYS, LATER_KEYS
+from sdlbfgs.run_folder.columns import COUNTS, Row, columns_of, for_result
+from sdlbfgs.run_folder.configs import add_later_defaults
 from sdlbfgs.run_folder.writing import replacing, writing
 from sdlbfgs.spreadsheet import as_text, from_text
 
 FORMAT_VERSION = 4
-RUN = "sdlbfgs"  # the key of a checkpoint that has what is not Lightning's
+RUN = "sdlbfgs"  # the key under which a checkpoint has the run's own state, beside Lightning's
 NO_MATRIX = "The model has no hidden matrix, so AdamW took all the steps."  # ends such a Muon run's message
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the compiled one is ten times as fast
 
@@ -37,7 +32,7 @@ class FolderInUse(UserError):
 
 
 class RunFolder:
-    """The paths of a run's files, with their readers and writers."""
+    """Knows the paths of a run's files, and reads and writes them."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -63,6 +58,7 @@ class RunFolder:
             yield
 
     def resume_command(self) -> str:
+        """Returns the shell command that goes on with this run."""
         return shlex.join([*program_words(), hydra_word("resume", str(self.path))])
 
     def write_config(self, config: dict[str, Any]) -> None:
@@ -70,15 +66,11 @@ class RunFolder:
         _write_text(self.config_file, yaml.safe_dump(versioned, sort_keys=False, allow_unicode=True))
 
     def read_config(self) -> dict[str, Any]:
+        """Returns the config, with defaults for the keys that its format lacks."""
         with _reading(self.config_file) as text:
             config = yaml.load(text, _SAFE_LOADER)
             check_version(config.pop("format_version"), self.config_file)
-            for (section, name), defaults in LATER_KEYS.items():
-                if config.get(section, {}).get("name") == name and "_target_" not in config[section]:
-                    config[section] |= {key: value for key, value in defaults.items() if key not in config[section]}
-            for key, value in LATER_COMMON_KEYS.items():
-                section, _, name = key.rpartition(".")
-                (config.get(section, {}) if section else config).setdefault(name, value)
+            add_later_defaults(config)
             return config
 
     def write_rows(self, rows: list[Row]) -> None:
@@ -91,47 +83,58 @@ class RunFolder:
 
     def append_row(self, row: Row) -> None:
         with writing(self.metrics_file):
-            whole = self.metrics_file.stat().st_size
+            size_before = self.metrics_file.stat().st_size
             try:
                 with self.metrics_file.open("a", newline="") as stream:
                     csv.DictWriter(stream, columns_of([row]), lineterminator="\n").writerow(row)
             except OSError:
-                os.truncate(self.metrics_file, whole)  # a full disk leaves no half row
+                os.truncate(self.metrics_file, size_before)  # a full disk leaves no half row
                 raise
 
     def read_rows(self) -> list[Row]:
         if not self.metrics_file.exists():
             return []
         with _reading(self.metrics_file) as text:
-            return [
-                {from_text(name): int(row[name]) if name in COUNTS else float(row[name]) for name in columns_of([row])}
-                for row in csv.DictReader(io.StringIO(text))
-            ]
+            return [_parse_row(cells) for cells in csv.DictReader(io.StringIO(text))]
 
     def write_result(self, result: dict[str, Any]) -> None:
-        # JSON has no NaN or infinity.
-        plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in result.items()}
-        _write_text(self.result_file, json.dumps({"format_version": FORMAT_VERSION, **plain}, indent=2) + "\n")
+        contents = {"format_version": FORMAT_VERSION} | {key: _for_json(value) for key, value in result.items()}
+        _write_text(self.result_file, json.dumps(contents, indent=2) + "\n")
 
     def write_failure(self, message: str, **details: str) -> None:
-        last_rows: list[Row] = []
+        """Writes the result of a run that failed, with its last row if that can be read."""
+        rows: list[Row] = []
         with suppress(UserError):
-            last_rows = self.read_rows()[-1:]
-        self.write_result({"status": "failed", **for_result(next(iter(last_rows), {})), "message": message, **details})
+            rows = self.read_rows()
+        last_row = rows[-1] if rows else {}
+        self.write_result({"status": "failed", **for_result(last_row), "message": message, **details})
 
     def read_result(self) -> dict[str, Any]:
-        """A run with no result is still going, or was killed."""
+        """Returns the result. A run that is still going, or was killed, has only the status "unfinished"."""
         if not self.result_file.exists():
             return {"status": "unfinished"}
         with _reading(self.result_file) as text:
             result = json.loads(text)
             check_version(result.pop("format_version"), self.result_file)
-            return {"status": result["status"], **result}
+            return {"status": result["status"], **result}  # a result with no status counts as damaged
 
 
 def check_version(version: int, file: Path) -> None:
+    """Refuses a file whose format is newer than this release knows."""
     if version > FORMAT_VERSION:
         raise UserError(f"{file} has format version {version}, from a newer sdlbfgs. Upgrade sdlbfgs to open it.")
+
+
+def _parse_row(cells: dict[str, str]) -> Row:
+    row: Row = {}
+    for name in columns_of([cells]):
+        row[from_text(name)] = int(cells[name]) if name in COUNTS else float(cells[name])
+    return row
+
+
+def _for_json(value: Any) -> Any:
+    """Returns None in place of NaN or infinity, which JSON lacks."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _write_text(file: Path, text: str) -> None:
@@ -141,6 +144,7 @@ def _write_text(file: Path, text: str) -> None:
 
 @contextmanager
 def _reading(file: Path) -> Iterator[str]:
+    """Yields a file's text. An error in reading it, or in parsing it within the block, becomes a `UserError`."""
     try:
         yield file.read_text(encoding="utf-8-sig")
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Writing files, so that a kill or a full disk leaves none half written."""
+"""Writes files so that a kill or a full disk leaves none half written."""
 
 import os
 from collections.abc import Iterator
@@ -28,6 +28,7 @@ def replacing(file: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def writing(file: Path) -> Iterator[None]:
+    """Turns an `OSError` within the block into a `UserError` that names the file."""
     try:
         yield
     except OSError as error:

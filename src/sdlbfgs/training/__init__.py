@@ -1,1 +1,1 @@
-"""From a config to a run folder."""
+"""Trains what a config describes, and writes the run folder."""

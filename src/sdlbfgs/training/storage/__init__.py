@@ -1,1 +1,1 @@
-"""What a run writes, and how it is taken up again."""
+"""Writes a run's checkpoints, folder and W&B log, and reads them back to resume it."""

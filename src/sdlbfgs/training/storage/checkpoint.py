@@ -1,6 +1,7 @@
-"""A checkpoint is Lightning's, with the run's own state under one key.
+"""Saves and loads checkpoints, those of older formats included.
 
-It has tensors and plain values only, so that loading it runs no code.
+A checkpoint is Lightning's, with the run's own state under one key. It has tensors and plain values only, so that
+loading it runs no code.
 """
 
 import zipfile
@@ -12,9 +13,10 @@ import torch
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.folder import RUN, RunFolder, check_version
 from sdlbfgs.run_folder.writing import replacing
-from sdlbfgs.training.storage.migration import from_before_format_4
 
 Checkpoint = dict[str, Any]
+Weights = dict[str, Any]
+_WRAPPED = "module."  # the attribute in which `CustomModel` and `Pinn` hold the user's module
 _RUN_KEYS = {"config", "data", "iterate", "method", "meter", "rows", "ranks"}
 
 
@@ -38,8 +40,9 @@ def load_checkpoint(file: Path) -> Checkpoint:
             intact = archive.testzip() is None
         checkpoint = torch.load(file, map_location="cpu", weights_only=True)
         version = int(checkpoint["format_version"])
-        checkpoint = from_before_format_4(checkpoint) if version < 4 else checkpoint
-    except Exception as error:  # of many kinds, by where the damage is
+        if version < 4:
+            checkpoint = _from_before_format_4(checkpoint)
+    except Exception as error:  # its class depends on where the damage is
         raise damaged from error
     check_version(version, file)
     if not intact or "state_dict" not in checkpoint:
@@ -54,7 +57,8 @@ def locate(path: Path) -> tuple[RunFolder | None, Path]:
     path = path.expanduser().resolve()
     if path.is_file():
         folder = RunFolder(path.parent.parent)
-        return (folder if path.parent.name == "checkpoints" and folder.config_file.exists() else None), path
+        is_in_run_folder = path.parent.name == "checkpoints" and folder.config_file.exists()
+        return (folder if is_in_run_folder else None), path
     folder = RunFolder(path)
     if not folder.config_file.exists() and not folder.checkpoint_file.exists():
         raise UserError(f"{path} holds no run. Name a run folder, the one with config.yaml, or a checkpoint.")
@@ -62,10 +66,74 @@ def locate(path: Path) -> tuple[RunFolder | None, Path]:
 
 
 def trusted_config(folder: RunFolder | None, checkpoint: Checkpoint | None) -> dict[str, Any]:
-    """Returns the run's config. A `_target_` names code to run, so it counts only in config.yaml, which can be read."""
+    """Returns the run's config, from config.yaml if there is one, and else from the checkpoint.
+
+    A `_target_` names code to run. So it is taken only from config.yaml, which the user can read first.
+    """
     if folder and (folder.config_file.exists() or not checkpoint):
         return folder.read_config()
     assert checkpoint
     if "_target_" in repr(checkpoint[RUN]["config"]):
         raise UserError("This run names code of its own by _target_. Name its run folder, with config.yaml in it.")
     return checkpoint[RUN]["config"]
+
+
+def split_off_wrapper(weights: Weights) -> tuple[Weights, Weights]:
+    """Returns the weights of the user's module under its own names, and the others, such as those of a loss.
+
+    A plain module is trained inside one of ours, but its checkpoint should load into the module itself.
+    """
+    own = {name.removeprefix(_WRAPPED): value for name, value in weights.items() if name.startswith(_WRAPPED)}
+    others = {name: value for name, value in weights.items() if not name.startswith(_WRAPPED)}
+    return own, others
+
+
+def with_wrapper(own: Weights, others: Weights) -> Weights:
+    """Joins the two parts that `split_off_wrapper` returns."""
+    return {_WRAPPED + name: value for name, value in own.items()} | others
+
+
+def _from_before_format_4(old: dict[str, Any]) -> Checkpoint:
+    """Returns a checkpoint of formats 1 to 3 in the layout of format 4.
+
+    It keeps its version, since it still lacks Lightning's state.
+    """
+    # The method's state was nested in that of the random draw, and that in the warm start's, if the run had them.
+    method = old["plan"]
+    warm_start = method.get("warm_start")
+    if warm_start:
+        method = method["main"]
+    draw = method.get("draw")
+    if draw:
+        method = method["plan"]
+    warm_steps = warm_start["taken"] if warm_start else 0
+    taken = old["meter"]["step"] - warm_steps  # only some methods had counted their own steps
+
+    weights = old["state_dict"]
+    wrapper: Weights = {}
+    iterate = old["iterate"]
+    if "_target_" in old["config"]["model"]:
+        weights, wrapper = split_off_wrapper(weights)
+        if iterate:
+            iterate, _ = split_off_wrapper(iterate)
+    ranks = [
+        {"random": {"torch": states}, "metrics": {}, "epoch_logs": [], "callback_metrics": {}}
+        for states in old["random"]
+    ]
+    run = {
+        "config": old["config"],
+        "data": old["data"],
+        "meter": old["meter"],
+        "method": {"taken": taken} | method,
+        "warm_start": warm_start,
+        "draw": draw,
+        "diagnostics": {},
+        "iterate": iterate,
+        "odds_slope": old.get("odds_slope"),
+        "rows": old["rows"],
+        "epoch_has_begun": False,
+        "logged": {},
+        "ranks": ranks,
+        "wrapper": wrapper,
+    }
+    return {"format_version": old["format_version"], "state_dict": weights, RUN: run}

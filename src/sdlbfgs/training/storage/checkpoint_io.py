@@ -1,4 +1,4 @@
-"""How Lightning writes and reads a run's checkpoints: whole or not at all, and with nothing in them that runs code."""
+"""Writes and reads a run's checkpoints for Lightning: whole or not at all, and with nothing in them that runs code."""
 
 import os
 from collections import OrderedDict
@@ -14,12 +14,17 @@ from torch import Tensor
 from sdlbfgs.run_folder.folder import FORMAT_VERSION, RUN
 from sdlbfgs.training.loop.build import Problem
 from sdlbfgs.training.methods.foreign_state import restore, snapshot
-from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
-from sdlbfgs.training.storage.wrapper import split_off_wrapper, with_wrapper
+from sdlbfgs.training.storage.checkpoint import (
+    Checkpoint,
+    load_checkpoint,
+    save_checkpoint,
+    split_off_wrapper,
+    with_wrapper,
+)
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device, torch.Size)
 _NOT_FOR_RESUMING = ("hyper_parameters", "datamodule_hyper_parameters", "optimizer_states")
-_LEFT_OUT = object()
+_LEFT_OUT = object()  # stands for a value that has no plain form
 
 
 class CheckpointFiles:
@@ -32,18 +37,22 @@ class CheckpointFiles:
 
     def save_checkpoint(self, checkpoint: Checkpoint, path: str | Path, storage_options: Any = None) -> None:
         contents = {"format_version": FORMAT_VERSION, **checkpoint}
-        run = contents[RUN] = dict(contents.get(RUN, {}), wrapper={})
+        run = dict(contents.get(RUN, {}), wrapper={})
+        contents[RUN] = run
         if self._problem.is_wrapped:
             contents["state_dict"], run["wrapper"] = split_off_wrapper(contents["state_dict"])
-            run["iterate"] = run.get("iterate") and split_off_wrapper(run["iterate"])[0]
+            iterate = run.get("iterate")
+            run["iterate"] = split_off_wrapper(iterate)[0] if iterate else iterate
         elif self._problem.keywords:
             contents.setdefault("hyper_parameters", self._problem.keywords)  # for `load_from_checkpoint`
-        for key in ("hparams_type", "datamodule_hparams_type"):  # OmegaConf's class, where they are now a dict
+        # These may name OmegaConf's class, but the hyperparameters are saved as a plain dict.
+        for key in ("hparams_type", "datamodule_hparams_type"):
             contents.pop(key, None)
         save_checkpoint(Path(path), self._without_objects(contents))
 
     def load_checkpoint(self, path: str | Path, *_: Any, **__: Any) -> Checkpoint:
-        checkpoint, self.loaded = self.loaded, None
+        checkpoint = self.loaded
+        self.loaded = None
         return checkpoint or self.for_module(load_checkpoint(Path(path)))
 
     def for_module(self, checkpoint: Checkpoint) -> Checkpoint:
@@ -53,7 +62,8 @@ class CheckpointFiles:
             checkpoint[key] = restore(None, (), saved, strict=False)
         if self._problem.is_wrapped:
             checkpoint["state_dict"] = with_wrapper(checkpoint["state_dict"], run["wrapper"])
-            run["iterate"] = run["iterate"] and with_wrapper(run["iterate"], {})
+            if run["iterate"]:
+                run["iterate"] = with_wrapper(run["iterate"], {})
         checkpoint.pop("loops", None)
         return checkpoint
 
@@ -64,46 +74,61 @@ class CheckpointFiles:
         """Does nothing, since no file stays open."""
 
     def _without_objects(self, contents: Checkpoint) -> Checkpoint:
-        """Returns what `weights_only=True` loads. Arrays, deques and sets in anyone's state are kept encoded too."""
-        plain, encoded, moved = {}, {}, dict[int, Tensor]()
+        """Returns the contents in a form that `weights_only=True` loads.
+
+        A part that resuming needs, and that holds arrays, deques or sets, also gets an encoded copy which keeps them.
+        """
+        plain = {}
+        encoded = {}
+        on_cpu: dict[int, Tensor] = {}
         for key, value in contents.items():
             left_out: list[tuple[str, Any]] = []
-            if (kept := _plain(value, key, left_out, moved)) is not _LEFT_OUT:
+            kept = _plain(value, key, left_out, on_cpu)
+            if kept is not _LEFT_OUT:
                 plain[key] = kept
             if left_out and key not in (*_NOT_FOR_RESUMING, RUN):
                 encoded[key] = snapshot(value)
-                left_out = [(name, each) for name, each in left_out if snapshot(each)[0] == "object"]
-            for name, each in left_out if key != "optimizer_states" else ():
-                self._note(
-                    f"Note: checkpoints leave out {name}, a {type(each).__name__}, whose loading would run code."
-                )
+                left_out = [(name, part) for name, part in left_out if snapshot(part)[0] == "object"]
+            if key != "optimizer_states":  # the run saves its optimizer in its own state
+                for name, part in left_out:
+                    self._note_left_out(name, part)
         plain[RUN]["encoded"] = encoded
         return plain
 
-    def _note(self, sentence: str) -> None:
+    def _note_left_out(self, name: str, value: Any) -> None:
+        """Tells the user, once in a run, that checkpoints lack this value."""
+        sentence = f"Note: checkpoints leave out {name}, a {type(value).__name__}, whose loading would run code."
         if sentence not in self._noted:
             self._noted.add(sentence)
             print(sentence, flush=True)
 
 
-def _plain(value: Any, name: str, left_out: list[tuple[str, Any]], moved: dict[int, Tensor]) -> Any:
-    """Returns the value as tensors on the CPU and plain values, without the parts that it adds to `left_out`."""
+def _plain(value: Any, name: str, left_out: list[tuple[str, Any]], on_cpu: dict[int, Tensor]) -> Any:
+    """Returns the value as tensors on the CPU and plain values, without the parts that it adds to `left_out`.
+
+    `on_cpu` has each tensor's copy under the tensor's id, so that one which occurs twice is stored once.
+    """
     if type(value) in _PLAIN:
         return value
     if isinstance(value, Tensor):
-        if id(value) not in moved:
-            moved[id(value)] = value.detach().cpu()
-        return moved[id(value)]
-    if isinstance(value, np.generic | os.PathLike):
-        return value.item() if isinstance(value, np.generic) else os.fspath(value)
+        if id(value) not in on_cpu:
+            on_cpu[id(value)] = value.detach().cpu()
+        return on_cpu[id(value)]
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Mapping) and all(type(key) in _PLAIN for key in value):
-        pairs = ((key, _plain(item, f"{name}.{key}", left_out, moved)) for key, item in value.items())
-        kept: Any = (OrderedDict if isinstance(value, OrderedDict) else dict)(p for p in pairs if p[1] is not _LEFT_OUT)
+        kept: Any = OrderedDict() if isinstance(value, OrderedDict) else {}
+        for key, item in value.items():
+            plain_item = _plain(item, f"{name}.{key}", left_out, on_cpu)
+            if plain_item is not _LEFT_OUT:
+                kept[key] = plain_item
         if isinstance(value, OrderedDict) and hasattr(value, "_metadata"):  # the versions of a module's layers
             kept._metadata = value._metadata
         return kept
     if isinstance(value, list | tuple | ListConfig):
-        items = [_plain(item, name, left_out, moved) for item in value]
+        items = [_plain(item, name, left_out, on_cpu) for item in value]
         if any(item is _LEFT_OUT for item in items):
             return _LEFT_OUT
         return tuple(items) if isinstance(value, tuple) else items

@@ -1,4 +1,4 @@
-"""Which code and which data files made a run. The code is this package's, and that of each `_target_`."""
+"""Computes digests of the code and of the data files that made a run."""
 
 import hashlib
 import sys
@@ -16,12 +16,17 @@ _PACKAGE = Path(__file__).parents[2]
 
 
 def code_version(config: Config) -> str:
-    """Such as `sdlbfgs 0.1.0+3fa2c1d9, signum 91be03aa`. It imports nothing."""
-    keys = flatten(config.model_dump(mode="json"))
+    """Returns a digest of this package and of each `_target_`'s modules, none of which it imports.
+
+    An example is `sdlbfgs 0.1.0+3fa2c1d9, signum 91be03aa`.
+    """
+    flat = flatten(config.model_dump(mode="json"))
+    targets = {str(value) for key, value in flat.items() if key.endswith("._target_")}
     files: dict[str, Path] = {}
-    for name in sorted({str(value) for key, value in keys.items() if key.endswith("._target_")}):
-        files |= dict(_modules(name, [*sys.path, *config.code_dirs, str(Path.cwd())]))
-    return ", ".join([_own_version(), *(f"{name} {_digest([file])}" for name, file in files.items())])
+    for target in sorted(targets):
+        files.update(_modules(target, [*sys.path, *config.code_dirs, str(Path.cwd())]))
+    of_targets = [f"{name} {_digest([file])}" for name, file in files.items()]
+    return ", ".join([_own_version(), *of_targets])
 
 
 def files_version(config: Config) -> str | None:
@@ -36,20 +41,21 @@ def files_version(config: Config) -> str | None:
 
 @cache
 def _file_digest(file: Path, size: int, changed: int) -> bytes:
-    """Reads a file once for all the jobs of a sweep, unless its size or the time of its last change differs."""
-    with suppress(OSError), file.open("rb") as stream:  # reading the data says what is wrong with the file
+    """Returns a file's digest. Its size and time of change are only the cache's key, so a sweep reads it once."""
+    with suppress(OSError), file.open("rb") as stream:  # the dataset's loader reports an unreadable file
         return hashlib.file_digest(stream, "sha256").digest()
     return b""
 
 
 @cache
 def _own_version() -> str:
-    """The report is left out, since it changes no result."""
+    """Returns this package's version with a digest of its source. The report is left out, as it changes no result."""
     files = (file for file in sorted(_PACKAGE.rglob("*.py")) if file.relative_to(_PACKAGE).parts[0] != "report")
     return f"sdlbfgs {version('sdlbfgs')}+{_digest(files)}"
 
 
 def _modules(dotted_name: str, path: list[str]) -> Iterator[tuple[str, Path]]:
+    """Yields the name and the file of each package and module along a dotted name, unless it is one of ours."""
     words = dotted_name.split(".")
     for count, word in enumerate(words, start=1):
         spec = PathFinder.find_spec(word, path) if word != "sdlbfgs" else None

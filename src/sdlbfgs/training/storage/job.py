@@ -1,4 +1,4 @@
-"""One run to make."""
+"""Describes one run that is to be made, and this process's place among its ranks."""
 
 import os
 from dataclasses import dataclass
@@ -11,6 +11,8 @@ from sdlbfgs.training.config.schema import Config
 
 @dataclass
 class Job:
+    """Holds all that a process needs to make one run: its config, its folder, and where it starts from."""
+
     config: Config
     folder: RunFolder
     group: str | None = None  # in W&B
@@ -20,6 +22,7 @@ class Job:
     arguments: list[str] | None = None  # of a command that would make this run anew, if they are known
 
     def check_folder_is_free(self) -> None:
+        """Refuses a folder that holds another run."""
         if self.folder.holds_a_run() and not self.continues:
             raise UserError(
                 f"{self.folder.path} already holds a run. Choose another hydra.run.dir, or go on with it: "
@@ -28,9 +31,10 @@ class Job:
 
 
 def node_rank() -> int:
+    """Returns this machine's number, as Lightning, torchrun or Slurm puts it in the environment."""
     return int(os.environ.get("NODE_RANK") or os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID") or 0)
 
 
 def is_first_process() -> bool:
-    """Known before the ranks have met."""
+    """Tells whether this is rank 0. It reads the environment, so it works before the ranks have met."""
     return node_rank() == 0 and int(os.environ.get("LOCAL_RANK") or 0) == 0

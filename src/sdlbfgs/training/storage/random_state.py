@@ -1,4 +1,4 @@
-"""The state of the global random generators, as tensors and plain values."""
+"""Saves and restores the global random generators."""
 
 import random
 from typing import Any
@@ -10,13 +10,17 @@ from sdlbfgs.optim.core.side_effects import RandomState
 
 
 def random_state(device: torch.device) -> dict[str, Any]:
+    """Returns the state of torch's, NumPy's and Python's generators, as tensors and plain values."""
     name, keys, *rest = np.random.get_state()
     numpy = (name, np.asarray(keys).tolist(), *rest)
     return {"torch": RandomState(device).states, "numpy": numpy, "python": random.getstate()}
 
 
 def restore_random_state(device: torch.device, state: dict[str, Any]) -> None:
-    """Restores what there is. A run may go on with another kind of device, and formats before 4 have only torch's."""
+    """Restores the generators whose saved state fits.
+
+    A run may go on with another kind of device, and formats before 4 have only torch's state.
+    """
     own = RandomState(device)
     for generator, saved in zip(own.states, state["torch"], strict=False):
         if generator.shape == saved.shape:

@@ -1,4 +1,4 @@
-"""The W&B run, behind Lightning's `WandbLogger`. `metrics.csv` is the record, and W&B gets a copy of each row."""
+"""Logs a run to W&B through Lightning's `WandbLogger`. `metrics.csv` is the record, and W&B gets a copy."""
 
 import os
 import secrets
@@ -11,11 +11,9 @@ from sdlbfgs.training.storage.job import Job, is_first_process
 
 
 def wandb_logger(lightning: ModuleType, job: Job) -> Any:
-    """Returns a `WandbLogger` of this package of Lightning's, for the job."""
-    kind = type("WandbLogger", (LateStart, lightning.loggers.WandbLogger), {"job": job})
-    return kind(
-        name=job.config.name or job.folder.path.name, save_dir=job.folder.path, project=job.config.wandb.project
-    )
+    """Returns the job's `WandbLogger`. `lightning` is the package that the trainer comes from."""
+    logger_class = type("WandbLogger", (LateStart, lightning.loggers.WandbLogger), {"job": job})
+    return logger_class(name=_run_name(job), save_dir=job.folder.path, project=job.config.wandb.project)
 
 
 class LateStart:
@@ -29,14 +27,15 @@ class LateStart:
     _waiting: tuple[tuple[dict[str, Any], int | None], ...] = ()
 
     @property
-    def _lightnings(self) -> Any:
+    def _base_logger(self) -> Any:
+        """Returns `super()`, untyped, since `WandbLogger` becomes a base class only in `wandb_logger`."""
         return super()
 
     @property
     def experiment(self) -> Any:
         if self._experiment is None and is_first_process():
             self._experiment = _start(self.job)
-        return self._lightnings.experiment
+        return self._base_logger.experiment
 
     def log_metrics(self, metrics: dict[str, Any], step: int | None = None) -> None:
         if self.job.config.wandb.mode != "disabled":
@@ -52,12 +51,18 @@ class LateStart:
             self._experiment.finish(exit_code)
 
     def _send(self) -> None:
-        waiting, self._waiting = self._waiting, ()
+        waiting = self._waiting
+        self._waiting = ()
         for metrics, step in waiting:
-            self._lightnings.log_metrics(metrics, step)
+            self._base_logger.log_metrics(metrics, step)
+
+
+def _run_name(job: Job) -> str:
+    return job.config.name or job.folder.path.name
 
 
 def _start(job: Job) -> Any:
+    """Starts the job's W&B run, and returns it."""
     os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     os.environ.setdefault("WANDB_SILENT", "true")
     import wandb
@@ -65,19 +70,20 @@ def _start(job: Job) -> Any:
     config = job.config
     values = config.model_dump(mode="json")
     values["fingerprint"] = fingerprint(values)  # by which a report finds the run
+    for_filters = {key.replace(".", "_"): value for key, value in flatten(values).items()}
     settings = wandb.Settings(console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True)
     try:
         run = wandb.init(
             mode=config.wandb.mode,
             project=config.wandb.project,
             entity=config.wandb.entity,
-            name=config.name or job.folder.path.name,
+            name=_run_name(job),
             group=job.group,
             id=secrets.token_hex(4) if job.group else None,  # or all jobs of a sweep would share WANDB_RUN_ID
             tags=config.wandb.tags or None,
             notes=config.wandb.notes,
             dir=job.folder.path,
-            config=values | {key.replace(".", "_"): value for key, value in flatten(values).items()},  # for filters
+            config=values | for_filters,
             settings=settings,
             reinit="create_new",
         )

@@ -1,4 +1,4 @@
-"""What the first rank shows and writes while a run goes on."""
+"""Writes a run's rows and shows its progress, on the first rank."""
 
 from contextlib import ExitStack
 
@@ -24,13 +24,13 @@ class Writer:
         cleanup.enter_context(job.folder.locked())
         job.check_folder_is_free()
         if job.config.wandb.mode == "online":
-            _ = logged.wandb.experiment  # which starts it at once, since a login may fail
+            _ = logged.wandb.experiment  # starts W&B now, so that a failed login leaves the folder as it was
         with writing(job.folder.result_file):
             job.folder.result_file.unlink(missing_ok=True)
         config = job.config.model_dump(mode="json")
         job.folder.write_config(config)
         job.folder.write_rows(rows)
-        for logger in logged.loggers[1:]:
+        for logger in logged.loggers[1:]:  # the first is W&B's, which gets the config when it starts
             logger.log_hyperparams(config)
         for row in rows:  # an offline W&B run cannot be reopened, so the new one gets the whole curve
             logged.send_row(row, only_to_wandb=True)
