@@ -1,1 +1,1 @@
-"""From a command line to a checked config, and to the code that it names."""
+"""Turns a command line into a checked config, and finds the code that the config names."""

@@ -1,4 +1,4 @@
-"""The Lightning callbacks and loggers that a config adds to a run."""
+"""Builds the Lightning callbacks and loggers that a config adds to a run."""
 
 from types import ModuleType
 from typing import Any
@@ -19,21 +19,26 @@ _RIVALS = {
 
 
 def own_callbacks(lightning: ModuleType, job: Job) -> list[Any]:
+    """Builds the config's callbacks, and refuses any that would set what the run sets itself."""
     callbacks = _instances(lightning, "callbacks", job.config.callbacks, "Callback", {})
-    for name in (kind.__name__ for callback in callbacks for kind in type(callback).__mro__):
-        if name in _RIVALS:
-            raise UserError(f"The callback {name} would fight the run's own steps. {_RIVALS[name]}")
+    for callback in callbacks:
+        for name in (base.__name__ for base in type(callback).__mro__):
+            if name in _RIVALS:
+                raise UserError(f"The callback {name} would fight the run's own steps. {_RIVALS[name]}")
     return callbacks
 
 
 def own_loggers(lightning: ModuleType, job: Job) -> list[Any]:
+    """Builds the config's loggers, which save in the run folder unless the config says otherwise."""
     return _instances(lightning, "loggers", job.config.loggers, "Logger", {"save_dir": str(job.folder.path)})
 
 
 def place_checkpoints(callbacks: list[Any], folder: RunFolder) -> None:
     """Lets a `ModelCheckpoint` with no folder save beside `last.ckpt`, which stays the run's own."""
     home = str(folder.checkpoint_file.parent.resolve())
-    for callback in (each for each in callbacks if hasattr(each, "dirpath")):
+    for callback in callbacks:
+        if not hasattr(callback, "dirpath"):
+            continue
         callback.dirpath = callback.dirpath or home
         if callback.dirpath == home:
             callback.save_last = False
@@ -42,6 +47,7 @@ def place_checkpoints(callbacks: list[Any], folder: RunFolder) -> None:
 def _instances(
     lightning: ModuleType, group: str, sections: dict[str, Any], base: str, supplied: dict[str, Any]
 ) -> list[Any]:
+    """Builds each section of a group, and checks that it gives an instance of Lightning's class named `base`."""
     instances = []
     for name, section in sections.items():
         if section is None:
@@ -54,7 +60,7 @@ def _instances(
 
 
 def _from_package(lightning: ModuleType, section: dict[str, Any]) -> dict[str, Any]:
-    """Returns the section with a class of Lightning's own taken from the package that the trainer comes from."""
+    """Points a `_target_` in either of Lightning's two packages to the one that the trainer comes from."""
     target = section.get("_target_")
     for package in _PACKAGES:
         if isinstance(target, str) and target.startswith(package):

@@ -68,8 +68,11 @@ SUPPLIED = {
 
 def checked(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
     """Returns a function that builds the component from the supplied arguments. It does no work until then."""
-    if kind != "dataset":
-        return _builder(kind, section)
+    return _dataset_builder(section) if kind == "dataset" else _builder(kind, section)
+
+
+def _dataset_builder(section: dict[str, Any]) -> Callable[..., Any]:
+    """Returns a function that loads the dataset, and sets aside the validation set that `val_fraction` asks for."""
     options = dict(section)
     try:
         fraction = TypeAdapter(Share).validate_python(options.pop("val_fraction", 0))
@@ -78,12 +81,13 @@ def checked(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
             f"dataset.val_fraction={section['val_fraction']} is not valid: it should be from 0 to below 1."
         ) from error
     if "_target_" in section and takes_val_fraction(section):
-        return _builder(kind, section)
-    load = _builder(kind, options)
+        return _builder("dataset", section)
+    load = _builder("dataset", options)
     return lambda **supplied: load(**supplied).with_validation(fraction, supplied["seed"])
 
 
 def _builder(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
+    """Checks a section against the signature of the function that it names, and binds its values to that function."""
     if "_target_" in section and kind in OWN:
         return OWN[kind](section)
     options = dict(section)
@@ -92,13 +96,19 @@ def _builder(kind: str, section: dict[str, Any]) -> Callable[..., Any]:
         raise UserError(f"Unknown {kind} {name!r}. Choose from {', '.join(BUILT_IN[kind])}.")
     build = resolve_name(BUILT_IN[kind][name])
     parameters = inspect.signature(build).parameters
-    fields: dict[str, Any] = {
-        key: (parameter.annotation, ... if parameter.default is parameter.empty else parameter.default)
-        for key, parameter in parameters.items()
-        if key not in SUPPLIED[kind]
-    }
+    fields: dict[str, Any] = {}
+    for key, parameter in parameters.items():
+        if key not in SUPPLIED[kind]:
+            default = ... if parameter.default is parameter.empty else parameter.default  # to pydantic, ... is required
+            fields[key] = (parameter.annotation, default)
+    schema = create_model(kind, __config__=STRICT, **fields)
     try:
-        values = dict(create_model(kind, __config__=STRICT, **fields)(**options))
+        values = dict(schema(**options))
     except ValidationError as error:
         raise UserError(explain(error, f"{kind}.")) from error
-    return lambda **supplied: build(**values, **{key: value for key, value in supplied.items() if key in parameters})
+
+    def make(**supplied: Any) -> Any:
+        wanted = {key: value for key, value in supplied.items() if key in parameters}
+        return build(**values, **wanted)
+
+    return make

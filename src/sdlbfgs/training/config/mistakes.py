@@ -1,4 +1,4 @@
-"""Hydra's errors in one line each, with what was probably meant."""
+"""Puts Hydra's errors into one line each, with what was probably meant."""
 
 import difflib
 import re
@@ -11,9 +11,10 @@ from hydra.errors import MissingConfigException, OverrideParseException
 
 from sdlbfgs.command_line import hydra_word
 from sdlbfgs.run_folder.configs import flatten
-from sdlbfgs.training.config.composing import CONFIG_DIR, unknown_key
+from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import RIVAL_ARGUMENTS, refusal_of_rival
 
+# What other tools call our keys.
 _OTHER_NAMES = {
     **dict.fromkeys(("epochs", "max_epochs", "n_epochs", "num_epochs"), "budget.passes"),
     **dict.fromkeys(("max_steps", "iterations", "max_iter"), "budget.steps"),
@@ -21,15 +22,18 @@ _OTHER_NAMES = {
     **dict.fromkeys(("batch", "bs"), "batch_size"),
     "steps": "budget.steps",
 }
+# The choices that need an extra of this package, by their group and the first word of their name.
 _EXTRAS = {("hydra/sweeper", "optuna"): "optuna", ("hydra/launcher", "submitit"): "slurm"}
 
 
 def one_line(error: Exception, arguments: Sequence[str] = ()) -> str:
-    """`arguments` are those of the command."""
-    given = dict(argument.partition("=")[::2] for argument in arguments)
+    """Returns an error as one line, with advice where there is some. `arguments` are those of the command."""
+    given = {key: value for key, _, value in (argument.partition("=") for argument in arguments)}
     first_line = str(error).strip().partition("\n")[0]
-    if isinstance(error, MissingConfigException) and (advice := _on_missing_choice(error, given)):
-        return advice
+    if isinstance(error, MissingConfigException):
+        advice = _on_missing_choice(error, given)
+        if advice:
+            return advice
     if isinstance(error, OverrideParseException):
         return f"Cannot read {error.override!r}. Write key=value, and quote a value with symbols: \"key='a b'\"."
     if key := unknown_key(error):
@@ -39,10 +43,25 @@ def one_line(error: Exception, arguments: Sequence[str] = ()) -> str:
     return first_line
 
 
+def unknown_key(error: Exception) -> str | None:
+    """Returns the key that Hydra could not override, or None for any other error."""
+    match = re.match(r"Could not override '([^']*)'", str(error))
+    return match[1] if match else None
+
+
+def _group_and_choice(config_path: str, given: dict[str, str]) -> tuple[str, str]:
+    """Splits a path such as `optimizer/sgd`. Either part may have slashes, so the command's keys say where."""
+    groups = [key for key in given if config_path.startswith(f"{key}/")]
+    group = max(groups, key=len, default="")
+    if group:
+        return group, config_path.removeprefix(f"{group}/")
+    group, _, choice = config_path.rpartition("/")
+    return group, choice
+
+
 def _on_missing_choice(error: MissingConfigException, given: dict[str, str]) -> str | None:
-    missing = error.missing_cfg_file or ""
-    group = next((key for key in sorted(given, key=len)[::-1] if missing.startswith(f"{key}/")), None)
-    group, name = (group, missing[len(group) + 1 :]) if group else missing.rpartition("/")[::2]
+    """Returns advice on a `group=name` that has no config file, or None if there is none to give."""
+    group, name = _group_and_choice(error.missing_cfg_file or "", given)
     if extra := _EXTRAS.get((group, name.partition("_")[0])):
         return f"{group}={name} needs the extra '{extra}'. In a clone, run: pip install '.[{extra}]'"
     if group == "dataset" and (re.search(r"[./\\]", name) or Path(name).is_file()):
@@ -51,12 +70,17 @@ def _on_missing_choice(error: MissingConfigException, given: dict[str, str]) -> 
         return f"{group}={name} names a class. Write: {group}=custom {group}._target_={name}"
     if not error.options:
         return None
-    other = " For any other, write: optimizer=custom optimizer._target_=torch.optim.AdamW" * (group == "optimizer")
-    return f"Unknown {group} {name!r}. Choose from {', '.join(error.options)}.{other}"
+    advice = f"Unknown {group} {name!r}. Choose from {', '.join(error.options)}."
+    if group == "optimizer":
+        advice += " For any other, write: optimizer=custom optimizer._target_=torch.optim.AdamW"
+    return advice
 
 
 def _on_unknown_key(key: str, given: dict[str, str]) -> str:
-    owners, (group, _, _), last = _owners(), key.partition("."), key.rpartition(".")[2]
+    """Returns advice on a key that the composed config lacks."""
+    owners = _owners()
+    group = key.partition(".")[0]
+    last = key.rpartition(".")[2]
     if key != group and "custom" in given.get(group, "").split(","):
         return f"{key} is not a key of {group}=custom. To pass it on to your class, write +{key}."
     if key in owners:
@@ -68,16 +92,18 @@ def _on_unknown_key(key: str, given: dict[str, str]) -> str:
     alike = [known for known in owners if known.rpartition(".")[2] == last and ".suggested." not in known]
     near = difflib.get_close_matches(key, owners, n=1, cutoff=0.8)
     meant = [_OTHER_NAMES[last]] if last in _OTHER_NAMES else alike or near
-    return f"Unknown key {key}. " + (
-        f"Did you mean {' or '.join(meant)}?" if meant else "Run with --help for the keys."
-    )
+    if meant:
+        return f"Unknown key {key}. Did you mean {' or '.join(meant)}?"
+    return f"Unknown key {key}. Run with --help for the keys."
 
 
 def _owners() -> dict[str, list[str]]:
-    """Each key, and the choices that have it."""
+    """Returns each key of the built-in configs, with the choices that have it."""
     owners: dict[str, list[str]] = {}
     for file in sorted([*CONFIG_DIR.glob("*.yaml"), *CONFIG_DIR.glob("*/*.yaml")]):
         group = "" if file.parent == CONFIG_DIR else file.parent.name
-        for key in (group, *flatten(yaml.safe_load(file.read_text("utf-8")), f"{group}." if group else "")):
+        prefix = f"{group}." if group else ""
+        keys = flatten(yaml.safe_load(file.read_text("utf-8")), prefix)
+        for key in (group, *keys):
             owners.setdefault(key, []).append(file.stem)
     return owners

@@ -1,4 +1,4 @@
-"""The types and ranges of the config. Each optimizer, schedule, dataset and model states its own in its signature."""
+"""Declares the config's types and ranges. An optimizer, schedule, dataset or model has its own in its signature."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
@@ -38,6 +38,8 @@ RIVAL_ARGUMENTS = {
 
 
 class Section(BaseModel):
+    """A section of the config refuses unknown keys, and numbers that are not finite."""
+
     model_config = STRICT
 
 
@@ -48,9 +50,13 @@ class Budget(Section):
     seconds: PositiveFloat | None = None
 
     def max_sfo(self, train_size: int) -> int | None:
-        passes = self.passes or (None if self.sfo or self.steps or self.seconds else DEFAULT_PASSES)
-        by_passes = None if passes is None else int(round(passes * train_size, 6))
-        return min((limit for limit in (self.sfo, by_passes) if limit is not None), default=None)
+        """Returns the tighter of the limits in SFO calls and in passes, or None if only steps or seconds count."""
+        has_limit = self.sfo or self.passes or self.steps or self.seconds
+        passes = self.passes if has_limit else DEFAULT_PASSES
+        limits = [] if self.sfo is None else [self.sfo]
+        if passes is not None:
+            limits.append(int(round(passes * train_size, 6)))  # rounded first, or 0.29 * 100 would give 28
+        return min(limits, default=None)
 
 
 class WarmStart(Section):
@@ -82,13 +88,13 @@ class Wandb(Section):
         refused = [character for character in "/\\#?%:" if character in self.project]
         if self.mode != "disabled" and (refused or len(self.project) > 128):
             fault = f"has the character '{refused[0]}'" if refused else "is over 128 characters long"
-            team = " A team goes in wandb.entity." * ("/" in refused)
+            team = " A team goes in wandb.entity." if "/" in refused else ""
             raise UserError(f"wandb.project={self.project} {fault}, which W&B refuses. Choose another name.{team}")
         return self
 
 
 class Trainer(Section):
-    """The arguments of Lightning's `Trainer`. Any that the user adds are passed on."""
+    """Holds the arguments of Lightning's `Trainer`. Any that the user adds are passed on."""
 
     model_config = STRICT | ConfigDict(extra="allow")
 
@@ -129,11 +135,15 @@ class Tune(Section):
 
 
 class StudySize(Section):
+    """Holds the keys of `tune` that size a study, and that no single run keeps."""
+
     trials: Annotated[int, Field(gt=0, le=10_000)]
     seeds: Annotated[int, Field(gt=0, le=1000)]
 
 
 class Config(Section):
+    """Holds one run's checked config. The sections that are plain dicts are checked when they are built."""
+
     name: str | None
     optimizer: dict[str, Any]
     schedule: dict[str, Any]
@@ -159,6 +169,7 @@ class Config(Section):
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:
+    """Returns the checked config, or raises a `UserError` on its first fault."""
     try:
         return Config.model_validate(values)
     except ValidationError as error:
@@ -166,11 +177,15 @@ def parse_config(values: Mapping[str, Any]) -> Config:
 
 
 def refusal_of_rival(argument: str) -> str:
+    """Returns the message that refuses one of the `RIVAL_ARGUMENTS`."""
     return f"trainer.{argument} would fight the framework, which sets that itself. {RIVAL_ARGUMENTS[argument]}"
 
 
 def mode_of(metric: Any, given: Any, key: str = "tune.mode") -> str:
-    """Returns "min" or "max". Our columns have their own direction, and a logged metric needs the one in `key`."""
+    """Returns "min" or "max", whichever is better for the metric.
+
+    Our columns have their own direction. A logged metric needs `given`, which is the value of the config's `key`.
+    """
     if metric in OWN_COLUMNS:
         own = "max" if metric in MAXIMIZED else "min"
         if given not in (None, own):

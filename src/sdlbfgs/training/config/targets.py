@@ -1,4 +1,4 @@
-"""The user's own model, dataset and optimizer, which a config names by `_target_`."""
+"""Builds the user's own model, dataset and optimizer, which a config names by `_target_`."""
 
 import difflib
 import inspect
@@ -30,25 +30,23 @@ _OF_THE_OBJECTIVE = ("name", "loss", "l2")  # keys of `model` that its target do
 
 def add_code_dirs(config: Config) -> None:
     """Puts the user's folders last on the path, so that nothing in them hides an installed package."""
-    if (
-        config.callbacks
-        or config.loggers
-        or any("_target_" in s for s in (config.model, config.dataset, config.optimizer))
-    ):
+    has_target = any("_target_" in section for section in (config.model, config.dataset, config.optimizer))
+    if has_target or config.callbacks or config.loggers:
         sys.path += [path for path in (*config.code_dirs, str(Path.cwd())) if path not in sys.path]
 
 
 def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
+    """Finds a custom dataset's target, and returns the function that loads it."""
     options = {key: value for key, value in section.items() if key != "name"}
     target = _find("dataset", options["_target_"])
 
     def load(**supplied: Any) -> Any:
         parts = _call("dataset", target, options, {key: supplied[key] for key in ("data_dir", "seed")})
-        title, stored = str(section.get("name") or options["_target_"]), supplied.get("stored")
+        title = str(section.get("name") or options["_target_"])
         try:
             if is_data_module(parts) and not isinstance(parts, nn.Module) and "attach" in supplied:
                 supplied["attach"](parts)
-            return as_dataset(parts, title, supplied["seed"], supplied["dtype"], stored)
+            return as_dataset(parts, title, supplied["seed"], supplied["dtype"], supplied.get("stored"))
         except UserError:
             raise
         except Exception as error:
@@ -58,14 +56,22 @@ def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
 
 
 def takes_val_fraction(section: dict[str, Any]) -> bool:
-    """A target that has this argument makes its own validation set. At 0 it keeps its default, if it has one."""
-    own = _parameters(_find("dataset", section["_target_"])).get("val_fraction")
-    return own is not None and (bool(section.get("val_fraction")) or own.default is own.empty)
+    """Tells whether a dataset's target gets `val_fraction`, and so makes its own validation set.
+
+    It does if it has that argument, except that a fraction of 0 does not replace the argument's default.
+    """
+    target = _find("dataset", section["_target_"])
+    parameter = _parameters(target).get("val_fraction")
+    if parameter is None:
+        return False
+    return bool(section.get("val_fraction")) or parameter.default is parameter.empty
 
 
 def own_model(section: dict[str, Any]) -> Callable[..., Any]:
+    """Checks a custom model's section, and returns the function that builds the module to train."""
     options = {key: value for key, value in section.items() if key not in _OF_THE_OBJECTIVE}
-    target, loss = _find("model", options["_target_"]), _loss(section.get("loss"))
+    target = _find("model", options["_target_"])
+    loss = _loss(section.get("loss"))
     try:
         l2 = TypeAdapter(NonNegativeFloat).validate_python(section.get("l2", 0))
     except ValidationError as error:
@@ -89,7 +95,8 @@ def model_keywords(section: dict[str, Any], supplied: dict[str, Any]) -> dict[st
     names = _parameters(_find("model", section["_target_"]))
     given = {key: value for key, value in section.items() if key not in _OF_THE_OBJECTIVE and not key.startswith("_")}
     plain = {key: value for key, value in given.items() if "_target_" not in repr(value)}
-    return {key: supplied[key] for key in _FROM_THE_DATA if key in names and key not in given} | plain
+    from_the_data = {key: supplied[key] for key in _FROM_THE_DATA if key in names and key not in given}
+    return from_the_data | plain
 
 
 def instance_of(key: str, section: dict[str, Any], supplied: dict[str, Any]) -> Any:
@@ -98,7 +105,7 @@ def instance_of(key: str, section: dict[str, Any], supplied: dict[str, Any]) -> 
 
 
 def _trains_itself(module: nn.Module) -> bool:
-    """Tells whether it is a Lightning module that says what its loss is."""
+    """Tells whether the module is a Lightning module that defines its own loss."""
     if isinstance(module, ClosureModule):
         return True
     if "training_step" not in own_methods(module):
@@ -115,7 +122,7 @@ def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
     """Checks a custom optimizer's section, and returns the function that builds its method."""
     name = section["_target_"]
     target = _find("optimizer", name)
-    # A class that has a keyword of a switch's name gets that too.
+    # The target gets all other keys. That includes a switch, if the target has a keyword of that name.
     ours = {"name", "full_batch", *(key for key in CUSTOM_SWITCHES if key not in _parameters(target))}
     options = {key: value for key, value in section.items() if key not in ours}
     if options.get("lr") is None:
@@ -146,40 +153,53 @@ def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
 def _named_parameters(setting: Setting) -> list[tuple[str, Any]]:
     """Returns the parameters under the names that the user's own module gives them."""
     module: Any = setting.module.module if type(setting.module) in (CustomModel, Pinn) else setting.module
-    names = {id(weight): name for each in (setting.module, module) for name, weight in each.named_parameters()}
+    names = {id(weight): name for name, weight in setting.module.named_parameters()}  # with those of a loss
+    names |= {id(weight): name for name, weight in module.named_parameters()}
     return [(names[id(weight)], weight) for weight in setting.parameters]
 
 
 def _check_keywords(name: str, target: Any, keys: list[str]) -> None:
-    """Many optimizers take `**kwargs` and ignore them, so there a near miss of a known keyword is refused too."""
-    classes = [base for base in getattr(target, "__mro__", ()) if base not in (Optimizer, object)]
-    functions = [base.__init__ for base in classes if "__init__" in vars(base)]
-    signatures = [
-        list(inspect.signature(each).parameters.values())[1 + bool(functions) :] for each in functions or [target]
-    ]
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in signatures[0])
-    known = [
-        each.name
-        for parameters in (signatures if takes_any else signatures[:1])
-        for each in parameters
-        if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)
-    ]
-    for key in (key for key in keys if key not in known):
+    """Refuses a key that the optimizer does not take.
+
+    Many optimizers take `**kwargs` and ignore them, so there a near miss of a known keyword is refused too.
+    """
+    known, takes_any = _keywords_of(target)
+    for key in keys:
+        if key in known:
+            continue
         near = difflib.get_close_matches(key, known, n=1, cutoff=0.85)
         if near or not takes_any:
             remedy = f"Did you mean {near[0]}?" if near else f"Its keywords are: {', '.join(dict.fromkeys(known))}."
             raise UserError(f"{name} has no keyword {key!r}. {remedy}")
 
 
+def _keywords_of(target: Any) -> tuple[list[str], bool]:
+    """Returns an optimizer's keywords, and whether it takes `**kwargs`. If it does, those of its bases count too."""
+    classes = [base for base in getattr(target, "__mro__", ()) if base not in (Optimizer, object)]
+    constructors = [base.__init__ for base in classes if "__init__" in vars(base)]
+    skipped = 2 if constructors else 1  # `self` if there is one, and the parameters to optimize
+    signatures = [list(inspect.signature(each).parameters.values())[skipped:] for each in constructors or [target]]
+    arguments = signatures[0]
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in arguments)
+    if takes_any:
+        arguments = [each for signature in signatures for each in signature]
+    keywords = [each.name for each in arguments if each.kind not in (each.VAR_KEYWORD, each.VAR_POSITIONAL)]
+    return keywords, takes_any
+
+
 def _loss(section: Any) -> Any:
+    """Returns the loss that `model.loss` names: an instance of a class, or a function with its keys bound."""
     if section is None:
         return None
     options = section if isinstance(section, dict) else {"_target_": section}
     target = _find("model.loss", options.get("_target_"))
-    return _call("model.loss", target, options if inspect.isclass(target) else options | {"_partial_": True}, {})
+    if not inspect.isclass(target):
+        options = options | {"_partial_": True}
+    return _call("model.loss", target, options, {})
 
 
 def _find(key: str, name: Any) -> Any:
+    """Imports the class or function with this dotted name. `key` is its section, for the messages."""
     if not isinstance(name, str):
         raise UserError(f"{key}._target_ needs a value: the dotted name of a class or a function.")
     logging.getLogger("hydra.utils").disabled = True  # it would log the error that we report
@@ -193,6 +213,7 @@ def _find(key: str, name: Any) -> Any:
 
 
 def _parameters(target: Any) -> Mapping[str, inspect.Parameter]:
+    """Returns the target's parameters, or none if its signature cannot be read."""
     try:
         return inspect.signature(target).parameters
     except (TypeError, ValueError):
@@ -200,9 +221,10 @@ def _parameters(target: Any) -> Mapping[str, inspect.Parameter]:
 
 
 def _call(key: str, target: Any, options: dict[str, Any], supplied: dict[str, Any]) -> Any:
-    """The target gets those of the supplied arguments that it names and the config does not set."""
+    """Calls the target with its options, and with those supplied arguments that it names and the options lack."""
     names = _parameters(target).keys() - options.keys()
+    wanted = {name: value for name, value in supplied.items() if name in names}
     try:
-        return hydra.utils.instantiate(options, _convert_="all", **{k: v for k, v in supplied.items() if k in names})
+        return hydra.utils.instantiate(options, _convert_="all", **wanted)
     except Exception as error:
         raise UserError(f"{key}._target_={options['_target_']} failed ({reason(error)}). Check its keys.") from error

@@ -1,1 +1,1 @@
-"""Many processes: the ranks of a run, and the runs of a sweep."""
+"""Launches the ranks of a run, and the runs of a sweep."""

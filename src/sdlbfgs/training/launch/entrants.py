@@ -1,4 +1,4 @@
-"""The entrants of a study. Each is one method on one problem, with its trials and its seeds."""
+"""Works out the entrants of a study. Each is one method on one problem, with its trials and its seeds."""
 
 import itertools
 from dataclasses import dataclass
@@ -9,9 +9,10 @@ from pydantic import ValidationError
 from sdlbfgs.command_line import hydra_quoted, hydra_value
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.configs import OF_THE_PROBLEM, fingerprint, flatten
+from sdlbfgs.training.config.arguments import key_of
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import StudySize, explain
-from sdlbfgs.training.launch.planning import PlannedJob, Planner, key_of
+from sdlbfgs.training.launch.planning import PlannedJob, Planner
 from sdlbfgs.training.launch.space import Dimension, dimensions_of, has_key, points
 
 DEFAULT_LR = 0.01  # the middle of the range for a custom optimizer whose config has neither a space nor an lr
@@ -22,7 +23,7 @@ Drawn = list[dict[str, Any]]  # for each key of a trial: the key, its range and 
 
 @dataclass
 class Entrant:
-    """One method on one problem."""
+    """Holds the plan for one method on one problem: the settings to try, and the seeds to rank the best on."""
 
     job: PlannedJob  # before any key is drawn, on the seed of the trials
     trials: list[Drawn]  # none, if the method has nothing to tune
@@ -35,8 +36,10 @@ class Entrant:
 
     def overrides(self, stage: str, drawn: Drawn, seed: int) -> list[str]:
         """Returns the overrides of one run, which records its part in the study for the report."""
-        words = [f"{each['key']}={hydra_value(each['value'])}" for each in drawn]
-        words = [word if has_key(self.job.values, key_of(word)) else f"++{word}" for word in words]
+        words = []
+        for each in drawn:
+            prefix = "" if has_key(self.job.values, each["key"]) else "++"
+            words.append(f"{prefix}{each['key']}={hydra_value(each['value'])}")
         record = [f"++tune.stage={stage}", f"++tune.searched={hydra_value(drawn)}"]
         return [*self.job.overrides, *words, f"seed={seed}", *record]
 
@@ -46,14 +49,16 @@ def entrants_of(jobs: list[PlannedJob], planner: Planner) -> list[Entrant]:
     by_overrides: dict[tuple[str, ...], list[PlannedJob]] = {}
     for job in jobs:
         by_overrides.setdefault(_without_seed(job), []).append(job)
-    firsts = [seeds[0] for seeds in by_overrides.values()]
-    return [
-        _entrant(_told_apart(first, firsts, planner), [job.values["seed"] for job in others])
-        for first, *others in by_overrides.values()
-    ]
+    firsts = [on_all_seeds[0] for on_all_seeds in by_overrides.values()]
+    entrants = []
+    for first, *others in by_overrides.values():
+        named = _told_apart(first, firsts, planner)
+        entrants.append(_entrant(named, [job.values["seed"] for job in others]))
+    return entrants
 
 
 def _entrant(job: PlannedJob, other_seeds: list[int]) -> Entrant:
+    """Draws a job's trials and chooses its seeds. `other_seeds` are those that the command lists after the first."""
     assert job.study
     try:
         size = StudySize.model_validate(job.study.size)
@@ -68,7 +73,8 @@ def _entrant(job: PlannedJob, other_seeds: list[int]) -> Entrant:
     dimensions = dimensions_of(search, job.values)
     for dimension in dimensions:
         _check_key(dimension, job.values)
-    if fixed := [each for each in dimensions if _is_fixed(each.key, job.overrides)]:
+    fixed = [each for each in dimensions if _is_fixed(each.key, job.overrides)]
+    if fixed:
         remarks.append(f"{name} keeps the {' and '.join(each.key for each in fixed)} that the command gives.")
     dimensions = [each for each in dimensions if each not in fixed]
     trials = _trials(dimensions, job.values["optimizer"], size.trials)
@@ -79,9 +85,10 @@ def _entrant(job: PlannedJob, other_seeds: list[int]) -> Entrant:
         remarks.append(f"{name} has no search space, so only its lr is tuned, from {low:g} to {high:g}.")
     if 0 < len(trials) < size.trials:
         remarks.append(f"The search space of {name} has only {len(trials)} settings.")
-    first = job.values["seed"]
-    seeds = [seed for seed in dict.fromkeys(other_seeds) if seed != first]
-    return Entrant(job, trials, seeds or [first + 1 + k for k in range(size.seeds)], remarks)
+    trial_seed = job.values["seed"]
+    listed = [seed for seed in dict.fromkeys(other_seeds) if seed != trial_seed]
+    following = [trial_seed + 1 + k for k in range(size.seeds)]
+    return Entrant(job, trials, listed or following, remarks)
 
 
 def _default_space(optimizer: dict[str, Any]) -> dict[str, Any]:
@@ -104,7 +111,8 @@ def _check_key(dimension: Dimension, config: dict[str, Any]) -> None:
     fault = f"The search space of {optimizer['name']} has the key {name if section == 'optimizer' else dimension.key}"
     if section != "optimizer" or "_target_" not in optimizer or "." in name:
         known = ", ".join(key for key in config[section] if key not in ("name", "_target_")) if name else ""
-        raise UserError(f"{fault}, which its config lacks. Remove it{f', or choose from {known}' * bool(known)}.")
+        remedy = f"Remove it, or choose from {known}." if known else "Remove it."
+        raise UserError(f"{fault}, which its config lacks. {remedy}")
     try:
         checked("optimizer", optimizer | {name: dimension.values[0]})
     except UserError as error:
@@ -120,11 +128,13 @@ def _is_fixed(key: str, overrides: list[str]) -> bool:
 
 def _trials(dimensions: list[Dimension], optimizer: dict[str, Any], count: int) -> list[Drawn]:
     """Returns the first distinct settings of the sequence, so that a greater count only adds to them."""
+    if not dimensions:
+        return []
     found: dict[str, Drawn] = {}
-    for values in itertools.islice(points(dimensions), count * _DRAWS_FOR_A_TRIAL) if dimensions else ():
+    for values in itertools.islice(points(dimensions), count * _DRAWS_FOR_A_TRIAL):
         setting = {dimension.key: value for dimension, value in zip(dimensions, values, strict=True)}
         if "_target_" not in optimizer and setting.get("optimizer.adaptive", optimizer.get("adaptive")):
-            setting.pop("optimizer.delta", None)  # it plays no part there
+            setting.pop("optimizer.delta", None)  # the adaptive rule ignores it
         if setting:
             found[repr(setting)] = [
                 {"key": each.key, each.kind: each.values, "value": setting[each.key]}
@@ -138,7 +148,11 @@ def _trials(dimensions: list[Dimension], optimizer: dict[str, Any], count: int) 
 
 def _told_apart(job: PlannedJob, jobs: list[PlannedJob], planner: Planner) -> PlannedJob:
     """Names a job after what sets it apart, if another on its problem would have the same name in the report."""
-    namesakes = [each for each in jobs if _method_name(each) == _method_name(job) and _problem(each) == _problem(job)]
+    namesakes = [
+        each
+        for each in jobs
+        if _method_name(each) == _method_name(job) and _problem_digest(each) == _problem_digest(job)
+    ]
     own = [word for word in _without_seed(job) if not all(word in each.overrides for each in namesakes)]
     if not own:
         return job
@@ -151,7 +165,8 @@ def _method_name(job: PlannedJob) -> str:
     return " ".join(str(name) for name in (job.values["name"], job.values["optimizer"].get("name")) if name)
 
 
-def _problem(job: PlannedJob) -> str:
+def _problem_digest(job: PlannedJob) -> str:
+    """Returns a digest that is equal for jobs on the same problem with the same budget."""
     return fingerprint({key: value for key, value in flatten(job.values).items() if key.startswith(OF_THE_PROBLEM)})
 
 

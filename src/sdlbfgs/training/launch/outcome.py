@@ -1,4 +1,4 @@
-"""One job of a sweep, and what it tells the sweeper."""
+"""Runs one job of a sweep, and tells the sweeper how it ended."""
 
 import gc
 import math
@@ -24,7 +24,10 @@ ENDED = ("finished", "diverged")
 
 
 class Outcome(float):
-    """The run's `tune.metric`, or the worst value if it did not finish. It is a number, as Hydra's sweepers expect."""
+    """Says how a job ended. It is a number, as Hydra's sweepers expect.
+
+    That number is the run's `tune.metric`, or the worst possible value if the run did not finish.
+    """
 
     status: str
     message: str
@@ -33,31 +36,34 @@ class Outcome(float):
 
     @classmethod
     def of(cls, result: dict[str, Any], tune: dict[str, Any]) -> "Outcome":
+        """Returns the outcome of a run, from its result and its config's `tune` section."""
         value = result.get(result_key(tune["metric"])) if result["status"] == "finished" else None
         worst = -math.inf if is_maximized(tune["metric"], tune["mode"]) else math.inf
         outcome = cls(value if value is not None and math.isfinite(value) else worst)
-        outcome.status, outcome.message = result["status"], result.get("message", "")
+        outcome.status = result["status"]
+        outcome.message = result.get("message", "")
         return outcome
 
 
 def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, arguments: list[str]) -> Outcome:
-    """Whatever goes wrong is recorded, so that the other jobs go on."""
+    """Makes, resumes or reuses one run of a sweep. Whatever goes wrong is recorded, so that the other jobs go on."""
     name = os.path.relpath(folder.path, sweep_dir)
     tune = values["tune"]
     try:
         config = parse_config(values)
         values = config.model_dump(mode="json")
         if folder.holds_a_run() and fingerprint(folder.read_config()) != fingerprint(values):
-            print(f"{name}: {(message := 'holds a run with another config. Choose another hydra.sweep.dir.')}")
+            message = "holds a run with another config. Choose another hydra.sweep.dir."
+            print(f"{name}: {message}")
             return Outcome.of({"status": "failed", "message": message}, tune)
-        if (result := folder.read_result())["status"] in ENDED:
+        result = folder.read_result()
+        if result["status"] in ENDED:
             return _reused(result, config, folder, name)
         group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
         checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
         signal = find_requeue_signal()
-        result = run_job(
-            Job(config, folder, group, checkpoint, continues=True, requeue_signal=signal, arguments=arguments)
-        )
+        job = Job(config, folder, group, checkpoint, continues=True, requeue_signal=signal, arguments=arguments)
+        result = run_job(job)
         shown = f"objective {result['train_loss']:.6g}" + _warning_in_short(result)
     except FolderInUse as error:
         shown = str(error)
@@ -67,8 +73,9 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, ar
         shown = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
         result = {"status": "failed", "message": shown}
         if is_first_process():
-            _record_failure(folder, values, shown, {} if expected else {"traceback": traceback.format_exc()})
-    gc.collect()  # Lightning's cycles would keep each job's data for many jobs more
+            details = {} if expected else {"traceback": traceback.format_exc()}
+            _record_failure(folder, values, shown, details)
+    gc.collect()  # or Lightning's reference cycles would keep this job's data in memory for many more jobs
     print(f"{name}: {result['status']}, {shown}", flush=True)
     if result["status"] == "interrupted":
         sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
@@ -92,14 +99,21 @@ def _warning_in_short(result: dict[str, Any]) -> str:
 
 
 def _reused(result: dict[str, Any], config: Config, folder: RunFolder, name: str) -> Outcome:
+    """Returns the outcome of a run that ended earlier, and says whether its code or its data has changed since."""
     saved = folder.read_config()
-    if Tune().model_dump() | saved.get("tune", {}) != config.tune.model_dump():  # by which the report ranks
-        folder.write_config(saved | {"tune": config.tune.model_dump()})
-    outcome = Outcome.of(result, config.tune.model_dump())
-    version = result.get("code_version", "an earlier release")
-    outcome.has_other_code = version != code_version(config)
+    tune = config.tune.model_dump()
+    saved_tune = Tune().model_dump() | saved.get("tune", {})
+    if saved_tune != tune:
+        folder.write_config(saved | {"tune": tune})  # the report ranks by what the folder says
+    outcome = Outcome.of(result, tune)
+    code_then = result.get("code_version", "an earlier release")
+    outcome.has_other_code = code_then != code_version(config)
     data_then = result.get("data_version", "")
     outcome.has_other_data = data_then.startswith("files") and files_version(config) not in (data_then, None)
-    remarks = f", with other code: {version}" * outcome.has_other_code + ", on other data" * outcome.has_other_data
-    print(f"{name}: {result['status']} before{remarks}", flush=True)
+    line = f"{name}: {result['status']} before"
+    if outcome.has_other_code:
+        line += f", with other code: {code_then}"
+    if outcome.has_other_data:
+        line += ", on other data"
+    print(line, flush=True)
     return outcome

@@ -5,6 +5,7 @@ Lightning's own launcher would run the whole command again in each rank, which b
 
 import gc
 import json
+import math
 import os
 import pickle
 import signal
@@ -29,22 +30,25 @@ GRACE_SECONDS = 2  # for the other ranks to say what they saw, once one has fail
 
 
 def run_job(job: Job) -> dict[str, Any]:
-    """Returns the contents of `result.json`."""
+    """Makes the run, in this process or in one for each device, and returns the contents of `result.json`."""
     trainer = job.config.trainer
     if trainer.devices * trainer.num_nodes == 1 or "LOCAL_RANK" in os.environ:  # as under torchrun
         return _import_training()(job)
     with tempfile.TemporaryDirectory() as scratch:
         files = [Path(scratch) / f"{rank}.json" for rank in range(trainer.devices)]
         codes = _supervise(job, files)
-        outcomes = [json.loads(file.read_text("utf-8")) for file in files if file.exists()]
+        accounts = [json.loads(file.read_text("utf-8")) for file in files if file.exists()]
     if not any(codes):
-        return outcomes[0]["result"]
-    raise _failure(job, codes, outcomes)
+        return accounts[0]["result"]
+    raise _failure(job, codes, accounts)
 
 
 @cache
 def _import_training() -> Callable[[Job], dict[str, Any]]:
-    """torch and Lightning take seconds to import, and the garbage collector would add to them by searching in vain."""
+    """Imports the training loop, and returns its entry point.
+
+    torch and Lightning take seconds to import, and the garbage collector would add to them by searching in vain.
+    """
     gc.disable()
     try:
         from sdlbfgs.training.loop.run import train
@@ -56,42 +60,59 @@ def _import_training() -> Callable[[Job], dict[str, Any]]:
 
 
 def _supervise(job: Job, files: list[Path]) -> list[int | None]:
-    """Returns the exit codes, with None for a rank that had to be ended."""
-    environment, ranks = _environment(job), []
+    """Runs a rank for each file, and returns their exit codes, with None for a rank that had to be ended."""
+    environment = _environment(job)
+    ranks = []
     # Under submitit, SIGTERM must not end a rank that has yet to listen for it.
     prepare = partial(signal.signal, signal.SIGTERM, signal.SIG_IGN) if job.requeue_signal else None
     try:
         with StopRequest(job.requeue_signal) as stop:
             for rank, file in enumerate(files):
-                # In a session of its own, a rank gets Ctrl-C only from here, and only once.
-                command, own = [sys.executable, "-m", __name__, str(file)], environment | {"LOCAL_RANK": str(rank)}
                 process = subprocess.Popen(
-                    command, stdin=subprocess.PIPE, env=own, start_new_session=True, preexec_fn=prepare
+                    [sys.executable, "-m", __name__, str(file)],
+                    stdin=subprocess.PIPE,
+                    env=environment | {"LOCAL_RANK": str(rank)},
+                    start_new_session=True,  # so that a rank gets Ctrl-C only from here, and only once
+                    preexec_fn=prepare,
                 )
                 ranks.append(process)
                 assert process.stdin
                 pickle.dump(job, process.stdin)
                 process.stdin.flush()
-            deadline, told = float("inf"), False
-            while None in (codes := [process.poll() for process in ranks]) and time.monotonic() < deadline:
-                if stop.wants_checkpoint or (stop.made and not told):
-                    told, stop.wants_checkpoint = stop.made, False
-                    for process in ranks:
-                        process.send_signal((told and job.requeue_signal) or signal.SIGTERM)
-                if any(codes):
-                    deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
-                time.sleep(0.05)
-            if told and any(codes):
-                raise KeyboardInterrupt  # the ranks had not begun to train
-            return codes
+            return _wait_for(ranks, stop, job.requeue_signal)
     finally:
         for process in ranks:
             process.kill()
             process.communicate()
 
 
+def _wait_for(ranks: list[subprocess.Popen[bytes]], stop: StopRequest, requeue_signal: int | None) -> list[int | None]:
+    """Passes signals on to the ranks until all have ended, or until shortly after one fails. Returns the exit codes."""
+    deadline = math.inf
+    told_to_stop = False
+    while True:
+        codes = [process.poll() for process in ranks]
+        if None not in codes or time.monotonic() >= deadline:
+            break
+        if stop.wants_checkpoint or (stop.made and not told_to_stop):
+            told_to_stop = stop.made
+            stop.wants_checkpoint = False
+            # Under submitit, SIGTERM asks only for a checkpoint, and the requeue signal stops the run.
+            number = requeue_signal if told_to_stop and requeue_signal else signal.SIGTERM
+            for process in ranks:
+                process.send_signal(number)
+        if any(codes):
+            deadline = min(deadline, time.monotonic() + GRACE_SECONDS)
+        time.sleep(0.05)
+    if told_to_stop and any(codes):
+        raise KeyboardInterrupt  # the ranks had not begun to train
+    return codes
+
+
 def _environment(job: Job) -> dict[str, str]:
-    trainer, environment = job.config.trainer, dict(os.environ)
+    """Returns the environment by which this node's ranks find each other, and those of the other nodes."""
+    trainer = job.config.trainer
+    environment = dict(os.environ)
     if trainer.num_nodes == 1:
         with socket.create_server(("127.0.0.1", 0)) as free:
             environment |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free.getsockname()[1]), "NODE_RANK": "0"}
@@ -107,14 +128,21 @@ def _environment(job: Job) -> dict[str, str]:
     return environment | {"WORLD_SIZE": world_size, "PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
 
 
-def _failure(job: Job, codes: list[int | None], outcomes: list[dict[str, Any]]) -> Exception:
-    """The first cause, where the other ranks report only that their peer is gone."""
-    if refusal := next((outcome["refusal"] for outcome in outcomes if "refusal" in outcome), None):
+def _failure(job: Job, codes: list[int | None], accounts: list[dict[str, Any]]) -> Exception:
+    """Returns the error that caused the others, which say only that a peer is gone.
+
+    If a rank died or lost its connection, it also records that in the run folder.
+    """
+    refusal = next((account["refusal"] for account in accounts if "refusal" in account), None)
+    if refusal:
         return UserError(refusal)
-    crashes = sorted((outcome for outcome in outcomes if "crash" in outcome), key=lambda outcome: outcome["time"])
+    crashes = sorted((account for account in accounts if "crash" in account), key=lambda account: account["time"])
     killed = [rank for rank, code in enumerate(codes) if code and (code < 0 or not crashes)]
-    if not killed and "torch/distributed" not in crashes[0]["crash"].rpartition("File ")[2]:
-        return RuntimeError(f"A rank failed.\n{crashes[0]['crash']}")
+    if not killed:
+        first_traceback = crashes[0]["crash"]
+        last_frame = first_traceback.rpartition("File ")[2]
+        if "torch/distributed" not in last_frame:
+            return RuntimeError(f"A rank failed.\n{first_traceback}")
     message = f"Rank {killed[0]} of this node died" if killed else "A rank lost its connection to the others"
     message += f", so the run has ended. Go on with: {job.folder.resume_command()}"
     if node_rank() == 0 and job.folder.holds_a_run() and not job.folder.result_file.exists():
@@ -123,24 +151,25 @@ def _failure(job: Job, codes: list[int | None], outcomes: list[dict[str, Any]]) 
     return UserError(message)
 
 
-def _rank_main(outcome_file: Path) -> None:
+def _rank_main(account_file: Path) -> None:
+    """Runs one rank, and writes an account of how it ended for the parent process."""
     job = pickle.load(sys.stdin.buffer)  # from the parent process
 
     def end_with_parent() -> None:
-        os.read(sys.stdin.fileno(), 1)
+        os.read(sys.stdin.fileno(), 1)  # returns only when the parent's end of the pipe closes
         os._exit(1)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    outcome: dict[str, Any]
+    account: dict[str, Any]
     try:
-        outcome = {"result": run_job(job)}
+        account = {"result": run_job(job)}
     except UserError as error:
-        outcome = {"refusal": str(error)}
+        account = {"refusal": str(error)}
     except Exception:
-        outcome = {"crash": traceback.format_exc(), "time": time.time()}
-    outcome_file.with_suffix(".partial").write_text(json.dumps(outcome), "utf-8")
-    outcome_file.with_suffix(".partial").replace(outcome_file)
-    sys.exit(0 if "result" in outcome else 1)
+        account = {"crash": traceback.format_exc(), "time": time.time()}
+    account_file.with_suffix(".partial").write_text(json.dumps(account), "utf-8")
+    account_file.with_suffix(".partial").replace(account_file)
+    sys.exit(0 if "result" in account else 1)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A method's search space, and the quasi-random settings that a study draws from it."""
+"""Checks a method's search space, and draws a study's quasi-random settings from it."""
 
 import math
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ _WIDTH = 16
 
 @dataclass(frozen=True)
 class Dimension:
-    """One key of a search space, with its two bounds or its choices."""
+    """Describes one key of a search space, with its two bounds or its choices."""
 
     key: str  # as on the command line, such as optimizer.lr
     kind: str
@@ -33,9 +33,10 @@ class Dimension:
         value = low * (high / low) ** position if self.kind == "log" else low + position * (high - low)
         if self.is_whole:
             return round(value)
-        width = (high - low) / max(abs(low), abs(high))
-        digits = max(_LEAST_DIGITS, 2 - math.floor(math.log10(width)))
-        return float(min(max(float(f"{value:.{digits}g}"), low), high))
+        relative_width = (high - low) / max(abs(low), abs(high))
+        digits = max(_LEAST_DIGITS, 2 - math.floor(math.log10(relative_width)))  # a narrow range needs more
+        rounded = float(f"{value:.{digits}g}")
+        return float(min(max(rounded, low), high))
 
 
 def dimensions_of(search: dict[str, Any], config: dict[str, Any]) -> list[Dimension]:
@@ -58,7 +59,8 @@ def points(dimensions: list[Dimension]) -> Iterator[list[Any]]:
 def value_in(config: Any, key: str) -> Any:
     """Returns the value of a dotted key, in which a number is a place in a list. Raises KeyError if there is none."""
     for word in key.split("."):
-        config = {str(place): item for place, item in enumerate(config)} if isinstance(config, list) else config
+        if isinstance(config, list):
+            config = {str(place): item for place, item in enumerate(config)}
         if not isinstance(config, dict):
             raise KeyError(key)
         config = config[word]
@@ -74,6 +76,7 @@ def has_key(config: dict[str, Any], key: str) -> bool:
 
 
 def _dimension(name: str, entry: Any, config: dict[str, Any]) -> Dimension:
+    """Checks one entry of a search space, such as `lr: {log: [0.1, 1]}`, and returns its dimension."""
     where = f"In the search space of {config['optimizer']['name']}, {name}"
     given = {kind: values for kind, values in entry.items() if values is not None} if isinstance(entry, dict) else {}
     kind, values = next(iter(given.items()), (None, None))
@@ -83,8 +86,8 @@ def _dimension(name: str, entry: Any, config: dict[str, Any]) -> Dimension:
             "{choice: [a, b]}."
         )
     first_word = name.partition(".")[0]
-    is_full = first_word == "optimizer" or (first_word in _OF_THE_RUN and first_word not in config["optimizer"])
-    key = name if is_full else f"optimizer.{name}"
+    has_section = first_word == "optimizer" or (first_word in _OF_THE_RUN and first_word not in config["optimizer"])
+    key = name if has_section else f"optimizer.{name}"
     if kind == "choice":
         return Dimension(key, kind, values)
     are_numbers = all(type(value) in (int, float) and math.isfinite(value) for value in values)

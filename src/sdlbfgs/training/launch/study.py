@@ -14,25 +14,26 @@ from sdlbfgs.training.launch.sweep import Sweep
 
 def run_study(sweep: Sweep, jobs: list[PlannedJob]) -> None:
     """Makes the trials, the ranked runs and the report. Each of the jobs stands for one method on one problem."""
-    for job in jobs:  # a custom optimizer's keywords are checked here, before any job has set the path
+    # Checking a custom optimizer's keywords imports it, and no job has put its folder on the path yet.
+    for job in jobs:
         folders = with_code_dirs(parse_config(job.values).code_dirs, sweep.hydra)
         sys.path += [folder for folder in folders if folder not in sys.path]
     entrants = entrants_of(jobs, sweep.planner)
     _announce(sweep, entrants)
     trials = [[_trial(sweep, entrant, drawn) for drawn in entrant.trials] for entrant in entrants]
-    sweep.launch([job for own in trials for job in own])
+    sweep.launch([job for of_entrant in trials for job in of_entrant])
     sweep.refuse_absent_metric(jobs[0].values["tune"]["metric"])
     if any(outcome.status == "busy" for outcome in sweep.outcomes.values()):
         raise UserError("Another process is making some of the trials. Run this command again when that has ended.")
 
     ranked: list[PlannedJob] = []
     may_fail: set[str] = set()
-    for entrant, own in zip(entrants, trials, strict=True):
-        best = _best_setting(sweep, entrant, own)
+    for entrant, of_entrant in zip(entrants, trials, strict=True):
+        best = _best_setting(sweep, entrant, of_entrant)
         if best is None:
             continue
         ranked += [sweep.planner.job(entrant.overrides("ranked", best, seed)) for seed in entrant.seeds]
-        may_fail.update(job.folder for job in own)
+        may_fail.update(job.folder for job in of_entrant)
     print(f"Running the best settings on new seeds, in {len(ranked)} runs", flush=True)
     sweep.launch(ranked)
     sweep.report()

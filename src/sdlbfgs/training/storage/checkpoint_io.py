@@ -37,7 +37,7 @@ class CheckpointFiles:
 
     def save_checkpoint(self, checkpoint: Checkpoint, path: str | Path, storage_options: Any = None) -> None:
         contents = {"format_version": FORMAT_VERSION, **checkpoint}
-        run = dict(contents.get(RUN, {}), wrapper={})
+        run: dict[str, Any] = dict(contents.get(RUN, {}), wrapper={})
         contents[RUN] = run
         if self._problem.is_wrapped:
             contents["state_dict"], run["wrapper"] = split_off_wrapper(contents["state_dict"])
