@@ -31,6 +31,7 @@ def test_losses_share_a_panel_which_is_logarithmic_if_they_fall_by_orders(tmp_pa
     del rows[0]["test_loss"]  # a run that an earlier release began
     losses, flat = run_figure(rows, "").axes
     assert [line.get_label() for line in losses.get_lines()] == ["training objective", "validation", "test"]
-    assert (losses.get_yscale(), flat.get_yscale()) == ("log", "linear")
+    assert losses.get_yscale() == "log"
+    assert flat.get_yscale() == "linear"
     save_run_curves(rows, "$\\oops{$", tmp_path / "curves.png")
     assert (tmp_path / "curves.png").read_bytes().startswith(b"\x89PNG")

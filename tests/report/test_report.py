@@ -50,7 +50,9 @@ def test_the_report_ranks_runs_and_keeps_users_text_as_text(tmp_path):
     write_run(tmp_path / "e", [2, 1])
     (tmp_path / "e" / "metrics.csv").write_text("step,sfo\nbroken")
     page = build_report(tmp_path).read_text()
-    assert "&lt;b&gt;x&lt;/b&gt;" in page and "<b>" not in page and "http" not in page.split("base64")[0]
+    assert "&lt;b&gt;x&lt;/b&gt;" in page
+    assert "<b>" not in page
+    assert "http" not in page.split("base64")[0]
     with (tmp_path / "report" / "runs.csv").open() as stream:
         rows = [(row["rank"], row["folder"], row["status"], row["curve"][:5]) for row in csv.DictReader(stream)]
     assert rows[:2] == [("1", "b", "finished", "'=1+1"), ("2", "a", "finished", "<b>x<")]
@@ -64,7 +66,8 @@ def test_a_median_hides_no_seeds_points(tmp_path):
         folder = RunFolder(tmp_path / str(seed))
         folder.write_rows([row | {"seconds": at} for row, at in zip(folder.read_rows(), seconds, strict=True)])
     line = median_line(compare(find_runs(tmp_path))[0].curves[0], "seconds", "train_loss")
-    assert set(line.x) == {0, 1, 1.5, 2, 3, 50, 51} and line.y[list(line.x).index(3)] == 1
+    assert set(line.x) == {0, 1, 1.5, 2, 3, 50, 51}
+    assert line.y[list(line.x).index(3)] == 1
 
 
 def write_seeds(root, name, ends, **optimizer):
@@ -112,7 +115,9 @@ def test_the_wandb_report_selects_each_curves_runs(tmp_path):
     selected = json.dumps(grid["runSets"][1]["filters"])
     assert [fingerprint(config) in selected for config in configs] == [False, False, True, True]
     panels = [panel["config"] for panel in grid["panelBankSectionConfig"]["panels"]]
-    assert len(panels) == 12 and (panels[0]["xAxis"], panels[0]["metrics"]) == ("sfo", ["train_loss"])
+    assert len(panels) == 12
+    assert panels[0]["xAxis"] == "sfo"
+    assert panels[0]["metrics"] == ["train_loss"]
     with pytest.raises(UserError, match="--entity"):
         describe(tmp_path, None, None)
 
@@ -122,4 +127,5 @@ def test_the_wandb_report_counts_a_resumed_run_once(tmp_path):
     for name in ("offline-run-20260101_120000-zzfirst", "run-20260102_090000-aasecond"):
         (tmp_path / "r/wandb" / name).mkdir(parents=True)
     sent = describe(tmp_path, "team", None)._to_model().spec.model_dump_json(by_alias=True)
-    assert "aasecond" in sent and "zzfirst" not in sent
+    assert "aasecond" in sent
+    assert "zzfirst" not in sent

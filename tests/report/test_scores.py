@@ -10,12 +10,12 @@ import sys
 import pytest
 
 from sdlbfgs.report import page
+from sdlbfgs.report.cautions import code_conflicts, code_parts
 from sdlbfgs.report.comparison_figure import metrics_of
 from sdlbfgs.report.ranking import rank_methods
 from sdlbfgs.report.ranking_figure import gap_curves
 from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.scores import area, profiles_of, ratios_to_least, score_rows
-from sdlbfgs.report.versions import code_parts, conflicts
 from sdlbfgs.report.wandb_report import describe
 from sdlbfgs.run_folder.columns import COLUMNS
 from sdlbfgs.run_folder.folder import RunFolder
@@ -56,7 +56,8 @@ def test_a_maximized_metric_chooses_the_setting_the_order_and_the_target(tmp_pat
     write("old", train_loss=[9, 0, 0])
     found = summary(tmp_path, "rank", "method", "setting", "value", "train_loss", "target", "sfo_to_target")
     assert found[:2] == [(1, "b", "lr=1", 1, 7, 0.75, 1), (2, "a", "lr=2", 0.75, 3, 0.75, 2)]
-    assert [row[:2] for row in found[2:]] == [(3, "c"), ("", "old")] and math.isnan(found[2][-1])
+    assert [row[:2] for row in found[2:]] == [(3, "c"), ("", "old")]
+    assert math.isnan(found[2][-1])
     (ranking,) = rank_methods(find_runs(tmp_path))
     assert [curve.runs[0].final("val_accuracy") for curve in gap_curves(ranking)] == [0, 0.25, 0.75]
 
@@ -75,7 +76,9 @@ def test_a_trial_on_one_seed_yields_to_the_step_that_its_sweep_repeated(tmp_path
     for seed in (1, 2):
         write("a", lr=2, train_loss=[9, 3], sweep={"name": "s"}, seed=seed, status=status)
     ((setting, tried, edge),) = summary(tmp_path, "setting", "settings_tried", "at_edge")
-    assert (setting, tried) == (chosen, 2) and edge
+    assert setting == chosen
+    assert tried == 2
+    assert edge
 
 
 @pytest.mark.parametrize(
@@ -160,7 +163,7 @@ def test_finished_runs_from_different_code_are_noticed(tmp_path, write, versions
     write("a", status="failed")
     for version in versions:
         write("a", result={"code_version": version} if version else {})
-    assert conflicts(code_parts(find_runs(tmp_path))) == expected
+    assert code_conflicts(code_parts(find_runs(tmp_path))) == expected
 
 
 def test_the_page_and_the_files_of_several_problems(tmp_path, write, monkeypatch):
@@ -173,7 +176,9 @@ def test_the_page_and_the_files_of_several_problems(tmp_path, write, monkeypatch
     write("b", "q")
     text = page.build_report(tmp_path).read_text()
     order = ("different code", "fair test", "over all 2 problems", "best on p?", "A &lt;sample&gt;.", "All runs")
-    assert sorted(order, key=text.index) == list(order) and "<b>" not in text and "accuracy" not in text
+    assert sorted(order, key=text.index) == list(order)
+    assert "<b>" not in text
+    assert "accuracy" not in text
     assert all((tmp_path / "report" / f"profile.{kind}").exists() for kind in ("png", "pdf"))
     files = {
         name: list(csv.reader((tmp_path / "report" / f"{name}.csv").read_text().splitlines()))

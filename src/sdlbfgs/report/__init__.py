@@ -1,1 +1,1 @@
-"""Run folders in; figures, tables and pages out."""
+"""Makes figures, tables and pages from run folders."""

@@ -1,26 +1,53 @@
-"""Plain words for whatever makes a ranking less fair than it looks."""
+"""Finds what makes a ranking less fair than it looks, and says it in plain words."""
 
+from collections import Counter
 from collections.abc import Callable
 
 from sdlbfgs.report.contenders import Contender
 from sdlbfgs.report.problems import budget_of
 from sdlbfgs.report.ranking import Ranking
-from sdlbfgs.report.runs import grouped
+from sdlbfgs.report.runs import Run, grouped
 
 UNEQUAL_COST = 1.2  # the ratio of SFO calls from which an equal number of steps is no equal budget
 
 
 def cautions_of(ranking: Ranking) -> list[str]:
-    checks = (_budgets, _costs, _examples, _trials, _seeds, _outsiders)
-    return [*ranking.problem.cautions, *(f"On {ranking.title}, {text}" for check in checks if (text := check(ranking)))]
+    """Returns a sentence for each thing that is unfair in a ranking."""
+    cautions = list(ranking.problem.cautions)
+    for check in (_unequal_budgets, _unequal_costs, _changed_examples, _unequal_trials, _unequal_seeds, _outsiders):
+        finding = check(ranking)
+        if finding:
+            cautions.append(f"On {ranking.title}, {finding}")
+    return cautions
 
 
-def _budgets(ranking: Ranking) -> str | None:
+def code_parts(runs: list[Run]) -> Counter[str]:
+    """Counts the finished runs for each `name hash` of their code versions. Under "" are those that recorded none."""
+    return Counter(part.strip() for run in runs if run.status == "finished" for part in run.code_version.split(","))
+
+
+def code_conflicts(parts: Counter[str]) -> list[str]:
+    """Returns a phrase for each of the `code_parts` that disagrees with another.
+
+    A module that only some runs use is no conflict, but one name with two hashes is.
+    """
+    by_name = grouped(sorted(filter(None, parts)), lambda part: part.rpartition(" ")[0])
+    conflicting = [part for versions in by_name if len(versions) > 1 for part in versions]
+    if "" in parts and by_name:
+        conflicting.append("")
+    phrases = []
+    for part in conflicting:
+        runs = "runs" if parts[part] > 1 else "run"
+        phrases.append(f"{part or 'no recorded version'} in {parts[part]} {runs}")
+    return phrases
+
+
+def _unequal_budgets(ranking: Ranking) -> str | None:
     unequal = _unequal(ranking.methods, lambda method: budget_of(method.example))
     return unequal and f"the methods had different budgets: {unequal}. Give them the same one."
 
 
-def _costs(ranking: Ranking) -> str | None:
+def _unequal_costs(ranking: Ranking) -> str | None:
     finished = [run for run in ranking.runs if run.status == "finished" and run.rows]
     if not any(run.final("step") == run.config.get("budget.steps") for run in finished):
         return None
@@ -33,8 +60,8 @@ def _costs(ranking: Ranking) -> str | None:
     )
 
 
-def _examples(ranking: Ranking) -> str | None:
-    """Examples that come from no file are known by a checksum, which depends on the seed and the precision too."""
+def _changed_examples(ranking: Ranking) -> str | None:
+    """Finds runs whose data differs although their seed and precision, on which its checksum depends, agree."""
     known = [run for run in ranking.problem.runs if run.data_version]
     alike = grouped(known, lambda run: (run.seed, run.config.get("trainer.precision")))
     if all(len({run.data_version for run in runs}) == 1 for runs in alike):
@@ -42,19 +69,20 @@ def _examples(ranking: Ranking) -> str | None:
     return "the data changed between runs, so they do not compare. Run them all again, into a new folder."
 
 
-def _trials(ranking: Ranking) -> str | None:
+def _unequal_trials(ranking: Ranking) -> str | None:
     tuned = [method for method in ranking.methods if method.trials]
     unequal = _unequal(tuned, lambda method: str(len(method.trials)))
     return unequal and f"the methods had unequal numbers of trials: {unequal}."
 
 
-def _seeds(ranking: Ranking) -> str | None:
+def _unequal_seeds(ranking: Ranking) -> str | None:
     ranked = [method for method in ranking.methods if method.runs and method.is_of_a_study]
     unequal = _unequal(ranked, lambda method: str([run.seed for run in method.runs]))
     return unequal and f"the methods ran on different seeds: {unequal}. Repeat the study with all of them."
 
 
 def _outsiders(ranking: Ranking) -> str | None:
+    """Finds the methods in a study's ranking that were run outside the study."""
     names = [method.name for method in ranking.methods if not method.is_of_a_study]
     if not names or not ranking.is_study:
         return None

@@ -1,4 +1,4 @@
-"""The report command."""
+"""Implements the command `sdlbfgs-report`."""
 
 import argparse
 import sys
@@ -22,7 +22,8 @@ def main() -> None:
     parser.add_argument("--entity", help="the W&B user or team (default: that of the runs)")
     parser.add_argument("--project", help="the W&B project (default: that of the runs)")
     arguments = parser.parse_args()
-    methods = tuple(filter(None, map(str.strip, (arguments.methods or "").split(","))))
+    names = (arguments.methods or "").split(",")
+    methods = tuple(name.strip() for name in names if name.strip())
     choice = Choice(methods, arguments.metric, arguments.mode)
     try:
         print(f"The report is {build_report(arguments.folder, choice)}")

@@ -1,4 +1,4 @@
-"""The figure of a comparison: each curve as the median over its seeds, in a band from the least to the greatest."""
+"""Draws a comparison: each curve as the median over its seeds, in a band from the least to the greatest."""
 
 import re
 import warnings
@@ -21,11 +21,13 @@ _LONG_NUMBER = re.compile(r"(?<=[=,\[])\d+\.\d{4,}(e-?\d+)?")
 
 
 def legend_label(curve: Curve) -> str:
+    """Returns a curve's label, with the number of its runs that did not finish."""
     others = Counter(run.status for run in curve.runs if run.status != "finished")
     return curve.label + "".join(f" ({count} of {len(curve.runs)} {status})" for status, count in others.items())
 
 
 def median_line(curve: Curve, x: str, y: str, style: Style | None = None) -> Line:
+    """Returns the median and the band of a curve's runs, at each value of `x` that any of them has."""
     runs = [run for run in curve.runs if run.rows]
     label = legend_label(curve)
     if not runs:
@@ -42,7 +44,11 @@ def median_line(curve: Curve, x: str, y: str, style: Style | None = None) -> Lin
 
 
 def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list[str]:
-    """Returns those that some run has, so that no panel is empty. Beside all of ours stand the first logged ones."""
+    """Returns the metrics to draw: those that some run has, so that no panel is empty.
+
+    With the default metrics, the first few that the modules have logged follow. The one that ranks the runs leads
+    those, and the values of single steps come last.
+    """
     rows = [row for run in comparison.runs for row in run.rows]
     logged = measured(logged_columns(rows), rows) if metrics == METRICS else []
     ranked = ranking_metric(comparison.runs)
@@ -52,7 +58,7 @@ def metrics_of(comparison: Comparison, metrics: Sequence[str] = METRICS) -> list
 
 def render(comparison: Comparison, x: str, metrics: Sequence[str] = METRICS, palette: Palette | None = None) -> Images:
     """Draws a panel for each metric against `x`."""
-    curves = _best(comparison.curves, ranking_metric(comparison.runs))
+    curves = _best_curves(comparison.curves, ranking_metric(comparison.runs))
     title = comparison.title
     if len(curves) < len(comparison.curves):
         title += f" (the best {len(curves)} of {len(comparison.curves)} curves)"
@@ -62,7 +68,8 @@ def render(comparison: Comparison, x: str, metrics: Sequence[str] = METRICS, pal
         lines = [median_line(curve, x, metric, style) for curve, style in zip(curves, styles, strict=True)]
         draw(axes, lines, x, metric)
 
-    legend = list(zip(_rounded(list(map(legend_label, curves))), styles, strict=True))
+    labels = _rounded([legend_label(curve) for curve in curves])
+    legend = list(zip(labels, styles, strict=True))
     return render_panels(title, legend, metrics_of(comparison, metrics), draw_metric, panel_height=1.9)
 
 
@@ -72,9 +79,12 @@ def _rounded(labels: list[str]) -> list[str]:
     return short if len(set(short)) == len(set(labels)) else labels
 
 
-def _best(curves: list[Curve], metric: str) -> list[Curve]:
-    def last(number: int) -> float:
-        values = [run.sign(metric) * run.final(metric) for run in curves[number].runs]
-        return float(np.median(np.nan_to_num(values, nan=1e300)))
+def _best_curves(curves: list[Curve], metric: str) -> list[Curve]:
+    """Returns the `MAX_CURVES` curves that end best, in their given order."""
 
-    return [curves[number] for number in sorted(sorted(range(len(curves)), key=last)[:MAX_CURVES])]
+    def median_end(place: int) -> float:
+        ends = [run.sign(metric) * run.final(metric) for run in curves[place].runs]
+        return float(np.median(np.nan_to_num(ends, nan=1e300)))
+
+    best_places = sorted(range(len(curves)), key=median_end)[:MAX_CURVES]
+    return [curves[place] for place in sorted(best_places)]

@@ -1,4 +1,4 @@
-"""A method on one problem: the settings that it tried, and the one at which it is ranked."""
+"""Chooses the setting at which a method is ranked on a problem, among those that it tried."""
 
 import math
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ _WITHOUT_BATCHES = ("sdlbfgs_auto", "ssbroyden", "levenberg_marquardt", "lbfgs")
 
 @dataclass
 class Contender:
-    """One method on one problem."""
+    """Holds one method's runs on one problem."""
 
     name: str
     settings: list[Curve]  # all that were tried, the best first
@@ -29,7 +29,7 @@ class Contender:
 
     @property
     def example(self) -> Run:
-        """One run at the best setting."""
+        """Returns one run at the best setting."""
         return (self.runs or self.settings[0].runs)[0]
 
     @property
@@ -40,24 +40,32 @@ class Contender:
         return median_end(self.runs, metric)
 
     def setting(self, differing: list[str]) -> str:
-        """Returns the method's own keys, and those of the keys in `differing`, which not all runs share."""
+        """Returns the best setting as `key=value` words.
+
+        It has the optimizer's keys that say something, the schedule's, those that the method varied, and the others
+        in `differing`, on which the ranked runs of all methods do not agree.
+        """
         config = self.example.config
-        name = None if "optimizer._target_" in config else config.get("optimizer.name")
-        implied = {"name": config.get("optimizer.name"), "_target_": config.get("optimizer._target_")}
-        implied |= {"full_batch": False, **LATER_KEYS.get(("optimizer", str(name)), {})}
-        varied = differing_keys([curve.runs[0] for curve in self.settings])
-        own = [
+        built_in = None if "optimizer._target_" in config else config.get("optimizer.name")
+        implied = {
+            "name": config.get("optimizer.name"),
+            "_target_": config.get("optimizer._target_"),
+            "full_batch": False,
+            **LATER_KEYS.get(("optimizer", str(built_in)), {}),
+        }
+        of_optimizer = [
             key
             for key, value in config.items()
             if key.startswith("optimizer.") and value not in (None, implied.get(key.removeprefix("optimizer.")))
         ]
-        schedule = [key for key in config if key.startswith("schedule.")]
+        of_schedule = [key for key in config if key.startswith("schedule.")]
+        varied = differing_keys([curve.runs[0] for curve in self.settings])
         others = [key for key in differing if not key.startswith(("optimizer.", "schedule."))]
-        keys = list(dict.fromkeys([*own, *schedule, *varied, *others]))
-        if name in _WITHOUT_BATCHES:
+        keys = list(dict.fromkeys([*of_optimizer, *of_schedule, *varied, *others]))
+        if built_in in _WITHOUT_BATCHES:
             keys = [key for key in keys if not key.startswith(("schedule.", "batch_size"))]
-        if name and config.get("optimizer.adaptive"):
-            keys = [key for key in keys if key != "optimizer.delta"]  # it plays no part there
+        if built_in and config.get("optimizer.adaptive"):
+            keys = [key for key in keys if key != "optimizer.delta"]  # the adaptive rule ignores it
         return " ".join(words(config, keys))
 
     def edges(self) -> str:
@@ -65,7 +73,7 @@ class Contender:
         return "; ".join(self._edges_of_ranges() if self.is_of_a_study else self._edges_of_grid())
 
     def note(self) -> str:
-        """Returns what a reader must know of its row."""
+        """Returns why the method has no rank, or that Muon had no matrix to train, or else nothing."""
         if not self.runs:
             if any(math.isfinite(trial.end(trial.tuned_metric)) for trial in self.trials):
                 return "It has not run on new seeds yet."
@@ -75,57 +83,80 @@ class Contender:
         return NO_MATRIX if any(NO_MATRIX in run.result.get("message", "") for run in self.runs) else ""
 
     def _edges_of_ranges(self) -> list[str]:
-        marks = []
-        for drawn in self.example.searched if self.runs else []:
-            if (position := position_in_range(drawn)) is None:
+        """Returns the phrases for a study, whose values were drawn from ranges."""
+        if not self.runs:
+            return []
+        phrases = []
+        for drawn in self.example.searched:
+            position = _position_in_range(drawn)
+            if position is None:
                 continue
-            tried = [each["value"] for trial in self.trials for each in trial.searched if each["key"] == drawn["key"]]
             key = drawn["key"].removeprefix("optimizer.")
-            can_fall = drawn.get("uniform", [None])[0] != 0  # zero turns a thing off, and is no edge
-            if position > 1 - EDGE or (position < EDGE and can_fall):
-                marks.append(f"{key} is near the {'upper' if position > EDGE else 'lower'} end of its range")
-            elif side := _side(drawn["value"], tried, can_fall):
-                marks.append(f"{key} is the {side} tried")
-        return marks
+            starts_at_zero = "uniform" in drawn and drawn["uniform"][0] == 0  # zero turns a thing off, and is no edge
+            tried = [each["value"] for trial in self.trials for each in trial.searched if each["key"] == drawn["key"]]
+            side = _side(drawn["value"], tried, can_fall=not starts_at_zero)
+            if position > 1 - EDGE:
+                phrases.append(f"{key} is near the upper end of its range")
+            elif position < EDGE and not starts_at_zero:
+                phrases.append(f"{key} is near the lower end of its range")
+            elif side:
+                phrases.append(f"{key} is the {side} tried")
+        return phrases
 
     def _edges_of_grid(self) -> list[str]:
-        best, *others = configs = [curve.runs[0].config for curve in self.settings]
-        keys = differing_keys([curve.runs[0] for curve in self.settings])
-        marks = []
-        for key in (key for key in keys if key.startswith(_TUNED) and _is_size(best.get(key))):
-            alike = [other for other in others if all(other.get(k) == best.get(k) for k in keys if k != key)]
-            tried = [config[key] for config in ([best, *alike] if alike else configs) if _is_size(config.get(key))]
-            if side := _side(best[key], tried, can_fall=all(config.get(key) != 0 for config in configs)):
-                marks.append(f"{key.removeprefix('optimizer.')} is the {side} tried")
-        return marks
+        """Returns the phrases for a sweep that listed its values."""
+        examples = [curve.runs[0] for curve in self.settings]
+        configs = [run.config for run in examples]
+        best, *others = configs
+        varied = differing_keys(examples)
+        phrases = []
+        for key in varied:
+            if not key.startswith(_TUNED) or not _is_nonzero_number(best.get(key)):
+                continue
+            # The settings that differ from the best in this key alone say most. Without any, all settings count.
+            alike = [other for other in others if all(other.get(k) == best.get(k) for k in varied if k != key)]
+            compared = [best, *alike] if alike else configs
+            tried = [config[key] for config in compared if _is_nonzero_number(config.get(key))]
+            has_tried_zero = any(config.get(key) == 0 for config in configs)
+            side = _side(best[key], tried, can_fall=not has_tried_zero)
+            if side:
+                phrases.append(f"{key.removeprefix('optimizer.')} is the {side} tried")
+        return phrases
 
 
 def contender_of(runs: list[Run], metric: str) -> Contender:
     """Chooses one method's setting: in a study by its trials, and otherwise by the median of the metric."""
-    if of_a_study := [run for run in runs if run.stage]:
+    of_a_study = [run for run in runs if run.stage]
+    if of_a_study:
         return _from_study(of_a_study)
     settings = [Curve(each.label, _once_a_seed(each.runs, metric)) for each in curves_of(runs)]
 
-    # A try on one seed would often beat a median by luck, so it yields to the setting that its sweep repeated.
-    def start(run: Run) -> tuple[str | None, int]:
+    def sweep_and_seed(run: Run) -> tuple[str | None, int]:
         return run.config.get("sweep.name"), run.seed
 
-    chosen = [each for each in settings if len(each.runs) > 1 and math.isfinite(median_end(each.runs, metric))]
-    repeated = {start(run) for each in chosen for run in each.runs}
-    settings.sort(key=lambda each: (len(each.runs) == 1 and start(each.runs[0]) in repeated, order(each.runs, metric)))
+    repeated = [each for each in settings if len(each.runs) > 1 and math.isfinite(median_end(each.runs, metric))]
+    covered = {sweep_and_seed(run) for each in repeated for run in each.runs}
+
+    def merit(setting: Curve) -> tuple[bool, tuple[float, float]]:
+        # A try on one seed would often beat a median by luck, so it yields to the setting that its sweep repeated.
+        yields = len(setting.runs) == 1 and sweep_and_seed(setting.runs[0]) in covered
+        return yields, median_and_sum(setting.runs, metric)
+
+    settings.sort(key=merit)
     return Contender(runs[0].method, settings, settings[0].runs)
 
 
 def median_end(runs: list[Run], metric: str) -> float:
+    """Returns the median of the runs' last values, signed so that less is better."""
     return median(run.end(metric) for run in runs) if runs else math.inf
 
 
-def order(runs: list[Run], metric: str) -> tuple[float, float]:
-    """Returns a key that sorts by the median, and then by the sum."""
+def median_and_sum(runs: list[Run], metric: str) -> tuple[float, float]:
+    """Returns a key that sorts sets of runs by their median end, and equal medians by the sum of the ends."""
     return median_end(runs, metric), sum(run.end(metric) for run in runs)
 
 
-def position_in_range(drawn: dict[str, Any]) -> float | None:
+def _position_in_range(drawn: dict[str, Any]) -> float | None:
     """Returns where a drawn value lies in its range, from 0 to 1, or None for a choice."""
     if "choice" in drawn:
         return None
@@ -136,7 +167,10 @@ def position_in_range(drawn: dict[str, Any]) -> float | None:
 
 
 def _from_study(runs: list[Run]) -> Contender:
-    """More trials may find a new best setting. The runs of the earlier one are then no longer ranked."""
+    """Returns a study's contender, at the setting with the best trial among those that ran on new seeds.
+
+    More trials may find a new best setting. The runs of the earlier one are then no longer ranked.
+    """
 
     def at_stage(stage: str, runs: list[Run]) -> list[Run]:
         return [run for run in runs if run.stage == stage]
@@ -149,16 +183,18 @@ def _from_study(runs: list[Run]) -> Contender:
         return not ranked, median_end(at_stage("trial", setting.runs), metric), -len(ranked)
 
     settings = sorted(curves_of(runs), key=merit)
-    return Contender(runs[0].method, settings, _once_a_seed(at_stage("ranked", settings[0].runs), metric), trials)
+    at_best = _once_a_seed(at_stage("ranked", settings[0].runs), metric)
+    return Contender(runs[0].method, settings, at_best, trials)
 
 
 def _once_a_seed(runs: list[Run], metric: str) -> list[Run]:
-    """Two sweeps may hold the same run, and one of them may have failed to finish it."""
+    """Returns the best run of each seed. Two sweeps may hold the same run, and one may not have finished it."""
     by_seed = grouped(sorted(runs, key=lambda run: run.seed), lambda run: run.seed)
     return [min(twins, key=lambda run: run.end(metric)) for twins in by_seed]
 
 
 def _side(value: float, tried: list[float], can_fall: bool) -> str | None:
+    """Returns "greatest" or "least" if the value is that among several tried. The least counts only if it can fall."""
     if len(set(tried)) < 2:
         return None
     if value == max(tried):
@@ -166,5 +202,5 @@ def _side(value: float, tried: list[float], can_fall: bool) -> str | None:
     return "least" if value == min(tried) and can_fall else None
 
 
-def _is_size(value: Any) -> bool:
+def _is_nonzero_number(value: Any) -> bool:
     return type(value) in (int, float) and value != 0

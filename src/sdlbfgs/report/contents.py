@@ -1,4 +1,4 @@
-"""What a report says of a folder of runs, whether it becomes a page or a W&B report."""
+"""Gathers what a report says of a folder of runs, whether it becomes a page or a W&B report."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +13,7 @@ from sdlbfgs.run_folder.columns import OWN_COLUMNS, columns_of
 
 @dataclass(frozen=True)
 class Choice:
-    """What the reader asks for. By default that is all the methods, by the metric for which they were tuned."""
+    """Says what the reader asks for. By default that is all the methods, by the metric for which they were tuned."""
 
     methods: tuple[str, ...] = ()
     metric: str | None = None
@@ -22,7 +22,7 @@ class Choice:
 
 @dataclass
 class Contents:
-    """The chosen runs of a folder, with their rankings."""
+    """Holds the chosen runs of a folder, with their rankings."""
 
     runs: list[Run]
     rankings: list[Ranking]
@@ -30,9 +30,12 @@ class Contents:
     choice: Choice
 
     def cautions(self, ranking: Ranking) -> list[str]:
+        """Returns the cautions on a ranking, with one more if its runs lack the metric that the reader asked for."""
+        cautions = cautions_of(ranking)
         asked = self.choice.metric
-        lacking = f"The runs on {ranking.title} have no {asked}, so they are ranked by {ranking.metric}."
-        return cautions_of(ranking) + [lacking] * (asked not in (None, ranking.metric))
+        if asked not in (None, ranking.metric):
+            cautions.append(f"The runs on {ranking.title} have no {asked}, so they are ranked by {ranking.metric}.")
+        return cautions
 
     def curves_alone(self, comparison: Comparison) -> Comparison:
         """Returns a comparison without a study's trials, and without the runs of a setting that is no longer best."""
@@ -45,20 +48,24 @@ class Contents:
 
 
 def read_contents(root: Path, choice: Choice) -> Contents:
+    """Reads the runs under a folder, keeps those of the chosen methods, and ranks them by the chosen metric."""
     runs = find_runs(root)
     all_methods = sorted({run.method for run in runs if run.status != "unreadable"})
-    if unknown := [name for name in choice.methods if not any(name in _names_of(run) for run in runs)]:
-        raise UserError(f"There is no method {unknown[0]!r} under {root}. Choose from {', '.join(all_methods)}.")
-    runs = [run for run in runs if not choice.methods or _names_of(run).intersection(choice.methods)]
+    for name in choice.methods:
+        if not any(name in _names_of(run) for run in runs):
+            raise UserError(f"There is no method {name!r} under {root}. Choose from {', '.join(all_methods)}.")
+    if choice.methods:
+        runs = [run for run in runs if _names_of(run).intersection(choice.methods)]
     if choice.metric is not None:
         tune = {"tune.metric": choice.metric, "tune.mode": _checked_mode(runs, choice)}
         for run in runs:
-            if run.stage != "trial":  # which have chosen a setting by their own metric
+            if run.stage != "trial":  # a trial keeps the metric by which it chose the setting
                 run.config |= tune
     return Contents(runs, rank_methods(runs), all_methods, choice)
 
 
 def _names_of(run: Run) -> set[str | None]:
+    """Returns the names by which `--methods` may select a run."""
     return {run.method, run.config.get("name"), run.config.get("optimizer.name")}
 
 

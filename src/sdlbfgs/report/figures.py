@@ -1,4 +1,7 @@
-"""Figures fit for print: told apart by dashes and markers as well as by colour."""
+"""Draws lines that are fit for print, and from them one run's `curves.png`.
+
+Lines differ in their dashes and markers as well as in their colour.
+"""
 
 import math
 import warnings
@@ -48,6 +51,8 @@ Style = dict[str, Any]  # the keywords of a matplotlib line
 
 @dataclass
 class Line:
+    """Holds the points of one line to draw, with the lower and upper edge of its band if it has one."""
+
     label: str
     x: np.ndarray
     y: np.ndarray
@@ -66,12 +71,14 @@ def scale_for(axes: Axes, lines: Sequence[Line], y: str) -> None:
     if y in ACCURACIES:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
     elif y == "test_r2":
-        axes.set_ylim(max(axes.get_ylim()[0], -0.1), min(max(axes.get_ylim()[1], 0), 1.02))
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, -0.1), min(max(top, 0), 1.02))  # an untrained model's R² may lie far below zero
     else:
-        _scale(axes, lines)
+        _choose_scale(axes, lines)
 
 
 def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
+    """Draws the lines with their bands, and labels the axes. `x` is the name of a column."""
     alpha = min(0.2, 0.5 / max(1, len(lines)))  # bands that coincide stay light
     for place, line in enumerate(lines):
         style = line.style or line_style(place)
@@ -96,15 +103,23 @@ def line_style(number: int) -> Style:
     }
 
 
+def known_values(lines: Sequence[Line]) -> list[np.ndarray]:
+    """Returns the values that are not NaN, for each line that has any."""
+    known = [line.y[~np.isnan(line.y)] for line in lines]
+    return [values for values in known if len(values)]
+
+
 def short_number(value: float, _: object = None) -> str:
+    """Returns a tick's label. The second argument is the tick's place, which matplotlib passes."""
     return f"{value:g}" if not value or 1e-2 <= value < 1e4 else f"{value:.0e}".replace("e-0", "e-")
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
+    """Returns the values with NaN in place of those that are too large to draw."""
     return np.where(np.abs(values) < 1e100, values, np.nan)
 
 
-def _scale(axes: Axes, lines: Sequence[Line], most_rise: float = 1e3) -> None:
+def _choose_scale(axes: Axes, lines: Sequence[Line], most_rise: float = 1e3) -> None:
     """Takes a log scale where the values span a wide range, cut off above so that one divergence hides nothing."""
     values = _finite(np.concatenate([[], *(line.y for line in lines)]))
     values = values[~np.isnan(values)]
@@ -114,7 +129,7 @@ def _scale(axes: Axes, lines: Sequence[Line], most_rise: float = 1e3) -> None:
     if high < 10 * low:
         axes.ticklabel_format(axis="y", scilimits=(-2, 4), useOffset=False)
         return
-    ceiling = most_rise * max(known[0] for line in lines if len(known := line.y[~np.isnan(line.y)]))
+    ceiling = most_rise * max(known[0] for known in known_values(lines))
     axes.set_yscale("log", nonpositive="mask")
     if low < ceiling < high:
         high = ceiling
@@ -133,11 +148,12 @@ def run_figure(rows: list[Row], title: str) -> Figure:
         label = "training objective" if name == "train_loss" else _SPLITS[split]
         return Line(label, _column(rows, "sfo"), _column(rows, name), style=line_style(list(_SPLITS).index(split)))
 
-    panels = [(found, label) for names, label in _RUN_PANELS.items() if (found := measured(names, rows))]
-    panels = panels or [(["train_loss"], "")]
-    has_pairs = bool(measured(["gamma"], rows) or any(row.get("damped") and "step_norm" in row for row in rows))
+    candidates = [(measured(names, rows), label) for names, label in _RUN_PANELS.items()]
+    panels = [(names, label) for names, label in candidates if names] or [(["train_loss"], "")]
+    has_damped = any(row.get("damped") and "step_norm" in row for row in rows)  # runs before format 4 lack step_norm
+    has_pairs = has_damped or bool(measured(["gamma"], rows))
     figure = Figure(figsize=(max(11.5, 3.8 * len(panels)), 6.4 if has_pairs else 3.4))
-    grid = figure.add_gridspec(1 + has_pairs, left=0.07, right=0.98, hspace=0.28)
+    grid = figure.add_gridspec(2 if has_pairs else 1, left=0.07, right=0.98, hspace=0.28)
     grid.update(bottom=0.08 if has_pairs else 0.15, top=0.93 if has_pairs else 0.87)
     figure.suptitle(title)
     for axes, (names, label) in zip(_side_by_side(grid[0], len(panels)), panels, strict=True):
@@ -158,7 +174,7 @@ def _draw_diagnostics(place: SubplotSpec, rows: list[Row]) -> None:
     for axes, name in zip(panels, names, strict=True):
         line = Line(name, sfo, _column(rows, name)[1:])
         draw_lines(axes, [line], "sfo", label_of(name))
-        _scale(axes, [line], most_rise=math.inf)
+        _choose_scale(axes, [line], most_rise=math.inf)
     steps = np.maximum(np.diff(_column(rows, "step")), 1)
     labels = {"damped": "damped", "negative_curvature": "s'y < 0"}
     lines = [Line(label, sfo, np.diff(_column(rows, name)) / steps) for name, label in labels.items()]
@@ -177,6 +193,7 @@ def _column(rows: list[Row], name: str) -> np.ndarray:
 
 
 def save_run_curves(rows: list[Row], title: str, file: Path) -> None:
+    """Writes a run's figure as a PNG file."""
     with rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
         figure = run_figure(rows, title)

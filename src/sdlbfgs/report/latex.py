@@ -1,10 +1,10 @@
-"""The rankings as LaTeX tables for booktabs."""
+"""Writes the rankings as LaTeX tables for booktabs."""
 
 import re
 import unicodedata
 from typing import Any
 
-from sdlbfgs.report.cells import estimate_of, rounded_p, verdict_of
+from sdlbfgs.report.cells import Estimate, estimate_of, rounded_p, verdict_of
 from sdlbfgs.report.metrics import label_of
 from sdlbfgs.report.ranking import Ranking
 
@@ -29,7 +29,10 @@ _GREEK = re.compile(r"GREEK SMALL LETTER (?!OMICRON|FINAL)(\w+)")
 
 
 def tables(rankings: list[tuple[Ranking, list[str]]]) -> str:
-    """Returns the file's text, from each ranking and its cautions. It has no seconds, so that a repeat gives it too."""
+    """Returns the text of table.tex, from each ranking and its cautions.
+
+    It shows no seconds, so that a repeated study gives the same file.
+    """
     return _HEAD + "\\par\\bigskip\n".join(_table(ranking, cautions) for ranking, cautions in rankings)
 
 
@@ -40,7 +43,7 @@ def as_text(text: str) -> str:
 
 def _table(ranking: Ranking, cautions: list[str]) -> str:
     notes = [f"{row['method']}: {verdict_of(row)}." for row in ranking.rows if row["not_finished"]]
-    notes += [f"{row['method']}: {row['note']}" for row in ranking.rows if row["note"]] + cautions
+    notes += ranking.notes + cautions
     lines = [
         r"\noindent\begin{tabular}{rlrrrr}",
         r"\toprule",
@@ -56,22 +59,34 @@ def _table(ranking: Ranking, cautions: list[str]) -> str:
 
 
 def _row(row: dict[str, Any]) -> str:
-    estimate = estimate_of(row)
-    number = estimate.digits.replace("±", r"\pm")
-    suffix = r"\,\%" if estimate.is_percent else rf" \times 10^{{{estimate.power}}}" if estimate.power else ""
-    number = f"({number}){suffix}" if suffix and r"\pm" in number else number + suffix
-    is_level = row["rank"] == 1 or row["differs"] == "no"
-    shown = "--" if not number else rf"{{\boldmath${number}$}}" if is_level else f"${number}$"
+    formula = _formula(estimate_of(row))
+    if not formula:
+        shown = "--"
+    elif row["rank"] == 1 or row["differs"] == "no":
+        shown = rf"{{\boldmath${formula}$}}"
+    else:
+        shown = f"${formula}$"
     p_value = f"${rounded_p(row).removeprefix('= ')}$" if row["differs"] else "--"
     cells = (row["rank"], as_text(row["method"]), shown, p_value, row["settings_tried"], row["seeds"])
     return " & ".join(map(str, cells)) + r" \\"
 
 
+def _formula(estimate: Estimate) -> str:
+    """Returns an estimate for LaTeX's math mode."""
+    digits = estimate.digits.replace("±", r"\pm")
+    if not estimate.is_percent and not estimate.power:
+        return digits
+    suffix = r"\,\%" if estimate.is_percent else rf" \times 10^{{{estimate.power}}}"
+    return f"({digits}){suffix}" if r"\pm" in digits else digits + suffix
+
+
 def _character(character: str) -> str:
+    """Returns the LaTeX that prints one character."""
     if character in _ESCAPES or _IN_EVERY_FONT.match(character):
         return _ESCAPES.get(character, character)
     if greek := _GREEK.fullmatch(unicodedata.name(character, "")):
-        return rf"$\{greek[1].lower().replace('lamda', 'lambda')}$"
+        letter = greek[1].lower().replace("lamda", "lambda")  # Unicode spells it without the b
+        return rf"$\{letter}$"
     number = f"[U+{ord(character):04X}]"
     # pdfLaTeX would stop at a character that it has no font for, so there its number stands in.
     return rf"\ifdefined\Umathcode {character}\else {number}\fi{{}}" if character.isprintable() else number

@@ -1,4 +1,4 @@
-"""What the columns of a run are called, and which of them hold anything."""
+"""Labels the columns of a run for the reader, and finds those that hold values."""
 
 import math
 from collections.abc import Iterable
@@ -25,7 +25,8 @@ LABELS = {
     "gamma": "Least gamma",
 }
 ACCURACIES = ("val_accuracy", "test_accuracy")
-QUALITIES = ("train_loss", "val_loss", "test_loss", *ACCURACIES, "test_r2", "test_error")  # as a reader sees them
+# The measures of how good a model is, in the order in which a report shows them.
+QUALITIES = ("train_loss", "val_loss", "test_loss", *ACCURACIES, "test_r2", "test_error")
 GRADIENT_NORMS = ("train_sng", "test_sng")
 
 
@@ -35,9 +36,10 @@ def label_of(column: str) -> str:
 
 
 def logged_columns(rows: list[Row]) -> list[str]:
+    """Returns the columns that a module or a callback has logged."""
     return [name for name in columns_of(rows) if name not in OWN_COLUMNS]
 
 
 def measured(names: Iterable[str], rows: list[Row]) -> list[str]:
-    """A column may be absent, or NaN where it has no meaning, as an accuracy is without classes."""
+    """Returns the names that have a value in some row. A column may be all NaN, as an accuracy is without classes."""
     return [name for name in names if any(not math.isnan(row.get(name, math.nan)) for row in rows)]

@@ -1,4 +1,4 @@
-"""The report: one page that needs no other file, with its figures and tables beside it."""
+"""Builds the report: one page that needs no other file, with its figures and tables beside it."""
 
 import base64
 import math
@@ -11,6 +11,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader
 
 from sdlbfgs.report import comparison_figure, latex, profile_figure, ranking_figure, scores, table, tuning_figures
+from sdlbfgs.report.cautions import code_conflicts, code_parts
 from sdlbfgs.report.cells import estimate_of, verdict_of
 from sdlbfgs.report.contents import Choice, Contents, read_contents
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, QUALITIES, measured
@@ -18,7 +19,6 @@ from sdlbfgs.report.panels import Images, Palette
 from sdlbfgs.report.ranking import FIELDS, Ranking
 from sdlbfgs.report.runs import Comparison, ranking_metric
 from sdlbfgs.report.terminal import lines_for_terminal
-from sdlbfgs.report.versions import code_parts, conflicts
 from sdlbfgs.run_folder.columns import OWN_COLUMNS, is_of_test_set
 from sdlbfgs.run_folder.writing import replacing, writing
 from sdlbfgs.spreadsheet import to_csv
@@ -39,7 +39,7 @@ def build_report(root: Path, choice: Choice | None = None) -> Path:
     for line in lines_for_terminal(contents):
         print(line, flush=True)
     folder = root / "report"
-    files = _Files(contents).all(root.resolve().name)
+    files = _Files(contents).make(root.resolve().name)
     _remove_stale_figures(folder, files)
     for name, data in files.items():
         with replacing(folder / name) as stream:
@@ -55,36 +55,42 @@ class _Files:
         self._palette = Palette(contents.all_methods)
         self._figures: dict[str, bytes] = {}
 
-    def all(self, name: str) -> dict[str, bytes]:
-        """Returns each file under its name. The page comes first, since it is the record of the figures."""
+    def make(self, name: str) -> dict[str, bytes]:
+        """Returns each file of the report under its file name. `name` goes into the page's title.
+
+        The page comes first, since the next report reads from it which figures to remove.
+        """
         contents = self._contents
         sections = [self._section(each, number) for number, each in enumerate(contents.comparisons(), start=1)]
         rankings = [self._ranking(each, number) for number, each in enumerate(contents.rankings, start=1)]
         profiles = scores.profiles_of(contents.rankings)
-        profile = self._kept(profile_figure.render(profiles, self._palette), "profile") if len(rankings) > 1 else None
+        profile = self._keep(profile_figure.render(profiles, self._palette), "profile") if len(rankings) > 1 else None
         code = code_parts(contents.runs)
         page = _template().render(
             name=name,
             statuses=Counter(run.status for run in contents.runs),
             code=list(filter(None, code)),
-            conflicts=conflicts(code),
+            conflicts=code_conflicts(code),
             test_metrics=sorted({each.chosen_by for each in contents.rankings if is_of_test_set(each.chosen_by)}),
             scores=scores.score_rows(profiles),
             profile=profile,
             rankings=rankings,
             sections=sections,
         )
+        summary_rows = [row for ranking in contents.rankings for row in ranking.rows]
+        run_rows = [row for section in sections for row in section["rows"]]
         logged = map(table.field_of, table.logged_in(contents.runs))
         return {
             "index.html": page.encode(),
             "scores.csv": to_csv(scores.score_rows(profiles), scores.FIELDS),
-            "summary.csv": to_csv([row for ranking in contents.rankings for row in ranking.rows], FIELDS),
-            "runs.csv": to_csv([row for each in sections for row in each["rows"]], (*table.FIELDS, *logged, "stage")),
+            "summary.csv": to_csv(summary_rows, FIELDS),
+            "runs.csv": to_csv(run_rows, (*table.FIELDS, *logged, "stage")),
             "table.tex": latex.tables([(each, contents.cautions(each)) for each in contents.rankings]).encode(),
             **self._figures,
         }
 
     def _ranking(self, ranking: Ranking, number: int) -> dict[str, Any]:
+        """Draws a ranking's figures, and returns what the template shows of it."""
         stem = _stem(number, ranking.title)
         drawn = {}
         ranked = sum(bool(row["rank"]) for row in ranking.rows)
@@ -99,31 +105,35 @@ class _Files:
             "ranking": ranking,
             "cautions": self._contents.cautions(ranking),
             "columns": [name for name in measured(QUALITIES, ranking.rows) if name != ranking.metric],
-            "figures": {kind: self._kept(images, f"{kind}-{stem}") for kind, images in drawn.items()},
+            "figures": {kind: self._keep(images, f"{kind}-{stem}") for kind, images in drawn.items()},
         }
 
     def _section(self, comparison: Comparison, number: int) -> dict[str, Any]:
+        """Draws a comparison's figures, and returns what the template shows of it under "All runs"."""
         curves = self._contents.curves_alone(comparison)
         rows = table.ranked(comparison, curves)
         metric = ranking_metric(comparison.runs)
-        first = metric if metric in OWN_COLUMNS else table.field_of(metric)
+        ranking_field = metric if metric in OWN_COLUMNS else table.field_of(metric)
         logged = map(table.field_of, table.logged_in(comparison.runs))
         is_study = all(run.stage for run in comparison.runs)
         figures = []
         if any(run.rows for run in curves.runs):
-            for x in ("sfo",) if is_study else comparison_figure.AXES:
+            stem = _stem(number, comparison.title)
+            x_axes = ("sfo",) if is_study else comparison_figure.AXES
+            for x in x_axes:
                 images = comparison_figure.render(curves, x, palette=self._palette)
-                figures.append({"axis": LABELS[x]} | self._kept(images, f"{_stem(number, comparison.title)}-{x}"))
+                figures.append({"axis": LABELS[x]} | self._keep(images, f"{stem}-{x}"))
         return {
             "title": comparison.title,
             "metric": metric,
             "rows": rows,
             "is_study": is_study,
-            "columns": measured(dict.fromkeys((first, *QUALITIES, *GRADIENT_NORMS, *logged)), rows),
+            "columns": measured(dict.fromkeys((ranking_field, *QUALITIES, *GRADIENT_NORMS, *logged)), rows),
             "figures": figures,
         }
 
-    def _kept(self, images: Images, stem: str) -> dict[str, str]:
+    def _keep(self, images: Images, stem: str) -> dict[str, str]:
+        """Keeps a figure's files for the report's folder, and returns what the page needs to embed and link it."""
         self._figures |= {f"{stem}.{kind}": image for kind, image in images.items()}
         return {"stem": stem, "png": base64.b64encode(images["png"]).decode()}
 
@@ -142,7 +152,9 @@ def _template() -> Any:
 
 
 def _stem(number: int, title: str) -> str:
-    return f"{number:02}-{re.sub(r'[^a-z0-9]+', '-', title.lower())[:80].strip('-')}"
+    """Returns the start of a figure's file name, such as `01-mnist`."""
+    slug = re.sub(r"[^a-z0-9]+", "-", title.lower())[:80].strip("-")
+    return f"{number:02}-{slug}"
 
 
 def _remove_stale_figures(folder: Path, files: dict[str, bytes]) -> None:

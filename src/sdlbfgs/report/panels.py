@@ -1,4 +1,4 @@
-"""A figure of several panels over one legend, in the width of a paper's text, and each method's style in it."""
+"""Lays out several panels over one legend, in the width of a paper's text, and gives each method its style."""
 
 import io
 import math
@@ -19,6 +19,7 @@ from sdlbfgs.report.figures import STYLE, Style, line_style
 FORMATS = ("png", "pdf")
 WIDTH = 7.0  # inches
 LONGEST_LABEL = 90  # characters
+_LEGEND_WIDTH = 112  # characters
 Images = dict[str, bytes]  # one figure, in each of the formats
 
 
@@ -39,8 +40,10 @@ class Palette:
         for place, method in enumerate(methods):
             count = methods.count(method)
             number = methods[:place].count(method)
-            own = self.of(method)
-            styles.append(own if count == 1 else line_style(number) | {"color": _paler(own["color"], number / count)})
+            style = self.of(method)
+            if count > 1:
+                style = line_style(number) | {"color": _paler(style["color"], number / count)}
+            styles.append(style)
         return styles
 
 
@@ -53,11 +56,15 @@ def render_panels(
     panel_height: float = 2.3,
     shares_y: bool = False,
 ) -> Images:
-    """Lays the figure out by its own sums, which takes a fraction of the time of matplotlib's automatic layouts."""
+    """Returns a figure with a panel for each name in `panels`, which `draw_panel` fills.
+
+    It computes the layout itself, which takes a fraction of the time of matplotlib's automatic layouts.
+    """
     title = textwrap.fill(title, 90)
     labels = [label if len(label) <= LONGEST_LABEL else label[: LONGEST_LABEL - 1] + "…" for label, _ in legend]
-    abreast = max(1, min(6, 112 // (9 + max(map(len, labels), default=0))))
-    foot = 0.19 * math.ceil(len(labels) / abreast) + 0.6  # inches, with the axis labels
+    entry_width = 9 + max(map(len, labels), default=0)  # in characters, with the sample of the line
+    legend_columns = max(1, min(6, _LEGEND_WIDTH // entry_width))
+    foot = 0.19 * math.ceil(len(labels) / legend_columns) + 0.6  # inches, with the axis labels
     head = 0.2 + 0.18 * len(title.splitlines())
     rows = math.ceil(len(panels) / columns)
     height = head + (panel_height + 0.5) * rows - 0.5 + foot
@@ -68,12 +75,13 @@ def render_panels(
         figure.subplots_adjust(wspace=0.08 if shares_y else 0.3, hspace=0.5 / panel_height)
         figure.suptitle(title, y=1 - 0.08 / height, fontsize=9.5)
         for number, panel in enumerate(panels):
-            axes = figure.add_subplot(rows, columns, number + 1, sharey=figure.axes[0] if shares_y and number else None)
+            shared = figure.axes[0] if shares_y and number else None
+            axes = figure.add_subplot(rows, columns, number + 1, sharey=shared)
             draw_panel(axes, panel)
             if shares_y and number % columns:
                 axes.tick_params(axis="y", which="both", labelleft=False)
         handles = [Line2D([], [], **style) for _, style in legend]
-        figure.legend(handles, labels, loc="lower center", ncols=abreast, handlelength=3, columnspacing=1.2)
+        figure.legend(handles, labels, loc="lower center", ncols=legend_columns, handlelength=3, columnspacing=1.2)
         return {kind: _saved(figure, kind) for kind in FORMATS}
 
 

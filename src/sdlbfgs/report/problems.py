@@ -12,7 +12,7 @@ _PRECISION = "trainer.precision"
 
 @dataclass
 class Problem:
-    """Runs that are ranked together."""
+    """Holds the runs that are ranked together."""
 
     title: str
     runs: list[Run]
@@ -21,8 +21,9 @@ class Problem:
 
 def problems_of(runs: list[Run]) -> list[Problem]:
     """Returns one problem for each loss, version of its data files and budget."""
-    losses = _by_loss([run for run in runs if run.status in _ENDED])
-    return [each for loss in losses for version in _by_files(loss) for each in _by_budget(version)]
+    problems = _by_loss([run for run in runs if run.status in _ENDED])
+    problems = [each for problem in problems for each in _by_files(problem)]
+    return [each for problem in problems for each in _by_budget(problem)]
 
 
 def budget_of(run: Run) -> str:
@@ -32,24 +33,35 @@ def budget_of(run: Run) -> str:
 
 
 def _by_loss(runs: list[Run]) -> list[Problem]:
-    """Among a dataset's problems, a part's title is a better name than a list of keys."""
-    title_of = dataset_titles(runs)
-    found: list[tuple[str | None, str, list[Run]]] = []
-    for of_dataset in grouped(runs, title_of):
-        keys = [key for key in differing_keys(of_dataset) if key.startswith(_OF_THE_LOSS)]
-        splits = [_by_precision(alike) for alike in grouped(of_dataset, lambda run: run.digest(_OF_THE_LOSS))]
-        for split in splits:
-            for problem in split:
-                shown = words(problem[0].config, keys + [_PRECISION] * (len(split) > 1))
-                part, *others = _parts(problem)
-                is_named = not others and sum(map(len, splits)) > 1
-                found.append((part if is_named else None, " ".join([title_of(problem[0]), *shown]), problem))
-    uses = Counter(part for part, *_ in found)  # a part may hold several problems
-    return [Problem(str(part) if part and uses[part] == 1 else by_keys, runs) for part, by_keys, runs in found]
+    """Returns one problem for each loss that the runs minimize.
+
+    Its title is its dataset's, with the keys that set it apart from the others on that dataset. If one of several is
+    alone in a part of a sweep, it takes that part's title, which reads better.
+    """
+    dataset_title = dataset_titles(runs)
+    found: list[tuple[Problem, str | None]] = []  # each with the title of its part, if it could take that
+    for of_dataset in grouped(runs, dataset_title):
+        differing = [key for key in differing_keys(of_dataset) if key.startswith(_OF_THE_LOSS)]
+        losses = [_by_precision(alike) for alike in grouped(of_dataset, lambda run: run.digest(_OF_THE_LOSS))]
+        has_several = sum(map(len, losses)) > 1
+        for precisions in losses:
+            keys = [*differing, _PRECISION] if len(precisions) > 1 else differing
+            for group in precisions:
+                title = " ".join([dataset_title(group[0]), *words(group[0].config, keys)])
+                part, *other_parts = _parts(group)
+                found.append((Problem(title, group), part if has_several and not other_parts else None))
+    uses = Counter(part for _, part in found)  # a part may hold several problems
+    for problem, part in found:
+        if part and uses[part] == 1:
+            problem.title = str(part)
+    return [problem for problem, _ in found]
 
 
 def _by_files(problem: Problem) -> list[Problem]:
-    """A run that recorded no digest of its data files stays with the others only if those all agree."""
+    """Splits a problem if its data files changed between runs.
+
+    A run that recorded no digest of its files stays with the others only if those all agree.
+    """
 
     def files(run: Run) -> str:
         return run.data_version if run.data_version.startswith("files") else "unknown files"
@@ -75,11 +87,12 @@ def _by_budget(problem: Problem) -> list[Problem]:
 
 
 def _by_precision(runs: list[Run]) -> list[list[Run]]:
-    """The precision is a setting of a method, unless a sweep gives each precision a part of its own."""
+    """Splits the runs if a sweep gives each precision its own part. Otherwise the precision is just a setting."""
     groups = grouped(runs, lambda run: run.config.get(_PRECISION))
     uses = Counter(part for group in groups for part in _parts(group))
     return groups if all(any(uses[part] == 1 for part in _parts(group)) for group in groups) else [runs]
 
 
 def _parts(runs: list[Run]) -> set[str | None]:
+    """Returns the titles of the sweep's parts to which the runs belong."""
     return {run.config.get("sweep.part") for run in runs}

@@ -1,4 +1,4 @@
-"""The performance profiles, in SFO calls and in seconds."""
+"""Draws the performance profiles, in SFO calls and in seconds."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,16 +12,19 @@ from sdlbfgs.report.scores import MAX_RATIO, Profile
 
 
 def render(profiles: list[Profile], palette: Palette) -> Images:
-    count, problems = len(profiles), len(profiles[0].ratios["sfo"])
+    """Draws, for each method, the share of the problems that it solves within each multiple of the least cost."""
+    count = len(profiles)
+    problems = len(profiles[0].ratios["sfo"])
     # With few problems most lines would coincide, so they lie side by side, within a quarter of a step.
     gap = min(0.006, 0.25 / (problems * count))
 
     def draw(axes: Axes, cost: str) -> None:
         for number, profile in enumerate(profiles):
             ratios = np.sort(profile.ratios[cost])
-            marked = MAX_RATIO ** ((np.arange(3) + (number + 0.5) / count) / 3)
+            marked = MAX_RATIO ** ((np.arange(3) + (number + 0.5) / count) / 3)  # three markers, staggered by method
             x = np.unique([1, MAX_RATIO, *marked, *ratios[ratios < MAX_RATIO]])
-            y = np.searchsorted(ratios, x, side="right") / problems + gap * ((count - 1) / 2 - number)
+            shares = np.searchsorted(ratios, x, side="right") / problems
+            y = shares + gap * ((count - 1) / 2 - number)
             style = palette.of(profile.method)
             style["zorder"] = 3 - number / count
             axes.step(x, y, where="post", markevery=list(np.searchsorted(x, marked)), **style)

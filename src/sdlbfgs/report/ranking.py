@@ -1,4 +1,4 @@
-"""Which method is best on a problem, with each at its best setting, and whether the others differ from it."""
+"""Ranks the methods on a problem, each at its best setting, and tests whether the others differ from the best."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdlbfgs.report.contenders import Contender, contender_of, order
+from sdlbfgs.report.contenders import Contender, contender_of, median_and_sum
 from sdlbfgs.report.problems import Problem, problems_of
 from sdlbfgs.report.runs import Run, differing_keys, grouped, ranking_metric
 from sdlbfgs.report.statistics import SIGNIFICANCE, holm, mean_and_error, paired_p_value
@@ -27,7 +27,7 @@ TARGET_DIGITS = 5  # so that methods which reach one minimum are not told apart 
 
 @dataclass
 class Ranking:
-    """The methods that ran on one problem, in the order of one metric."""
+    """Holds the methods that ran on one problem, in the order of one metric."""
 
     problem: Problem
     metric: str
@@ -43,7 +43,7 @@ class Ranking:
 
     @property
     def runs(self) -> list[Run]:
-        """The runs that are ranked."""
+        """Returns the runs that are ranked."""
         return [run for method in self.methods for run in method.runs]
 
     @property
@@ -52,32 +52,43 @@ class Ranking:
 
     @property
     def chosen_by(self) -> str:
-        """The metric that chose the settings. A study's report may be asked to rank them by another."""
+        """Returns the metric that chose the settings. A study's report may be asked to rank them by another."""
         return ranking_metric(self.trials) if self.trials else self.metric
 
     @property
     def evaluated_on(self) -> list[str]:
-        """What the runs say of their sample, if they used one."""
+        """Returns what the runs say of the sample on which they were evaluated, if they used one."""
         return sorted({str(run.result["evaluated_on"]) for run in self.problem.runs if run.result.get("evaluated_on")})
+
+    @property
+    def notes(self) -> list[str]:
+        """Returns the rows' notes, each after its method's name."""
+        return [f"{row['method']}: {row['note']}" for row in self.rows if row["note"]]
 
     @cached_property
     def sign(self) -> int:
-        """The factor that makes less of the metric better."""
+        """Returns the factor that makes less of the metric better."""
         runs = self.problem.runs
-        return next((run for run in runs if run.tuned_metric == self.metric), runs[0]).sign(self.metric)
+        knowing = next((run for run in runs if run.tuned_metric == self.metric), runs[0])  # it has the metric's mode
+        return knowing.sign(self.metric)
 
     @cached_property
     def target(self) -> float:
-        """The value at which the middle method ends, rounded to the easier side. So at least half of them reach it."""
-        ends = [end for method in self.methods if math.isfinite(end := method.median_end(self.metric))]
-        if not ends or not (middle := median_high(ends)):
-            return 0.0 if ends else math.nan
-        unit = 10.0 ** (math.floor(math.log10(abs(middle))) + 1 - TARGET_DIGITS)
-        return self.sign * max(middle, float(f"{math.ceil(middle / unit) * unit:.{TARGET_DIGITS}g}"))
+        """Returns the value at which the middle method ends, rounded to the easier side. So at least half reach it."""
+        ends = [method.median_end(self.metric) for method in self.methods]
+        finite = [end for end in ends if math.isfinite(end)]
+        if not finite:
+            return math.nan
+        middle = median_high(finite)
+        if middle == 0:
+            return 0.0
+        last_digit = 10.0 ** (math.floor(math.log10(abs(middle))) + 1 - TARGET_DIGITS)
+        rounded_up = float(f"{math.ceil(middle / last_digit) * last_digit:.{TARGET_DIGITS}g}")
+        return self.sign * max(middle, rounded_up)
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
-        """One row for each method, with the `FIELDS`."""
+        """Returns one row for each method, with the `FIELDS`."""
         best, *others = self.methods
         p_values = [math.nan, *holm([self._p_value(best, other) for other in others])]
         differing = differing_keys(self.runs)
@@ -96,7 +107,7 @@ class Ranking:
                 "metric": self.metric,
                 "code_version": "; ".join(sorted({run.code_version for run in method.runs} - {""})),
                 "p_value": p_value,
-                "differs": "" if math.isnan(p_value) else "yes" if p_value < SIGNIFICANCE else "no",
+                "differs": _differs(p_value),
                 "note": method.note(),
                 "command": method.example.result.get("command", "") if method.runs else "",
             }
@@ -104,6 +115,7 @@ class Ranking:
         return rows
 
     def _numbers(self, method: Contender) -> dict[str, float]:
+        """Returns the numeric fields of a method's row."""
         runs = method.runs
         finished = [run for run in runs if run.status == "finished"]
         ends = [self.sign * run.end(self.metric) for run in runs]
@@ -122,7 +134,8 @@ class Ranking:
         for cost in COSTS:
             numbers[cost] = _median_final(finished, cost)
             numbers[f"{cost}_to_target"] = median_low([self._spent(run, cost) for run in runs] or [math.inf])
-        for name in ("train_loss", "test_accuracy", *OPTIONAL_COLUMNS):  # each as `value` is, so that they agree
+        # These are computed as `value` is, so that the ranking's metric has one value in a row.
+        for name in ("train_loss", "test_accuracy", *OPTIONAL_COLUMNS):
             numbers[name] = method.example.sign(name) * method.median_end(name)
         return numbers
 
@@ -139,21 +152,29 @@ class Ranking:
 
 
 def rank_methods(runs: list[Run]) -> list[Ranking]:
+    """Returns a ranking for each problem among the runs."""
     return list(map(_ranking, problems_of(runs)))
 
 
 def _ranking(problem: Problem) -> Ranking:
-    """A study is ranked by the mean, which it shows. Any other sweep is ranked by the median, which chose it."""
+    """Ranks a study by the mean on its new seeds, and any other sweep by the median that chose its settings."""
     metric = ranking_metric(problem.runs)
     methods = [contender_of(runs, metric) for runs in grouped(problem.runs, lambda run: run.method)]
-    methods.sort(key=lambda method: (*order(method.runs, metric), method.name))
+    methods.sort(key=lambda method: (*median_and_sum(method.runs, metric), method.name))
     ranking = Ranking(problem, metric, methods)
     if ranking.is_study:
         methods.sort(key=lambda method: np.mean([run.end(metric) for run in method.runs] or [math.inf]))
     return ranking
 
 
+def _differs(p_value: float) -> str:
+    """Returns "yes" or "no", or nothing if there was no test."""
+    if math.isnan(p_value):
+        return ""
+    return "yes" if p_value < SIGNIFICANCE else "no"
+
+
 def _median_final(runs: list[Run], name: str) -> float:
     """Returns the median last value of a column, over the runs that have it."""
-    values = [value for run in runs if not math.isnan(value := run.final(name))]
+    values = [run.final(name) for run in runs if not math.isnan(run.final(name))]
     return median(values) if values else math.nan

@@ -1,4 +1,4 @@
-"""Each method at its best setting: the metric itself, and its distance from the best value reached."""
+"""Draws each method at its best setting: the metric itself, and its distance from the best value reached."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from sdlbfgs.report.comparison_figure import legend_label, median_line
-from sdlbfgs.report.figures import Line, Style, draw, draw_lines, short_number
+from sdlbfgs.report.figures import Line, Style, draw, draw_lines, known_values, short_number
 from sdlbfgs.report.metrics import label_of
 from sdlbfgs.report.panels import Images, Palette, render_panels
 from sdlbfgs.report.ranking import COSTS, Ranking
@@ -18,7 +18,8 @@ CLOSE = 0.1  # the share of the metric's size within which two curves end too cl
 
 
 def render_best(ranking: Ranking, palette: Palette) -> Images:
-    curves = best_curves(ranking)
+    """Draws the metric of each method's best setting, against SFO calls and against seconds."""
+    curves = _best_curves(ranking)
 
     def draw_panel(axes: Axes, x: str) -> None:
         draw(axes, _lines(curves, x, ranking.metric, palette), x, ranking.metric)
@@ -35,7 +36,7 @@ def render_gaps(ranking: Ranking, palette: Palette) -> Images:
     def draw_panel(axes: Axes, x: str) -> None:
         lines = _lines(curves, x, ranking.metric, palette)
         draw_lines(axes, lines, x, y_label)
-        _scale(axes, lines)
+        _scale_for_gaps(axes, lines)
 
     return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)
 
@@ -46,14 +47,14 @@ def are_close(ranking: Ranking) -> bool:
     return math.isclose(first, second, rel_tol=CLOSE)
 
 
-def best_curves(ranking: Ranking) -> list[Curve]:
+def _best_curves(ranking: Ranking) -> list[Curve]:
     return [method.best for method in ranking.methods if math.isfinite(method.median_end(ranking.metric))]
 
 
 def gap_curves(ranking: Ranking) -> list[Curve]:
     """Subtracts the best value from each run. A seed may have its own data, so each has its own best value."""
     metric = ranking.metric
-    curves = best_curves(ranking)
+    curves = _best_curves(ranking)
     lowest: dict[int, float] = {}
     for run in (run for curve in curves for run in curve.runs):
         values = ranking.sign * run.column(metric)
@@ -74,18 +75,22 @@ def _legend(curves: list[Curve], palette: Palette) -> list[tuple[str, Style]]:
     return [(legend_label(curve), palette.of(curve.label)) for curve in curves]
 
 
-def _scale(axes: Axes, lines: list[Line]) -> None:
-    """Logarithmic from the start down to the nearest runner-up, and linear from there to zero."""
-    starts = [known[:3] for line in lines if len(known := line.y[~np.isnan(line.y)])]
+def _scale_for_gaps(axes: Axes, lines: list[Line]) -> None:
+    """Makes the axis logarithmic from the start down to the closest runner-up, and linear from there to zero."""
+    starts = [known[:3] for known in known_values(lines)]
     top = max((float(start.max()) for start in starts), default=0)
     if not 0 < top < math.inf:
         return
-    top = min(top, 10 * (max(start[0] for start in starts) or top))
+    highest_first = max(start[0] for start in starts)
+    if highest_first:
+        top = min(top, 10 * highest_first)  # an early spike is cut off
     ends = [line.y[-1] for line in lines if line.y[-1] > 0]
     least = min(ends or [value for line in lines for value in line.y if value > 0])
-    low, high = math.floor(math.log10(min(least, top))), math.ceil(math.log10(top))
+    low = math.floor(math.log10(min(least, top)))  # these two are powers of ten
+    high = math.ceil(math.log10(top))
     axes.set_yscale("symlog", linthresh=10.0**low, linscale=max(0.3, (high - low) / 12))
     axes.set_ylim(-0.3 * 10.0**low, 1.5 * top)
-    axes.yaxis.set_major_locator(FixedLocator([0, *10.0 ** np.arange(low, high + 1, 1 + (high - low) // 9)]))
+    tick_powers = np.arange(low, high + 1, 1 + (high - low) // 9)
+    axes.yaxis.set_major_locator(FixedLocator([0, *10.0**tick_powers]))
     axes.yaxis.set_minor_locator(NullLocator())
     axes.yaxis.set_major_formatter(FuncFormatter(short_number))

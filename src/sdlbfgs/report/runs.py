@@ -21,7 +21,7 @@ _NOT_IN_LABELS = (*INCIDENTAL, "seed", "sweep", "name")
 
 @dataclass
 class Run:
-    """One run folder, as a report has read it."""
+    """Holds what a report has read from one run folder."""
 
     name: str  # the folder, from the report's root
     folder: Path
@@ -40,19 +40,21 @@ class Run:
 
     @property
     def method(self) -> str:
-        """The name under which it is ranked."""
+        """Returns the name under which the run is ranked."""
         names = [str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None]
         target = self.config.get("optimizer._target_")
-        return " ".join(names + [f"({target})"] * bool(target and self.has_namesake))
+        if target and self.has_namesake:
+            names.append(f"({target})")
+        return " ".join(names)
 
     @property
     def stage(self) -> str | None:
-        """The run's part in a study, which is "trial" or "ranked"."""
+        """Returns the run's part in a study, which is "trial" or "ranked", or None outside a study."""
         return self.config.get("tune.stage")
 
     @property
     def searched(self) -> list[dict[str, Any]]:
-        """Each key that a study drew for it, with its range and its value."""
+        """Returns each key that a study drew for the run, with its range and its value."""
         return self.config.get("tune.searched") or []
 
     @property
@@ -81,6 +83,7 @@ class Run:
         return value if self.status == "finished" and not math.isnan(value) else math.inf
 
     def final(self, metric: str) -> float:
+        """Returns the last value as it was recorded, or NaN if there is none."""
         return self.rows[-1].get(metric, math.nan) if self.rows else math.nan
 
     def column(self, metric: str) -> np.ndarray:
@@ -89,7 +92,7 @@ class Run:
 
 @dataclass
 class Curve:
-    """Runs that differ only in their seed."""
+    """Holds runs that differ only in their seed."""
 
     label: str
     runs: list[Run]
@@ -97,7 +100,7 @@ class Curve:
 
 @dataclass
 class Comparison:
-    """Curves of one sweep on one dataset, which share their axes."""
+    """Holds the curves of one sweep on one dataset, which share their axes."""
 
     title: str
     curves: list[Curve]
@@ -108,12 +111,15 @@ class Comparison:
 
 
 def find_runs(root: Path) -> list[Run]:
+    """Reads all the run folders under `root`. One that cannot be read gets the status "unreadable"."""
     files = (file for name in ("metrics.csv", "result.json") for file in root.rglob(name))
     folders = sorted({file.parent for file in files if "wandb" not in file.relative_to(root).parts[1:-1]})
     if not folders:
         raise UserError(f"There are no runs under {root}. Name a run folder, or a folder that holds some.")
-    names = [path.relative_to(root).as_posix() if path != root else path.name for path in folders]
-    runs = list(map(_read, map(RunFolder, folders), names))
+    runs = []
+    for path in folders:
+        name = path.name if path == root else path.relative_to(root).as_posix()
+        runs.append(_read(RunFolder(path), name))
     for namesakes in grouped(runs, lambda run: run.method):
         targets = {run.config.get("optimizer._target_") for run in namesakes}
         for run in namesakes:
@@ -129,19 +135,23 @@ def _read(folder: RunFolder, name: str) -> Run:
 
 
 def ranking_metric(runs: list[Run]) -> str:
-    """Returns what most of the runs ask to be ranked by, if any has that column."""
+    """Returns the metric by which most runs ask to be ranked, or the objective if none has that column."""
     asking = [run for run in runs if run.stage != "trial"] or runs
     ((metric, _),) = Counter(run.tuned_metric for run in asking).most_common(1)
     return metric if any(measured([metric], run.rows) for run in runs) else "train_loss"
 
 
 def dataset_titles(runs: list[Run]) -> Callable[[Run], str]:
-    """A run that failed early does not know its dataset's title, but its neighbours do."""
-    titles = {_dataset(run): run.result["dataset"] for run in runs if "dataset" in run.result}
-    return lambda run: str(titles.get(_dataset(run)) or run.config.get("dataset.name") or "Other runs")
+    """Returns a function that gives the title of a run's dataset.
+
+    A run that failed early does not know that title, so it takes it from another run on the same dataset.
+    """
+    titles = {_dataset_digest(run): run.result["dataset"] for run in runs if "dataset" in run.result}
+    return lambda run: str(titles.get(_dataset_digest(run)) or run.config.get("dataset.name") or "Other runs")
 
 
 def compare(runs: list[Run]) -> list[Comparison]:
+    """Sorts runs into comparisons: one for each sweep, dataset and part."""
     dataset_title = dataset_titles(runs)
 
     def title(run: Run) -> str:
@@ -153,35 +163,49 @@ def compare(runs: list[Run]) -> list[Comparison]:
 
 
 def grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    """Returns the items in groups of equal key. Groups and items keep the order in which they first occur."""
     groups: dict[Hashable, list[Item]] = {}
     for item in items:
         groups.setdefault(key(item), []).append(item)
     return list(groups.values())
 
 
-def _dataset(run: Run) -> str:
+def _dataset_digest(run: Run) -> str:
     return run.digest(("dataset.",))
 
 
 def differing_keys(runs: list[Run]) -> list[str]:
+    """Returns the config keys on which the runs disagree, without those that labels never show."""
     keys = dict.fromkeys(key for run in runs for key in run.config if key.partition(".")[0] not in _NOT_IN_LABELS)
     return [key for key in keys if len({_text(run.config.get(key)) for run in runs}) > 1]
 
 
 def words(config: dict[str, Any], keys: list[str]) -> list[str]:
-    return [f"{k.removeprefix('optimizer.').removesuffix('.name')}={_text(config[k])}" for k in keys if k in config]
+    """Returns `key=value` for each of the keys that the config has, with the key shortened for a label."""
+    found = []
+    for key in keys:
+        if key in config:
+            short = key.removeprefix("optimizer.").removesuffix(".name")
+            found.append(f"{short}={_text(config[key])}")
+    return found
 
 
 def curves_of(runs: list[Run]) -> list[Curve]:
-    """A label is the run's name, its optimizer, and the keys that differ among that optimizer's runs."""
+    """Groups runs into curves, in the order of their methods and settings.
+
+    A curve's label is its method's name, and the keys that differ among that method's runs.
+    """
     labelled = []
-    for family in grouped(runs, lambda run: run.method):
-        keys = differing_keys(family)
-        for run in family:
+    for of_method in grouped(runs, lambda run: run.method):
+        keys = differing_keys(of_method)
+        for run in of_method:
             order = run.method, [_natural(run.config[key]) for key in keys if key in run.config]
-            labelled.append((order, " ".join([run.method, *words(run.config, keys)]), run))
-    labelled.sort(key=lambda item: item[0])
-    return [Curve(group[0][1], [run for *_, run in group]) for group in grouped(labelled, lambda item: item[1])]
+            label = " ".join([run.method, *words(run.config, keys)])
+            labelled.append((order, label, run))
+    curves: dict[str, Curve] = {}
+    for _, label, run in sorted(labelled, key=lambda item: item[0]):
+        curves.setdefault(label, Curve(label, [])).runs.append(run)
+    return list(curves.values())
 
 
 def _text(value: Any) -> str:
@@ -191,7 +215,7 @@ def _text(value: Any) -> str:
 
 
 def _natural(value: Any) -> tuple[float, str, int, str]:
-    """Orders numbers by size, and fig5_9 before fig5_10."""
+    """Returns a key that sorts numbers by size, and fig5_9 before fig5_10."""
     if isinstance(value, int | float):
         return value, "", 0, ""
     return math.inf, str(value).rstrip("0123456789"), len(str(value)), str(value)

@@ -1,4 +1,7 @@
-"""One score over all problems: the area under a performance profile (Dolan and Moré 2002, as AlgoPerf uses it)."""
+"""Scores each method over all problems, by the area under its performance profile.
+
+The profile is that of Dolan and Moré (2002), and the score is as AlgoPerf uses it.
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,9 +16,11 @@ MAX_RATIO = 16  # fixed, so that one slow method does not change the others' sco
 
 @dataclass
 class Profile:
+    """Holds one method's costs on all problems, as ratios to the least cost of any method."""
+
     method: str
     problems: int  # on which it was run
-    reached: int
+    reached: int  # on how many of them it reached the target
     ratios: dict[str, list[float]]  # for each kind of cost, one for each problem of the folder
 
     def score(self, cost: str) -> float:
@@ -23,7 +28,7 @@ class Profile:
 
 
 def ratios_to_least(costs: dict[str, float]) -> dict[str, float]:
-    """Methods that meet the target at no cost tie, and beside them any other cost is too much."""
+    """Returns each method's cost over the least. If some meet the target at no cost, they tie and all others miss."""
     least = min(costs.values())
     if least in (0, math.inf):
         return {method: 1.0 if cost == 0 else math.inf for method, cost in costs.items()}
@@ -36,30 +41,36 @@ def area(ratios: list[float]) -> float:
 
 
 def profiles_of(rankings: list[Ranking]) -> list[Profile]:
-    """The best first, by SFO calls and then by seconds."""
-    costs = {cost: [_costs(ranking, cost) for ranking in rankings] for cost in COSTS}
-    ratios = {cost: list(map(ratios_to_least, costs[cost])) for cost in COSTS}
-    profiles = [
-        Profile(
-            method,
-            problems=sum(method in problem for problem in costs["sfo"]),
-            reached=sum(problem.get(method, math.inf) < math.inf for problem in costs["sfo"]),
-            ratios={cost: [problem.get(method, math.inf) for problem in ratios[cost]] for cost in COSTS},
-        )
-        for method in sorted({method for problem in costs["sfo"] for method in problem})
-    ]
-    return sorted(profiles, key=lambda profile: (*(-profile.score(cost) for cost in COSTS), -profile.reached))
+    """Returns each method's profile. The best score in SFO calls comes first, and seconds break a tie."""
+    sfo_by_problem = [_costs(ranking, "sfo") for ranking in rankings]
+    ratios = {cost: [ratios_to_least(_costs(ranking, cost)) for ranking in rankings] for cost in COSTS}
+    profiles = []
+    for method in sorted({method for problem in sfo_by_problem for method in problem}):
+        spent = [problem[method] for problem in sfo_by_problem if method in problem]
+        own_ratios = {cost: [problem.get(method, math.inf) for problem in ratios[cost]] for cost in COSTS}
+        profiles.append(Profile(method, len(spent), sum(map(math.isfinite, spent)), own_ratios))
+    return sorted(profiles, key=lambda each: (-each.score("sfo"), -each.score("seconds"), -each.reached))
 
 
 def score_rows(profiles: list[Profile]) -> list[dict[str, Any]]:
+    """Returns one row for each profile, with the `FIELDS`. A method that reached no target has no rank."""
     return [
-        {"rank": rank if each.reached else "", "method": each.method, "problems": each.problems}
-        | {"reached": each.reached, **{f"{cost}_score": each.score(cost) for cost in COSTS}}
-        for rank, each in enumerate(profiles, start=1)
+        {
+            "rank": rank if profile.reached else "",
+            "method": profile.method,
+            "problems": profile.problems,
+            "reached": profile.reached,
+            "sfo_score": profile.score("sfo"),
+            "seconds_score": profile.score("seconds"),
+        }
+        for rank, profile in enumerate(profiles, start=1)
     ]
 
 
 def _costs(ranking: Ranking, cost: str) -> dict[str, float]:
-    """A method has no rank where half of its seeds diverged or failed, and then the others earn it nothing."""
+    """Returns what each method spent to reach the target, or infinity if it did not.
+
+    A method has no rank if half of its seeds diverged or failed, and then its other seeds earn it nothing.
+    """
     spent = {row["method"]: row[f"{cost}_to_target"] if row["rank"] else math.nan for row in ranking.rows}
     return {method: math.inf if math.isnan(value) else value for method, value in spent.items()}

@@ -1,4 +1,4 @@
-"""The statistics of a ranking: a mean with its error, a paired test, and the result to expect from tuning."""
+"""Computes a ranking's statistics: a mean with its error, a paired test, and the result to expect from tuning."""
 
 import math
 from collections.abc import Sequence
@@ -29,14 +29,17 @@ def paired_p_value(first: Sequence[float], second: Sequence[float]) -> float:
         return math.nan
     if np.allclose(first, second, rtol=ROUNDING, atol=0):
         return 1.0
-    differences = np.subtract(*(np.log(pairs) if (pairs > 0).all() else pairs))
+    if (pairs > 0).all():
+        pairs = np.log(pairs)
+    differences = pairs[0] - pairs[1]
     mean, error = mean_and_error(differences.tolist())
     return float(2 * stdtr(len(first) - 1, -abs(mean) / error)) if error else 0.0
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Corrects p-values for their number, by Holm's method. A NaN is no test, and stays as it is."""
-    order = sorted((k for k, p in enumerate(p_values) if not math.isnan(p)), key=p_values.__getitem__)
+    tested = [k for k, p in enumerate(p_values) if not math.isnan(p)]
+    order = sorted(tested, key=lambda k: p_values[k])
     corrected = list(p_values)
     floor = 0.0
     for done, k in enumerate(order):

@@ -1,4 +1,4 @@
-"""The ranking of a comparison's runs."""
+"""Makes the table of all runs, which the page shows and runs.csv holds."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def logged_in(runs: list[Run]) -> list[str]:
 
 
 def field_of(logged: str) -> str:
-    """Returns the field for a logged column, which gives way to one of the table's own."""
+    """Returns the field for a logged column. It gets a prefix if the table has a field of that name already."""
     return LOGGED + logged if logged in (*FIELDS, "stage") else logged
 
 
@@ -27,13 +27,16 @@ def ranked(comparison: Comparison, drawn: Comparison) -> list[dict[str, Any]]:
     metric = ranking_metric(comparison.runs)
     logged = logged_in(comparison.runs)
     with_rank = {run.name for run in drawn.runs if run.status == "finished"}
-    runs = [(run, curve) for curve in comparison.curves for run in curve.runs]
-    runs.sort(key=lambda pair: (pair[0].name not in with_rank, pair[0].status != "finished", pair[0].end(metric)))
+    labels = {run.folder: curve.label for curve in comparison.curves for run in curve.runs}
+
+    def order(run: Run) -> tuple[bool, bool, float]:
+        return run.name not in with_rank, run.status != "finished", run.end(metric)
+
     return [
         {
             "comparison": comparison.title,
             "rank": rank if run.name in with_rank else "",
-            "curve": curve.label,
+            "curve": labels[run.folder],
             "seed": run.config.get("seed", ""),
             "status": run.status,
             **{name: run.final(name) for name in COLUMNS + OPTIONAL_COLUMNS},
@@ -43,5 +46,5 @@ def ranked(comparison: Comparison, drawn: Comparison) -> list[dict[str, Any]]:
             "code_version": run.code_version,
             "stage": run.stage or "",
         }
-        for rank, (run, curve) in enumerate(runs, start=1)
+        for rank, run in enumerate(sorted(comparison.runs, key=order), start=1)
     ]

@@ -1,4 +1,4 @@
-"""What a report says in the terminal: a study's rankings, and the cautions on any ranking."""
+"""Writes what a report says in the terminal: a study's rankings, and the cautions on any ranking."""
 
 from collections.abc import Iterator
 

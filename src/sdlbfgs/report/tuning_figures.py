@@ -1,4 +1,4 @@
-"""The figures of a study's trials: what tuning costs, and how the metric depends on each tuned key."""
+"""Draws the figures of a study's trials: what tuning costs, and how the metric depends on each tuned key."""
 
 import math
 from typing import Any
@@ -19,14 +19,17 @@ from sdlbfgs.report.statistics import expected_least, mean_and_error
 def expected_best(trials: list[Run], metric: str) -> list[float]:
     """Returns the best value to expect after 1, 2, 3 and more trials.
 
-    A trial that diverged, failed or ended worse than it began counts as the untrained model, which is left then.
+    A trial that diverged, failed or ended worse than it began counts as the untrained model, which a user would keep.
     """
     sign = trials[0].sign(metric)
     ends = np.array([trial.end(metric) for trial in trials])
-    firsts = [known[0] for trial in trials if len(known := _known(sign * trial.column(metric)))]
-    if not firsts:
+    columns = [_finite_values(sign * trial.column(metric)) for trial in trials]
+    starts = [column[0] for column in columns if len(column)]
+    if not starts:
         return []
-    untrained = max(*firsts, ends.min()) if math.isfinite(ends.min()) else max(firsts)
+    untrained = max(starts)
+    if math.isfinite(ends.min()):
+        untrained = max(untrained, ends.min())  # if every trial ends above its start, the best one's end stands
     return [sign * value for value in expected_least(np.minimum(ends, untrained).tolist())]
 
 
@@ -34,8 +37,8 @@ def render_cost(ranking: Ranking, palette: Palette) -> Images:
     """Draws the expected best against the number of trials, and beside that the mean on the new seeds."""
     metric = ranking.chosen_by
     methods = [method for method in ranking.methods if method.is_of_a_study]
-    most = max(len(method.trials) for method in methods)
-    beside = most + max(1.5, most / 6)
+    most_trials = max(len(method.trials) for method in methods)
+    seeds_x = most_trials + max(1.5, most_trials / 6)  # where the means on the new seeds stand
 
     def draw(axes: Axes, _: str) -> None:
         lines = []
@@ -43,19 +46,21 @@ def render_cost(ranking: Ranking, palette: Palette) -> Images:
             style = palette.of(method.name)
             finals = [run.final(metric) if run.status == "finished" else math.inf for run in method.runs]
             mean, error = mean_and_error(finals)
-            values = np.array(expected_best(method.trials, metric) if method.trials else [mean] * max(most, 2))
+            level_line = [mean] * max(most_trials, 2)  # for a method with nothing to tune
+            values = np.array(expected_best(method.trials, metric) if method.trials else level_line)
             counts = np.arange(1, len(values) + 1)
-            axes.plot(counts, values, markevery=max(1, most // 8), **style)
-            place = beside + (beside - most) * ((number + 0.5) / len(methods) - 0.5)
+            axes.plot(counts, values, markevery=max(1, most_trials // 8), **style)
+            place = seeds_x + (seeds_x - most_trials) * ((number + 0.5) / len(methods) - 0.5)
             mark: Style = style | {"linestyle": "none", "linewidth": 1}
             axes.errorbar(place, mean, np.nan_to_num(error), **mark)
             lines.append(Line(method.name, counts, np.append(values, mean)))
         scale_for(axes, lines, metric)
-        ticks = [int(x) for x in MaxNLocator(6, integer=True).tick_values(1, max(most, 2)) if 1 < x <= most]
-        axes.set_xticks([1, *ticks, beside], ["1", *map(str, ticks), "New seeds"])
+        round_counts = MaxNLocator(6, integer=True).tick_values(1, max(most_trials, 2))
+        ticks = [int(count) for count in round_counts if 1 < count <= most_trials]
+        axes.set_xticks([1, *ticks, seeds_x], ["1", *map(str, ticks), "New seeds"])
         axes.set(xlabel="Trials", ylabel=f"{label_of(metric)},\nbest to expect")
 
-    legend = [(each.name + " (untuned)" * (not each.trials), palette.of(each.name)) for each in methods]
+    legend = [(each.name if each.trials else f"{each.name} (untuned)", palette.of(each.name)) for each in methods]
     return render_panels(ranking.title, legend, ["cost"], draw, columns=1, panel_height=3.0)
 
 
@@ -70,14 +75,14 @@ def render_sensitivity(ranking: Ranking, palette: Palette) -> Images:
     def draw(axes: Axes, key: str) -> None:
         of_key = [drawn for drawn in all_drawn if drawn["key"] == key]
         are_numbers = all(type(drawn["value"]) in (int, float) for drawn in of_key)
-        names = [] if are_numbers else sorted({_name(drawn["value"]) for drawn in of_key})
-        having = [method for method in methods if any(_drawn_for(trial, key) for trial in method.trials)]
-        for number, method in enumerate(having):
-            shift = 0.6 * ((number + 0.5) / len(having) - 0.5)  # so that methods stand side by side at a choice
-            _draw_trials(axes, method, key, metric, palette.of(method.name), names, shift)
-        if names:
-            axes.set_xticks(range(len(names)), names, fontsize="small" if len(names) > 2 else None)
-            axes.set_xlim(-0.5, len(names) - 0.5)
+        choices = [] if are_numbers else sorted({_choice_label(drawn["value"]) for drawn in of_key})
+        searching = [method for method in methods if any(key in _drawn_values(trial) for trial in method.trials)]
+        for number, method in enumerate(searching):
+            shift = 0.6 * ((number + 0.5) / len(searching) - 0.5)  # so that methods stand side by side at a choice
+            _draw_trials(axes, method, key, metric, palette.of(method.name), choices, shift)
+        if choices:
+            axes.set_xticks(range(len(choices)), choices, fontsize="small" if len(choices) > 2 else None)
+            axes.set_xlim(-0.5, len(choices) - 0.5)
         elif any("log" in drawn for drawn in of_key) and min(drawn["value"] for drawn in of_key) > 0:
             axes.set_xscale("log")
             axes.xaxis.set(major_formatter=FuncFormatter(short_number), minor_locator=NullLocator())
@@ -95,29 +100,31 @@ def render_sensitivity(ranking: Ranking, palette: Palette) -> Images:
 
 
 def _draw_trials(
-    axes: Axes, method: Contender, key: str, metric: str, style: Style, names: list[str], shift: float
+    axes: Axes, method: Contender, key: str, metric: str, style: Style, choices: list[str], shift: float
 ) -> None:
-    pairs = [(trial, drawn["value"]) for trial in method.trials if (drawn := _drawn_for(trial, key))]
-    places = np.array([names.index(_name(value)) + shift if names else value for _, value in pairs])
-    ends = np.array([trial.end(metric) for trial, _ in pairs])
-    sign = pairs[0][0].sign(metric)
+    """Draws one method's trials against one key. For a key whose values are no numbers, `choices` has their labels."""
+    trials = [trial for trial in method.trials if key in _drawn_values(trial)]
+    values = [_drawn_values(trial)[key] for trial in trials]
+    places = np.array([choices.index(_choice_label(value)) + shift for value in values] if choices else values)
+    ends = np.array([trial.end(metric) for trial in trials])
+    sign = trials[0].sign(metric)
     has_ended = np.isfinite(ends)
     dots: Style = style | {"linestyle": "none", "markersize": 3.5}
     axes.plot(places[has_ended], sign * ends[has_ended], **dots)
     if not has_ended.all():
         lost = places[~has_ended]
-        edge = np.full(len(lost), float(sign > 0))
+        edge = np.full(len(lost), 1.0 if sign > 0 else 0.0)  # the panel's top or bottom, whichever is worse
         crosses: Style = dots | {"marker": "x"}
         axes.plot(lost, edge, transform=axes.get_xaxis_transform(), clip_on=False, **crosses)
 
 
-def _drawn_for(trial: Run, key: str) -> dict[str, Any] | None:
-    return next((drawn for drawn in trial.searched if drawn["key"] == key), None)
+def _drawn_values(trial: Run) -> dict[str, Any]:
+    return {drawn["key"]: drawn["value"] for drawn in trial.searched}
 
 
-def _name(value: Any) -> str:
+def _choice_label(value: Any) -> str:
     return str(value).lower() if isinstance(value, bool) else str(value)[:16]
 
 
-def _known(values: np.ndarray) -> np.ndarray:
+def _finite_values(values: np.ndarray) -> np.ndarray:
     return values[np.isfinite(values)]

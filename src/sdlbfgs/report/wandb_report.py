@@ -1,4 +1,4 @@
-"""The report's panels as a W&B report, over runs that were logged online or synced."""
+"""Publishes the report's tables and panels as a W&B report, over runs that were logged online or synced."""
 
 import re
 from pathlib import Path
@@ -33,7 +33,8 @@ def describe(root: Path, entity: str | None, project: str | None, choice: Choice
         fingerprints = [fingerprint(run.config) for run in curve.runs]
         filters = f"Config('fingerprint') in {fingerprints}"
         # Each resumption is a W&B run of its own, and the last has the whole curve.
-        if all(latest := [_latest_id(run.folder) for run in curve.runs]):
+        latest = [_latest_id(run.folder) for run in curve.runs]
+        if all(latest):
             filters += f" and Metric('ID') in {latest}"
         # All seeds of a curve share their optimizer, so this groups them into one line.
         return reports.Runset(name=curve.label, filters=filters, groupby=["config.optimizer_name"])
@@ -51,7 +52,9 @@ def describe(root: Path, entity: str | None, project: str | None, choice: Choice
     for ranking in contents.rankings:
         text = _ranking(ranking, contents.cautions(ranking))
         blocks += [reports.H2(text=f"Which is best on {ranking.title}?"), reports.MarkdownBlock(text=text)]
-    for comparison in (each for each in map(contents.curves_alone, compare(runs)) if each.curves):
+    for comparison in map(contents.curves_alone, compare(runs)):
+        if not comparison.curves:
+            continue
         panels = [panel(x, y) for x in AXES for y in metrics_of(comparison)]
         grid = reports.PanelGrid(runsets=[run_set(curve) for curve in comparison.curves], panels=panels)
         blocks += [reports.H2(text=comparison.title), grid]
@@ -75,8 +78,7 @@ def _ranking(ranking: Ranking, cautions: list[str]) -> str:
         [row["rank"], _as_text(row["method"]), estimate_of(row), verdict_of(row), _as_text(row["setting"])]
         for row in ranking.rows
     ]
-    notes = [f"{row['method']}: {row['note']}" for row in ranking.rows if row["note"]]
-    return "\n\n".join([_table(heads, rows), *map(_as_text, notes + cautions)])
+    return "\n\n".join([_table(heads, rows), *map(_as_text, ranking.notes + cautions)])
 
 
 def _table(heads: list[str], rows: list[list[Any]]) -> str:
@@ -89,14 +91,17 @@ def _as_text(text: str) -> str:
 
 
 def _latest_id(folder: Path) -> str | None:
-    """W&B names its folders [offline-]run-TIME-ID. Its link to the latest settles a tie."""
-    latest = (folder / "wandb" / "latest-run").resolve().name
-    names = [path.name for path in folder.glob("wandb/*run-*-*")]
-    return max(names, key=lambda name: (name.split("-")[-2], name == latest)).split("-")[-1] if names else None
+    """Returns the ID of the last W&B run in a run folder, or None if it has none."""
+    names = [path.name for path in folder.glob("wandb/*run-*-*")]  # each is [offline-]run-TIME-ID
+    if not names:
+        return None
+    linked = (folder / "wandb" / "latest-run").resolve().name  # settles a tie in time
+    latest = max(names, key=lambda name: (name.split("-")[-2], name == linked))
+    return latest.split("-")[-1]
 
 
 def publish(root: Path, entity: str | None, project: str | None, choice: Choice) -> str:
-    """Returns the report's address."""
+    """Sends the report to W&B, and returns its address."""
     report = describe(root, entity, project, choice)
     try:
         return report.save().url
