@@ -1,4 +1,4 @@
-"""Ways for tests to run the product."""
+"""Runs the product for the tests: in this process, as a command, or on several ranks."""
 
 import multiprocessing
 import os
@@ -51,7 +51,7 @@ def train_in_process(overrides, path):
 
 
 def leave_out_curves(set_attribute=setattr):
-    """Drawing them takes longer than most of these runs train."""
+    """Stops runs from drawing curves.png, which takes longer than most of them train."""
     set_attribute(figures, "save_run_curves", lambda *_: None)
 
 
@@ -67,7 +67,7 @@ def _call(entry, arguments, cwd, environment, streams, prepare):
 
 
 class Command:
-    """A command in a process of its own, forked from one that has already paid for the imports."""
+    """Runs a command in a process of its own, forked from one that has already paid for the imports."""
 
     def __init__(self, arguments, cwd, name="train", environment=(), prepare=None):
         self._scratch = tempfile.TemporaryDirectory()
@@ -82,7 +82,8 @@ class Command:
     def wait_for(self, condition):
         deadline = time.monotonic() + 120
         while not condition():
-            assert self.process.is_alive() and time.monotonic() < deadline, self.stop(signal.SIGKILL)
+            assert self.process.is_alive(), self.finish()
+            assert time.monotonic() < deadline, self.stop(signal.SIGKILL)
             time.sleep(0.002)
         return self
 
@@ -104,17 +105,19 @@ def train_command(overrides, cwd, **options):
 
 def succeeds(overrides, cwd, **options):
     done = train_command(overrides, cwd, **options)
-    assert (done.returncode, done.stderr) == (0, ""), done.stderr
+    assert done.returncode == 0, done.stderr
+    assert done.stderr == "", done.stderr
     return done.stdout
 
 
 def assert_refused(done, *words):
-    assert done.returncode == 1 and done.stderr.count("\n") == 1, done.stderr
+    assert done.returncode == 1, done.stderr
+    assert done.stderr.count("\n") == 1, done.stderr
     assert all(word in done.stderr for word in words), done.stderr
 
 
 def train_script(overrides, cwd):
-    """`python train.py`, from a cold start."""
+    """Runs `python train.py` from a cold start."""
     command = [sys.executable, ROOT / "train.py", *shlex.split(overrides)]
     return subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=200, check=False)
 
@@ -143,7 +146,7 @@ def _rank(rank, count, folder, function, arguments):
 
 
 def on_ranks(count, function, *arguments):
-    """What the function returns on each of so many gloo ranks. An error on any of them is raised here."""
+    """Returns what the function returns on each of so many gloo ranks. An error on any of them is raised here."""
     with tempfile.TemporaryDirectory() as folder:
         torch.multiprocessing.start_processes(
             _rank, (count, folder, function, arguments), count, start_method="forkserver"
@@ -152,15 +155,19 @@ def on_ranks(count, function, *arguments):
 
 
 def wandb_records(folder):
+    """Yields the records of a run's offline W&B log, which is a file in LevelDB's log format."""
     import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
     wandb.teardown()  # as at a command's exit: until then, its service may not have written the file
     (file,) = folder.path.glob("wandb/offline-run-*/*.wandb")
-    contents, position, pending = file.read_bytes(), 7, b""
+    contents = file.read_bytes()
+    position = 7  # the file's header has 7 bytes, and so has each record's
+    pending = b""
     while position + 7 <= len(contents):
-        if (left := 32768 - position % 32768) < 7:
-            position += left
+        left_in_block = 32768 - position % 32768
+        if left_in_block < 7:
+            position += left_in_block
         _, length, kind = struct.unpack_from("<IHB", contents, position)
         pending += contents[position + 7 : position + 7 + length]
         position += 7 + length

@@ -31,7 +31,8 @@ def test_the_readmes_library_examples():
     names = {"sdlbfgs": sdlbfgs, "model": torch.nn.Linear(2, 1), "x": torch.eye(2), "y": torch.ones(2, 1)}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL):
         exec(code, names)
-    assert names["result"].objective < 1e-6 and isinstance(names["optimizer"], sdlbfgs.AutoSOAP)
+    assert names["result"].objective < 1e-6
+    assert isinstance(names["optimizer"], sdlbfgs.AutoSOAP)
 
 
 def test_a_model_from_a_config_folder_trains_and_predicts(tmp_path):
@@ -49,11 +50,13 @@ def test_an_ordinary_lightning_program_runs_from_its_two_targets(tmp_path):
     said = succeeds(f"--config-dir {folder} {overrides}", tmp_path)
     assert "Not used: configure_optimizers, the loader's batch size and order.\n" in said
     result = RunFolder(tmp_path / "r").read_result()
-    assert result["sfo"] == 12_000 and min(result["val_accuracy"], result["test_accuracy"]) > 0.85
+    assert result["sfo"] == 12_000
+    assert min(result["val_accuracy"], result["test_accuracy"]) > 0.85
 
 
 def test_scipy_as_a_torch_optimizer_takes_scipys_own_steps():
-    start, iterates = np.array([-1.2, 1.0]), []
+    start = np.array([-1.2, 1.0])
+    iterates = []
     scipy.optimize.minimize(rosen, start, jac=rosen_der, method="BFGS", callback=iterates.append)
     point = torch.tensor(start, requires_grad=True)
     optimizer = runpy.run_path(str(ROOT / "examples/benchmarks/scipy_peer.py"))["SciPy"]([point], "BFGS", {})

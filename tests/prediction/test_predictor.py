@@ -36,11 +36,13 @@ def test_from_a_table_to_predictions(trained, tmp_path, name):
     assert accuracy >= 0.95
 
     done = train_command(f"{folder.path} test.csv", tmp_path, name="predict")
-    assert (done.returncode, done.stderr) == (0, f"accuracy {accuracy:.6f}\n")
+    assert done.returncode == 0, done.stderr
+    assert done.stderr == f"accuracy {accuracy:.6f}\n"
     assert np.mean(done.stdout.splitlines() == test[:, -1]) == accuracy
     np.savetxt(tmp_path / "bare.csv", test[:, :-1], "%s", ";")
     bare = train_command(f"{folder.path} bare.csv", tmp_path, name="predict")
-    assert (bare.stdout, bare.stderr) == (done.stdout, "")
+    assert bare.stdout == done.stdout
+    assert bare.stderr == ""
 
 
 def test_a_prediction_is_the_svm_by_hand_from_any_form(trained, tmp_path):
@@ -48,7 +50,8 @@ def test_a_prediction_is_the_svm_by_hand_from_any_form(trained, tmp_path):
     scores = X @ weights(folder)["weight"].numpy() + weights(folder)["bias"].item()
     copy = shutil.copy(folder.checkpoint_file, tmp_path)
     shutil.rmtree(folder.path)
-    predictor, expected = sdlbfgs.load_predictor(copy), np.where(scores > 0, "+1", "-1").tolist()
+    predictor = sdlbfgs.load_predictor(copy)
+    expected = np.where(scores > 0, "+1", "-1").tolist()
     assert np.mean((scores > 0) == Y) > 0.9
     for data in (X, torch.tensor(X), X.tolist(), scipy.sparse.coo_matrix(X)):
         assert predictor.predict(data) == expected

@@ -28,7 +28,8 @@ def test_a_small_noisy_table_is_fitted_as_well_as_by_ridge_regression(run, tmp_p
     train, test = as_csv(tmp_path / "train.csv", x[:342], y[:342]), as_csv(tmp_path / "test.csv", x[342:], y[342:])
     folder = run(f"dataset.path={train} dataset.test_path={test}", base=FILE)
     done = train_command(f"{folder.path} {test}", tmp_path, name="predict")
-    predictions, result = np.array(done.stdout.split(), dtype=float), folder.read_result()
+    predictions = np.array(done.stdout.split(), dtype=float)
+    result = folder.read_result()
     ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-3, 3))).fit(x[:342], y[:342])
     assert result["test_r2"] == pytest.approx(r2_score(y[342:], predictions), abs=1e-5)
     assert result["test_rmse"] == pytest.approx(root_mean_squared_error(y[342:], predictions), rel=1e-5)
@@ -67,7 +68,8 @@ def test_unscaled_libsvm_learns_and_its_probabilities_are_calibrated(run, tmp_pa
     folder = run(f"dataset.path={tmp_path}/train.svm", base=FILE)
     predictor = sdlbfgs.load_predictor(folder.path)
     odds = predictor.predict_proba(x[new])
-    assert np.mean(odds.argmax(axis=1) == y[new]) >= 0.93 and np.mean((odds[:, 1] - y[new]) ** 2) < 0.05
+    assert np.mean(odds.argmax(axis=1) == y[new]) >= 0.93
+    assert np.mean((odds[:, 1] - y[new]) ** 2) < 0.05
     assert [predictor.classes[k] for k in odds.argmax(axis=1)] == predictor(x[new])
 
 
@@ -88,7 +90,8 @@ def test_the_command_prints_probabilities_under_the_classes(run, tmp_path):
     printed = train_command(f"--probabilities {folder.path} {file}", tmp_path, name="predict").stdout
     header, *rows = csv.reader(printed.splitlines())
     predictor = sdlbfgs.load_predictor(folder.path)
-    assert header == ["-1", "'=low", "a, b"] and predictor.classes == ["-1", "=low", "a, b"]
+    assert header == ["-1", "'=low", "a, b"]
+    assert predictor.classes == ["-1", "=low", "a, b"]
     np.testing.assert_allclose(np.array(rows, dtype=float), predictor.predict_proba(file), rtol=1e-8)
     np.testing.assert_allclose(np.array(rows, dtype=float).sum(axis=1), 1)
 
@@ -104,9 +107,8 @@ def test_predicting_takes_other_spellings_and_warns_of_new_values(run, tmp_path)
 def test_a_model_that_learnt_nothing_says_so(tmp_path, targets, constant):
     as_csv(tmp_path / "train.csv", np.ones(60), targets)
     done = train_command(f"{FILE} dataset.path=train.csv model.hidden=[]", tmp_path)
-    assert (
-        done.returncode == 0 and f"Warning: The model does no better than always giving the {constant}" in done.stderr
-    )
+    assert done.returncode == 0, done.stderr
+    assert f"Warning: The model does no better than always giving the {constant}" in done.stderr
 
 
 def test_a_model_that_learnt_something_does_not(run, tmp_path):
@@ -114,10 +116,12 @@ def test_a_model_that_learnt_something_does_not(run, tmp_path):
 
 
 def test_the_model_is_chosen_once_for_the_same_rows_and_never_for_a_given_l2(run, tmp_path, monkeypatch):
-    rows, calls = np.random.default_rng(77).normal(size=(40, 2)), []
-    np.savetxt(file := tmp_path / "t.csv", rows, delimiter=",")
+    file = tmp_path / "t.csv"
+    np.savetxt(file, np.random.default_rng(77).normal(size=(40, 2)), delimiter=",")
+    calls = []
     chosen = {"hidden": [], "l2": 0.5, "activation": "tanh"}
     monkeypatch.setattr("sdlbfgs.training.loop.build.choose", lambda *_: calls.append(1) or (chosen, ""))
     base = f"dataset=file dataset.path={file} budget.steps=1 evaluations=1 wandb.mode=disabled"
     folders = [run(overrides, base) for overrides in ("optimizer=sgd", "optimizer=adam", "model.l2=1e-4")]
-    assert [load_predictor(folder.path).model.l2 for folder in folders] == [0.5, 0.5, 1e-4] and len(calls) == 1
+    assert [load_predictor(folder.path).model.l2 for folder in folders] == [0.5, 0.5, 1e-4]
+    assert len(calls) == 1

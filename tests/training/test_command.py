@@ -10,8 +10,10 @@ from sdlbfgs.training.config.composing import CONFIG_DIR
 def test_a_run_prints_only_its_summary(tmp_path):
     done = train_script(f"{SMALL} optimizer=sdlbfgs_vr wandb.mode=offline", tmp_path)
     (result,) = tmp_path.glob("outputs/*/*/result.json")
-    assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.startswith("Finished") and done.stdout.endswith(f"Results are in {result.parent}\n")
+    assert done.returncode == 0, done.stderr
+    assert done.stderr == ""
+    assert done.stdout.startswith("Finished")
+    assert done.stdout.endswith(f"Results are in {result.parent}\n")
 
 
 @pytest.mark.parametrize(
@@ -36,13 +38,15 @@ def test_a_run_prints_only_its_summary(tmp_path):
 def test_a_bad_override_gets_one_line(tmp_path, overrides, message):
     done = train_command(overrides, tmp_path)
     assert done.returncode == 1
-    assert message in done.stderr and done.stderr.count("\n") == 1
+    assert message in done.stderr
+    assert done.stderr.count("\n") == 1
     assert not [path for path in tmp_path.rglob("*") if path.is_file()]
 
 
 def test_help_lists_the_choices_and_keys(tmp_path):
     text = train_command("--help", tmp_path).stdout
-    assert "optimizer: adam, adamw, autosoap" in text and "budget.sfo" in text
+    assert "optimizer: adam, adamw, autosoap" in text
+    assert "budget.sfo" in text
 
 
 @pytest.mark.parametrize("dataset", BUILT_IN["dataset"])

@@ -12,7 +12,8 @@ CURVE = f"{OWN} dataset._target_=own_code.curve model._target_=own_code.smooth"
 
 def test_the_objective_is_the_users_loss_and_l2(run):
     folder = run("model.loss=torch.nn.SmoothL1Loss model.l2=1e-5 budget.passes=100", base=CURVE)
-    model, (x, y) = smooth(1), curve()[0].tensors
+    model = smooth(1)
+    x, y = curve()[0].tensors
     model.load_state_dict(weights(folder))
     expected = torch.nn.SmoothL1Loss()(model(x), y) + 1e-5 * sum(p.square().sum() for p in model.parameters())
     assert folder.read_result()["train_loss"] == pytest.approx(expected.item(), rel=1e-4)

@@ -26,11 +26,13 @@ def trained(folder):
 @pytest.mark.parametrize("returns", ["loss", "dict"])
 def test_the_columns_are_training_steps_loss_on_each_part(run, returns):
     folder = run(f"+dataset.noise=0 +model.returns={returns} model.l2=0.01", BASE)
-    module, result = trained(folder), folder.read_result()
+    module = trained(folder)
+    result = folder.read_result()
     penalty = 0.01 * sum(weight.square().sum().item() for weight in module.parameters())
     for part, loader in zip(("train", "val", "test"), own_loaders.loaders(noise=0), strict=True):
         batch = default_collate([loader.dataset[k] for k in range(len(loader.dataset))])
-        loss = 3 * cross_entropy(outputs := module(batch["x"]), batch["y"]).item()
+        outputs = module(batch["x"])
+        loss = 3 * cross_entropy(outputs, batch["y"]).item()
         assert result[f"{part}_loss"] == pytest.approx(loss + penalty * (part == "train"), rel=1e-12)
         if part != "train":
             assert result[f"{part}_accuracy"] == (outputs.argmax(dim=1) == batch["y"]).double().mean()
@@ -50,7 +52,8 @@ def test_augmentation_is_new_in_each_pass_and_the_same_within_a_step(run):
     SEEN.clear()
     run("batch_size=61", BASE)
     first, second = (batch[batch[:, 3].argsort()] for batch in SEEN)
-    assert torch.equal(first[:, 3], second[:, 3]) and (first[:, :3] != second[:, :3]).all()
+    assert torch.equal(first[:, 3], second[:, 3])
+    assert (first[:, :3] != second[:, :3]).all()
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "sdlbfgs_vr"])
@@ -81,15 +84,18 @@ def test_a_huge_dataset_is_read_only_as_far_as_it_is_needed(run, monkeypatch, ca
     monkeypatch.setattr(own_loaders, "huge", lambda: points, raising=False)
     points = Points(300_000)
     result = run(f"{DATA}huge model=mlp budget.steps=3 evaluations=1", COMMON).read_result()
-    assert points.reads < 1000 and result["sfo"] == 30
-    assert "100 of the 240,000 training examples" in result["evaluated_on"] in capsys.readouterr().out
+    assert points.reads < 1000
+    assert result["sfo"] == 30
+    assert "100 of the 240,000 training examples" in result["evaluated_on"]
+    assert result["evaluated_on"] in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("ragged", [False, True])
 def test_a_language_model_learns_from_sequences_of_targets(run, ragged):
     overrides = f"{DATA}sentences +dataset.ragged={ragged} {MODEL}own_loaders.bigram optimizer.lr=1 budget.passes=5"
     result = run(overrides, COMMON).read_result()
-    assert result["test_accuracy"] == 1 and result["test_loss"] < 0.01
+    assert result["test_accuracy"] == 1
+    assert result["test_loss"] < 0.01
 
 
 @pytest.mark.parametrize("form", ["alone", "dict"])
@@ -97,7 +103,8 @@ def test_a_model_gives_the_loss_of_examples_without_targets(run, form):
     overrides = f"{DATA}Points +dataset.size=60 +dataset.form={form} {MODEL}own_loaders.Centre optimizer=lbfgs"
     folder = run(f"{overrides} budget.passes=20", COMMON)
     np.testing.assert_allclose(weights(folder)["centre"], [1, 1, 1, 0], atol=0.4)
-    assert folder.read_result()["train_sng"] < 1e-8 and folder.read_result()["test_accuracy"] is None
+    assert folder.read_result()["train_sng"] < 1e-8
+    assert folder.read_result()["test_accuracy"] is None
 
 
 def test_samplers_of_some_rows_keep_their_split(run):

@@ -111,5 +111,7 @@ def test_sigterm_to_the_whole_process_group_ends_with_a_checkpoint(tmp_path):
     command.wait_for(psutil.Process(command.process.pid).children)
     os.killpg(command.process.pid, signal.SIGTERM)
     done = command.finish()
-    assert (done.returncode, done.stderr, folder.read_result()["status"]) == (1, "", "interrupted")
+    assert done.returncode == 1
+    assert done.stderr == ""
+    assert folder.read_result()["status"] == "interrupted"
     assert folder.checkpoint_file.exists()

@@ -35,7 +35,8 @@ def test_the_automatic_method_on_two_ranks_differs_by_less_than_a_seed(run, tmp_
     """Its eigenvectors magnify rounding, so only the first gradients can agree closely."""
     overrides = f"{DOUBLE} optimizer=sdlbfgs_auto model=mlp model.hidden=[5]"
     succeeds(f"{overrides} trainer.devices=2 hydra.run.dir=r", tmp_path)
-    ranks, seeds = RunFolder(tmp_path / "r").read_rows(), [run(f"seed={k}", overrides).read_rows() for k in range(3)]
+    ranks = RunFolder(tmp_path / "r").read_rows()
+    seeds = [run(f"seed={k}", overrides).read_rows() for k in range(3)]
     assert ranks[0] == pytest.approx(seeds[0][0], rel=1e-12)
     ends = [rows[-1]["train_loss"] for rows in seeds]
     assert abs(ranks[-1]["train_loss"] - ends[0]) < max(ends) - min(ends) < ranks[0]["train_loss"] / 4
@@ -68,9 +69,11 @@ def test_nodes_need_a_meeting_point(tmp_path):
 
 
 def test_two_interrupted_ranks_go_on_as_one(run, tmp_path):
-    overrides, folder = f"{DOUBLE} optimizer=svrg optimizer.lr=0.1 budget.passes=150", RunFolder(tmp_path / "r")
+    overrides = f"{DOUBLE} optimizer=svrg optimizer.lr=0.1 budget.passes=150"
+    folder = RunFolder(tmp_path / "r")
     command = Command(f"{overrides} trainer.devices=2 hydra.run.dir=r", tmp_path).wait_for(folder.metrics_file.exists)
-    assert command.stop(signal.SIGTERM).returncode == 1 and folder.read_result()["status"] == "interrupted"
+    assert command.stop(signal.SIGTERM).returncode == 1
+    assert folder.read_result()["status"] == "interrupted"
     succeeds("resume=r trainer.devices=1", tmp_path)
     assert_close(folder, run(base=overrides))
 
@@ -82,4 +85,5 @@ def test_when_one_rank_dies_the_others_end(tmp_path):
     command.wait_for(lambda: len(ranks()) == 2)
     started = ranks()
     assert_refused(command.finish(), "Rank 1", "resume=")
-    assert folder.read_result()["status"] == "failed" and not any(rank.is_running() for rank in started)
+    assert folder.read_result()["status"] == "failed"
+    assert not any(rank.is_running() for rank in started)

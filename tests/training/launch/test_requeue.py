@@ -1,4 +1,4 @@
-"""Under submitit's local executor, whose controller requeues a job as Slurm would."""
+"""Tests a job under submitit's local executor, whose controller requeues it as Slurm would."""
 
 import os
 import signal
@@ -25,13 +25,16 @@ def test_a_preempted_job_is_requeued_and_goes_on_from_its_checkpoint(run, tmp_pa
     worker = worker_of(command)
     os.kill(worker.pid, signal.SIGTERM)
     command.wait_for(folder.checkpoint_file.exists)
-    assert worker.is_running() and not folder.result_file.exists()
+    assert worker.is_running()
+    assert not folder.result_file.exists()
     os.kill(worker.pid, signal.SIGUSR2)
     command.wait_for(folder.result_file.exists)
-    stopped, rows = folder.read_result(), folder.read_rows()[:-1]
+    stopped = folder.read_result()
+    rows = folder.read_rows()[:-1]
 
     done = command.finish()
     assert done.returncode == 0, done.stderr
-    assert stopped["status"] == "interrupted" and folder.read_result()["status"] == "finished"
+    assert stopped["status"] == "interrupted"
+    assert folder.read_result()["status"] == "finished"
     assert [row["seconds"] for row in folder.read_rows()[: len(rows)]] == pytest.approx([r["seconds"] for r in rows])
     assert_same_run(folder, run(base=LONG))

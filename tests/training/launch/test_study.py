@@ -159,9 +159,11 @@ def test_a_custom_optimizer_with_no_space_has_its_lr_tuned(entrants):
 
 def test_the_commands_values_are_not_searched_and_its_seeds_are_taken(entrants):
     plain, nesterov = entrants("optimizer=sgd optimizer.momentum=0.9 optimizer.nesterov=false,true seed=4,7,8")
-    assert (plain.name, nesterov.name) == ("nesterov=False sgd", "nesterov=True sgd")
+    assert plain.name == "nesterov=False sgd"
+    assert nesterov.name == "nesterov=True sgd"
     assert not drawn(plain, "optimizer.momentum")
-    assert (plain.job.values["seed"], plain.seeds) == (4, [7, 8])
+    assert plain.job.values["seed"] == 4
+    assert plain.seeds == [7, 8]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,8 @@ def test_a_sweep_survives_its_jobs_and_repeats_only_what_failed(tmp_path):
     overrides = f"{SWEEP} optimizer=sgd schedule=constant optimizer.lr=-1,1e9,1 wandb.mode=offline hydra.sweep.dir=s"
     done = train_command(overrides, tmp_path, environment={"WANDB_RUN_ID": "shared"})
     runs = {run.read_result()["status"]: run for run in runs_in(tmp_path).values()}
-    assert done.returncode == 1 and "Traceback" not in done.stderr
+    assert done.returncode == 1
+    assert "Traceback" not in done.stderr
     assert runs.keys() == {"failed", "diverged", "finished"}
     page = (tmp_path / "s/report/index.html").read_text()
     assert all(text in page for text in ("optimizer.lr=-1 is not valid", ">diverged<", ">finished<"))
@@ -154,7 +155,7 @@ def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):
         "parts: [{tune_lr: true, tune_delta: true, runs: [optimizer=sdlbfgs]}]"
     )
     keys = "sweep=mine budget.passes=1 evaluations=1 dataset.val_fraction=0.3 tune.metric=val_loss"
-    succeeds(f"--config-dir c {SWEEP} {keys} hydra.sweep.dir=s", tmp_path)
+    succeeds(f"--config-dir c {SWEEP} {keys} hydra.sweep.dir=s", tmp_path, prepare=leave_out_curves)
     losses = [{}, {}]
     for run in runs_in(tmp_path).values():
         optimizer, seed = map(run.read_config().get, ("optimizer", "seed"))
@@ -163,7 +164,8 @@ def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):
     assert losses[0][lr, delta] == min(losses[0].values())
     assert {(lr - 1, delta), (lr + 1, delta), (lr, delta - 1), (lr, delta + 1)} <= losses[0].keys()
     (row,) = csv.DictReader((tmp_path / "s/report/summary.csv").read_text().splitlines())
-    assert (row["metric"], row["seeds"]) == ("val_loss", "2")
+    assert row["metric"] == "val_loss"
+    assert row["seeds"] == "2"
 
 
 def test_a_run_from_other_code_is_not_reused_in_silence(tmp_path):
@@ -173,10 +175,9 @@ def test_a_run_from_other_code_is_not_reused_in_silence(tmp_path):
     (run,) = runs_in(tmp_path).values()
     assert re.fullmatch(r"sdlbfgs [\d.]+\+\w{8}, edited \w{8}", run.read_result()["code_version"])
     done = train_command(f"{overrides} tune.metric=test_loss", tmp_path)
-    assert "finished before\n" in done.stdout and "other code" not in done.stdout
-    assert (
-        "chooses by the test set" in done.stderr
-        and ",test_loss," in (tmp_path / "s/report/summary.csv").read_text().splitlines()[1]
-    )
+    assert "finished before\n" in done.stdout
+    assert "other code" not in done.stdout
+    assert "chooses by the test set" in done.stderr
+    assert ",test_loss," in (tmp_path / "s/report/summary.csv").read_text().splitlines()[1]
     code.write_text("from torch.optim import Adam as SGD\n")
     assert "1 of the runs were made earlier, by other code" in succeeds(overrides, tmp_path)

@@ -28,7 +28,9 @@ def summary(folder):
 def test_an_optimizer_in_the_working_folder_is_tuned_and_its_best_command_runs(tmp_path):
     shutil.copy(ROOT / "examples/own_optimizer/signum.py", tmp_path / "mine.py")
     search = "'optimizer.lr=tag(log,interval(1e-4,1))' seed=0,1,2 hydra.sweeper.n_trials=3"
-    printed = succeeds(f"{OPTUNA} optimizer=custom optimizer._target_=mine.Signum {search}", tmp_path)
+    printed = succeeds(
+        f"{OPTUNA} optimizer=custom optimizer._target_=mine.Signum {search}", tmp_path, prepare=leave_out_curves
+    )
     losses = results_by_lr(tmp_path, "train_loss")
     best = min(losses, key=lambda lr: median(losses[lr]))
     assert [len(seeds) for seeds in losses.values()] == [3, 3, 3]
@@ -36,7 +38,8 @@ def test_an_optimizer_in_the_working_folder_is_tuned_and_its_best_command_runs(t
 
     program, *words = shlex.split(printed.splitlines()[-1])
     succeeds(shlex.join([*words, "hydra.run.dir=again"]), tmp_path)
-    assert program == "sdlbfgs-train" and RunFolder(tmp_path / "again").read_result()["train_loss"] in losses[best]
+    assert program == "sdlbfgs-train"
+    assert RunFolder(tmp_path / "again").read_result()["train_loss"] in losses[best]
 
 
 def test_a_repeated_search_draws_the_same_trials_and_warns_of_unequal_methods(tmp_path):
@@ -50,9 +53,11 @@ def test_a_repeated_search_draws_the_same_trials_and_warns_of_unequal_methods(tm
 def test_an_accuracy_is_maximized_and_a_diverged_trial_is_the_worst(tmp_path):
     search = "optimizer.lr=1e-9,1,1e9 hydra/sweeper/sampler=grid hydra.sweeper.n_trials=3 tune.metric=test_accuracy"
     done = train_command(f"{OPTUNA} optimizer=sgd {search}", tmp_path)
-    assert done.returncode == 0 and done.stderr.count("Warning: tune.metric=test_accuracy chooses by the test") == 1
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Warning: tune.metric=test_accuracy chooses by the test") == 1
     printed = done.stdout
-    assert "1 diverged" in printed and "optimizer.lr=1" in printed.splitlines()[-1].split()
+    assert "1 diverged" in printed
+    assert "optimizer.lr=1" in printed.splitlines()[-1].split()
     assert f"The best test_accuracy is {results_by_lr(tmp_path, 'test_accuracy')[1][0]:.8g}" in printed
 
 

@@ -9,7 +9,16 @@ from functools import partial
 
 import pytest
 import torch
-from running import SMALL, Command, assert_refused, assert_same_run, succeeds, train_command
+from running import (
+    SMALL,
+    Command,
+    assert_refused,
+    assert_same_run,
+    leave_out_curves,
+    succeeds,
+    train_command,
+    train_in_process,
+)
 
 from sdlbfgs.run_folder.folder import RunFolder
 
@@ -30,9 +39,25 @@ def folder(tmp_path):
     return RunFolder(tmp_path / "mine")
 
 
+@pytest.fixture(scope="module")
+def trained_once(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        leave_out_curves(patch.setattr)
+        return train_in_process(f"{SMALL} optimizer=sdlbfgs_vr budget.steps=40", tmp_path_factory.mktemp("finished"))
+
+
 @pytest.fixture
-def finished(run):
-    return run("optimizer=sdlbfgs_vr budget.steps=40")
+def finished(trained_once, tmp_path):
+    """Returns a copy of a finished run, which the test may change."""
+    return RunFolder(shutil.copytree(trained_once.path, tmp_path / "finished"))
+
+
+@pytest.fixture(scope="module")
+def left_alone(tmp_path_factory):
+    """Returns the long run, made without a break."""
+    with pytest.MonkeyPatch.context() as patch:
+        leave_out_curves(patch.setattr)
+        return train_in_process(LONG, tmp_path_factory.mktemp("left_alone"))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +72,8 @@ def finished(run):
 )
 def test_six_kills_change_nothing(run, folder, tmp_path, overrides):
     """With a checkpoint after every step, most kills land in the middle of a write."""
-    arguments, moments = f"{overrides} evaluations=10 checkpoint.seconds=0 hydra.run.dir=mine", random.Random(0)
+    arguments = f"{overrides} evaluations=10 checkpoint.seconds=0 hydra.run.dir=mine"
+    moments = random.Random(0)
     for _ in range(6):
         before = modified(folder.checkpoint_file)
         command = Command(arguments, tmp_path).wait_for(lambda: modified(folder.checkpoint_file) != before)  # noqa: B023
@@ -58,38 +84,42 @@ def test_six_kills_change_nothing(run, folder, tmp_path, overrides):
     assert_same_run(folder, run("evaluations=10", base=overrides))
 
 
-def test_a_run_killed_before_its_first_checkpoint_starts_again(run, folder, tmp_path):
+def test_a_run_killed_before_its_first_checkpoint_starts_again(left_alone, folder, tmp_path):
     Command(f"{LONG} hydra.run.dir=mine", tmp_path).wait_for(folder.metrics_file.exists).stop(signal.SIGKILL)
     assert not folder.checkpoint_file.exists()
-    succeeds("resume=mine", tmp_path)
-    assert_same_run(folder, run(base=LONG))
+    succeeds("resume=mine", tmp_path, prepare=leave_out_curves)
+    assert_same_run(folder, left_alone)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_a_signal_gives_the_command_that_goes_on(run, tmp_path, number):
+def test_a_signal_gives_the_command_that_goes_on(left_alone, tmp_path, number):
     folder = RunFolder(tmp_path / "my run (1), née 'x'")
     command = Command(f'{LONG} "hydra.run.dir={folder.path.name}"', tmp_path).wait_for(folder.metrics_file.exists)
     done = command.stop(number)
-    assert (done.returncode, done.stderr, folder.read_result()["status"]) == (1, "", "interrupted")
+    assert done.returncode == 1
+    assert done.stderr == ""
+    assert folder.read_result()["status"] == "interrupted"
     _, argument = shlex.split(done.stdout.partition("Go on with: ")[2].partition("\n")[0])
-    succeeds(shlex.quote(argument), tmp_path)
-    assert_same_run(folder, run(base=LONG))
+    succeeds(shlex.quote(argument), tmp_path, prepare=leave_out_curves)
+    assert_same_run(folder, left_alone)
 
 
 @pytest.mark.parametrize("optimizer", ["sgd", "svrg", "sdbfgs", "sdlbfgs", "sdlbfgs_vr", "adam", "lbfgs"])
 def test_an_extended_run_ends_where_a_longer_one_does(run, tmp_path, optimizer):
     common = f"optimizer={optimizer} schedule=constant " + "optimizer.lr=0.05" * (optimizer != "lbfgs")
     short, long = run(f"{common} budget.passes=3.5"), run(f"{common} budget.passes=8")
-    succeeds(f"resume={short.path} budget.passes=8", tmp_path)
+    succeeds(f"resume={short.path} budget.passes=8", tmp_path, prepare=leave_out_curves)
     assert short.read_rows()[-1] | {"seconds": 0} == long.read_rows()[-1] | {"seconds": 0}
-    assert (sfo := [row["sfo"] for row in short.read_rows()]) == sorted(set(sfo))
+    sfo = [row["sfo"] for row in short.read_rows()]
+    assert sfo == sorted(set(sfo))
 
 
 def test_an_extended_automatic_run_goes_lower(run, tmp_path):
     folder = run("optimizer=sdlbfgs_auto budget.passes=3")
     before = folder.read_result()
     succeeds(f"resume={folder.path} budget.passes=20", tmp_path)
-    assert folder.read_result()["train_loss"] < before["train_loss"] and folder.read_result()["sfo"] <= 20 * 601
+    assert folder.read_result()["train_loss"] < before["train_loss"]
+    assert folder.read_result()["sfo"] <= 20 * 601
 
 
 def test_a_finished_run_says_so(finished, tmp_path):
@@ -102,7 +132,8 @@ def test_a_run_can_go_on_in_another_folder(finished, folder, tmp_path):
     before = contents(finished)
     succeeds(f"resume={finished.path} budget.steps=50 hydra.run.dir=mine", tmp_path)
     assert contents(finished) == before
-    assert folder.read_rows()[:5] == finished.read_rows() and folder.read_result()["step"] == 50
+    assert folder.read_rows()[:5] == finished.read_rows()
+    assert folder.read_result()["step"] == 50
 
 
 @pytest.mark.parametrize(
@@ -131,7 +162,8 @@ class Trap:
 
 def test_a_bad_checkpoint_is_refused_and_runs_no_code(finished, tmp_path):
     file = finished.checkpoint_file
-    whole, saved = file.read_bytes(), torch.load(file)
+    whole = file.read_bytes()
+    saved = torch.load(file)
     spot = whole.index(saved["state_dict"]["weight"].numpy().tobytes())
     for spoil, message in (
         (lambda: file.write_bytes(whole[:-500]), "damaged"),
@@ -142,14 +174,16 @@ def test_a_bad_checkpoint_is_refused_and_runs_no_code(finished, tmp_path):
         spoil()
         before = contents(finished)
         assert_refused(train_command(f"resume={finished.path} budget.steps=50", tmp_path), message, str(file))
-        assert contents(finished) == before and not (tmp_path / "sprung").exists()
+        assert contents(finished) == before
+        assert not (tmp_path / "sprung").exists()
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(run, finished, tmp_path):
     before = finished.checkpoint_file.read_bytes()
     limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (len(before) // 2,) * 2)
     assert_refused(train_command(f"resume={finished.path} budget.steps=50", tmp_path, prepare=limit), "Cannot write")
-    assert finished.checkpoint_file.read_bytes() == before and not list(finished.path.rglob("*.partial"))
+    assert finished.checkpoint_file.read_bytes() == before
+    assert not list(finished.path.rglob("*.partial"))
     succeeds(f"resume={finished.path}", tmp_path)
     assert (
         finished.read_result()["train_loss"] == run("optimizer=sdlbfgs_vr budget.steps=50").read_result()["train_loss"]
