@@ -11,7 +11,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-name: null
+name: null  # labels the run in W&B and in reports
 seed: 0
 # A model or a dataset may suggest defaults, here and in the optimizers' configs. The model's come first.
 batch_size: ${oc.select:model.suggested.batch_size,${oc.select:'dataset.suggested.${oc.select:optimizer.name,custom}.batch_size',${oc.select:dataset.suggested.batch_size,100}}}
@@ -19,28 +19,28 @@ batch_size: ${oc.select:model.suggested.batch_size,${oc.select:'dataset.suggeste
 dataset:
   val_fraction: 0  # of the training examples, set aside to validate
 
-budget:
+budget:  # the first limit reached ends the run; with none, it is 30 passes or the problem's own default
   sfo: null
   passes: null
   steps: null
   seconds: null
 
-warm_start:
+warm_start:  # steps of SGD at lr / k before the method; steps=T takes as many as there are examples
   steps: 0
   lr: 1.0
   batch_size: 20
 
 output:
-  iterate: last
-  step_limit: null
+  iterate: last  # or uniform or p_r, for an iterate drawn at random
+  step_limit: null  # p_r needs one above optimizer.lr
 
 evaluations: ${oc.select:model.suggested.evaluations,${oc.select:dataset.suggested.evaluations,30}}
 evaluation_size: ${oc.select:model.suggested.evaluation_size,${oc.select:dataset.suggested.evaluation_size,null}}
-resume: null
+resume: null  # a run folder or a checkpoint to go on with
 checkpoint:
-  seconds: 60
+  seconds: 60  # between two checkpoints
 
-data_dir: null
+data_dir: null  # default: the variable SDLBFGS_DATA, else your cache folder
 code_dirs: []  # where a _target_ is looked for; --config-dir and the working folder are added
 threads: 1
 
@@ -69,7 +69,7 @@ tune:
   trials: 16  # in a study: the settings that each method gets on each problem, all on one seed
   seeds: 5  # in a study: how many other seeds the best setting then runs on
 
-sweep:  # filled by a named sweep
+sweep:  # a named sweep fills these in; docs/sweeps.md explains them
   name: null
   title: null
   include: []
