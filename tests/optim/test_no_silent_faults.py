@@ -166,6 +166,16 @@ def test_a_groups_weight_decay_is_applied_as_adams(cls):
     assert b.item() == pytest.approx(1, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("cls", "setting"), [(SdLBFGS, {"weight_decay": 1.0}), (SSBroyden, {"bounds": (0, 0.5)})], ids=["decay", "bounds"]
+)
+def test_a_lazy_layer_that_never_runs_leaves_other_groups_their_settings(cls, setting):
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = cls([{"params": nn.LazyLinear(1).parameters()}, {"params": [x], **setting}])
+    run(optimizer, lambda: (x - 1).square().sum() / 2, 60)
+    assert x.item() == pytest.approx(0.5, abs=0.01)
+
+
 @pytest.mark.parametrize("cls", [*WITH_CLOSURES, AutoSOAP])
 def test_maximize_is_refused(cls):
     with pytest.raises(ValueError, match="Negate"):

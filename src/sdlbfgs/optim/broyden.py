@@ -236,7 +236,7 @@ class SSBroyden(FlatOptimizer[Solver]):
 
     def _box(self, parameters: FlatParameters) -> Box | None:
         """Returns the box that the groups' bounds make, or None if all is free. An `lr` of 0 counts as a bound."""
-        groups = [group for group in self.param_groups for tensor in group["params"] if tensor.requires_grad]
+        groups = self._groups_by_tensor()
         bounds = [checked_bounds(group["bounds"], []) for group in groups]
         held = [not group["lr"] for group in groups]
         return Box.around(parameters, bounds, held) if any(bounds) or any(held) else None

@@ -105,7 +105,11 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
         """Returns each trainable tensor's weight decay, or nothing if no group has one."""
         if not any(group.get("weight_decay") for group in self.param_groups):
             return []
-        return [group.get("weight_decay", 0) for group in self.param_groups for p in group["params"] if p.requires_grad]
+        return [group.get("weight_decay", 0) for group in self._groups_by_tensor()]
+
+    def _groups_by_tensor(self) -> list[dict[str, Any]]:
+        """Returns the group of each trainable tensor, in the engine's order."""
+        return [group for group, tensors in zip(self.param_groups, self._trainable(), strict=True) for _ in tensors]
 
     def _current_engine(self) -> EngineT:
         """Returns the engine, which it builds anew if the parameters, the options or the state have changed.
