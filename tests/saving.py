@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import json
 import lzma
 import struct
 
@@ -82,6 +83,27 @@ def workbook(file):
     book.save(file)
 
 
+def xls(file, rows=None):
+    """Writes a workbook of Excel 97 to 2003, by default laid out as `workbook` is."""
+    import xlwt
+
+    book = xlwt.Workbook()
+    book.add_sheet("About").write(0, 0, "Read me")
+    sheet = book.add_sheet("Data")
+    for number, row in enumerate(rows or (["Survey"], [], [*"abcdy"], *np.column_stack([X, Y]).tolist())):
+        for column, value in enumerate(row, start=1):
+            sheet.write(number, column, value)
+    book.save(str(file))
+
+
+def records():
+    return [dict(zip("abcdy", [*x, y], strict=True)) for x, y in zip(X.tolist(), Y.tolist(), strict=True)]
+
+
+def json_lines(objects):
+    return "".join(json.dumps(each) + "\n" for each in objects)
+
+
 def packed(form):
     return lambda file: file.write_bytes(gzip.compress(save(file, form).read_bytes()))
 
@@ -125,7 +147,11 @@ DENSE = {
     "ARFF": arff(),
     "Parquet": parquet,
     "xlsx": workbook,
-    **{f"{form.__name__} as gz": packed(form) for form in (parquet, workbook)},
+    "xls": xls,
+    "JSON Lines": json_lines(records()),
+    "JSON Lines with a BOM and blank lines": json_lines(records()).replace("\n", "\r\n\r\n").encode("utf-8-sig"),
+    **{f"JSON Lines as {name}": pack(json_lines(records()).encode()) for name, pack in PACKINGS.items()},
+    **{f"{form.__name__} as gz": packed(form) for form in (parquet, workbook, xls)},
     "MATLAB 5": lambda file: scipy.io.savemat(file, {"A": X, "b": Y}, appendmat=False),
     "MATLAB 5, by columns": lambda file: scipy.io.savemat(file, {"X": X.T, "y": Y}, appendmat=False),
     "MATLAB 7.3": lambda file: matlab_73(file, sparse=False),

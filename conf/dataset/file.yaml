@@ -16,7 +16,7 @@ standardize: true  # sparse data only if it needs it
 # For a file that can be read in two ways.
 header: null  # true or false
 decimal: null  # point or comma
-encoding: null
+encoding: null  # such as cp1251 or gbk
 first_index: null  # of a LIBSVM file: 0 or 1
 
 suggested:

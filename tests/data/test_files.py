@@ -110,6 +110,12 @@ def cut_short(form):
         ("x,1,2,0\n" + "3,1,2,0\n4,1,2,1\n" * 5, {}, "dataset.header"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), {}, "unknown format"),
         ('{"a": [1, 2]}', {}, "unknown format"),
+        ('{\n  "a": 1,\n  "y": 0\n}', {}, "unknown format"),
+        (DENSE["JSON Lines"] + '{"a": 1, "b\n{"a": 2}\n', {}, "line 61: .* is not one whole JSON object"),
+        (DENSE["JSON Lines"] + "[1, 2]\n", {}, "line 61: .* is not one whole JSON object"),
+        ('{"a": 1,\n' + DENSE["JSON Lines"], {}, "line 1: .* is not one whole JSON object"),
+        (lambda file: file.write_bytes(save(file, DENSE["xls"]).read_bytes()[:3000]), {}, "damaged, truncated"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(2000), {}, "not a workbook"),
         (libsvm() + f"1 {2**40}:1\n", {}, "line 61: index 1099511627776"),
         (libsvm() + "1 2:inf\n", {}, "line 61: index 2 has inf"),
         (libsvm() + "1 2:1 3:", {}, "line 61: '3:' is not index:value"),
@@ -121,7 +127,7 @@ def cut_short(form):
         (lambda file: npz(file, X=X, y=Y[1:]), {}, "60 rows, and y 59"),
         *(
             (cut_short(DENSE[name]), {}, "truncated")
-            for name in ("npz", "MATLAB 5", "MATLAB 7.3", "CSV as gz", "Parquet")
+            for name in ("npz", "MATLAB 5", "MATLAB 7.3", "CSV as gz", "Parquet", "JSON Lines")
         ),
         (cut_short(DENSE["IDX"]), {}, "header promises"),
         (lambda file: None, {}, "No such file"),

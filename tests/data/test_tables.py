@@ -2,6 +2,7 @@
 
 import gzip
 import sys
+import uuid
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -11,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 from loading import TRAIN, assert_holds, standardized
-from saving import X, Y, libsvm, npz, parquet, table, workbook
+from saving import X, Y, json_lines, libsvm, npz, parquet, records, table, workbook, xls
 from sklearn.preprocessing import normalize
 
 from sdlbfgs.data.readers import streams
@@ -210,6 +211,57 @@ def test_parquet_has_types_gaps_and_the_index_of_pandas(load):
     np.testing.assert_allclose(dataset.train.features[:, 0], standardized(ROWS % 25)[TRAIN], atol=1e-9)
 
 
+KEYS = [uuid.uuid5(uuid.NAMESPACE_OID, str(k)).bytes for k in ROWS]
+
+
+@pytest.mark.parametrize("kind", ["uuid", "binary", "large_binary", "fixed", "dictionary"])
+def test_a_parquet_column_of_bytes_is_left_out(load, kind):
+    if kind == "fixed":
+        keys = pa.array(KEYS, pa.binary(16))
+    elif kind == "dictionary":
+        keys = pa.array(KEYS).dictionary_encode()
+    elif hasattr(pa, kind):
+        keys = pa.array(KEYS, getattr(pa, kind)())
+    else:
+        pytest.skip("this pyarrow has no such type")
+    dataset = load(lambda file: pq.write_table(pa.table({"a": X[:, 0], "y": Y, "key": keys}), file))
+    assert_holds(dataset, standardized(X[:, :1]))
+    assert "left out 'key', as UUIDs or other bytes" in dataset.description
+
+
+def test_parquet_text_that_is_stored_as_bytes_is_read(load):
+    labels = pa.array(np.array([b"no", b"yes"])[Y].tolist(), pa.binary())
+    assert load(lambda file: pq.write_table(pa.table({"a": X[:, 0], "y": labels}), file)).classes == ["no", "yes"]
+
+
+def test_bytes_in_one_parquet_part_leave_the_column_out_of_all(load):
+    def parts(folder):
+        folder.mkdir()
+        whole = pa.table({"key": [b""] * 30 + KEYS[30:], "a": X[:, 0], "y": Y})
+        pq.write_table(whole[:30], folder / "0.parquet")
+        pq.write_table(whole[30:], folder / "1.parquet")
+
+    assert_holds(load(parts), standardized(X[:, :1]))
+
+
+def test_json_lines_may_lack_keys_and_have_nulls(load):
+    objects = records()
+    del objects[0]["d"]
+    objects[1]["d"] = None
+    objects[2] = dict(reversed(objects[2].items()))
+    filled = X.copy()
+    filled[:2, 3] = X[TRAIN[TRAIN > 1], 3].mean()
+    assert_holds(load(json_lines(objects), standardize=False), filled)
+
+
+def test_json_lines_may_have_truth_values_lists_and_odd_text(load):
+    objects = [{"note": f"\ud83d {k}", "a": X[k, 0], "y": bool(Y[k]), "tags": [1] if k else None} for k in range(60)]
+    dataset = load(json_lines(objects))
+    assert_holds(dataset, standardized(X[:, :1]))
+    assert dataset.classes == ["False", "True"]
+    assert "left out 'tags', as lists or objects" in dataset.description
+
+
 def repeating_parquet(file):
     column = pa.DictionaryArray.from_arrays(np.zeros(1000, "i4"), ["x" * 30_000])
     pq.write_table(pa.table({"a": column, "y": np.arange(1000) % 2}), file, compression="zstd")
@@ -231,8 +283,9 @@ def wide_workbook(file):
         gzip.compress(b"PAR1\x15" + bytes(5_000_000)),
         gzip.compress(b"@relation r\n@attribute a real\n@data\n" + b"1\n" * 2_000_000),
         "@relation r\n" + "@attribute a real\n" * 1000 + "@data\n" + "{}\n" * 1000,
+        json_lines({f"k{k}": 1} for k in range(1000)),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_the_limit_on_unpacking_holds_in_every_format(load, monkeypatch, form):
     monkeypatch.setattr(streams, "ANY_RATIO_UP_TO", 1 << 20)
@@ -241,7 +294,8 @@ def test_the_limit_on_unpacking_holds_in_every_format(load, monkeypatch, form):
 
 
 @pytest.mark.parametrize(
-    ("form", "reader", "library"), [(parquet, "parquet", "pyarrow"), (workbook, "workbook", "openpyxl")]
+    ("form", "reader", "library"),
+    [(parquet, "parquet", "pyarrow"), (workbook, "workbook", "openpyxl"), (xls, "workbook", "python_calamine")],
 )
 def test_a_missing_library_names_its_extra(load, tmp_path, monkeypatch, form, reader, library):
     form(tmp_path / "saved")

@@ -2,15 +2,20 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from running import train_command, train_in_process
+from running import composed, train_command, train_in_process
 from saving import X, Y, libsvm, save
 
 import sdlbfgs
+from sdlbfgs.data.files import loading
+from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.run_folder.folder import RunFolder
+from sdlbfgs.training.config.components import checked
 
 STORED = Path(__file__).parent / "format1" / "files"
 KEYS = "dataset=file optimizer=svrg optimizer.lr=0.1 batch_size=12 model.hidden=[2] evaluations=1 wandb.mode=disabled"
@@ -32,6 +37,24 @@ def test_a_stored_run_keeps_its_reading(name, tmp_path):
     for passes in (9, 12):  # the second time, from a checkpoint of today's format
         assert train_command(f"resume={name} dataset.path=data budget.passes={passes}", tmp_path).returncode == 0
     assert folder.read_result()["train_loss"] == pytest.approx(expected["train_loss"], rel=1e-5)
+
+
+def test_a_run_of_the_third_rules_keeps_its_totals_and_repeated_header(tmp_path):
+    rows = [f"{['east', 'west'][k % 2]},{['no', 'yes'][k % 3 % 2]}\n" for k in range(20)]
+    repeated = save(tmp_path / "repeated", "".join(["region,y\n", *rows, "region,y\n", *rows]))
+    totals = save(tmp_path / "totals", "a,y\n" + "".join(f"{k * k},{k / 4}\n" for k in range(20)) + "2470,47.5\n")
+    for file, examples in ((repeated, 40), (totals, 20)):
+        keys = composed(f"dataset=file dataset.path={file} dataset.header=true").dataset
+        load = partial(checked("dataset", keys), seed=0, dtype=np.dtype(float))
+        with patch.object(loading, "RULES", 3):
+            began = load()
+        resumed = load(stored={"preprocessing": began.preprocessing.state_dict(), "classes": began.classes})
+        assert resumed.size + resumed.test.size == examples + 1
+        assert resumed.train.checksum(0) == began.train.checksum(0)
+        later = resumed.preprocessing.as_matrix(read_file(file, resumed.preprocessing.hints, np.dtype(float)))
+        assert len(later.features) == examples + 1
+        anew = load()
+        assert anew.size + anew.test.size == examples
 
 
 def test_a_stored_svm_warns_that_it_was_not_calibrated():

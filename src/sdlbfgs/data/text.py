@@ -1,6 +1,9 @@
-"""`dataset=text`: the next character of a text. The windows do not overlap, so a pass reads the text once."""
+"""Loads `dataset=text`, whose task is the next character. Its windows do not overlap, so a pass reads the text once."""
 
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pydantic import PositiveInt
@@ -8,56 +11,105 @@ from pydantic import PositiveInt
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.limits import check_fits
-from sdlbfgs.data.readers.streams import UnknownFormat, find_encoding, open_text
+from sdlbfgs.data.readers.decoding import doubts_about_encoding, find_encoding, open_text
+from sdlbfgs.data.readers.streams import UnknownFormat
 from sdlbfgs.errors import UserError
 
 TEST_SHARE = 10  # the last of so many parts
-MOST_CONTROLS = 0.02  # of the characters, past which the file is no text
+MOST_CONTROLS = 0.02  # of the first piece's characters, past which the file is no text
+PIECE = 100_000  # characters. The text is never held whole, so only its symbols take memory.
+BYTES_A_CHARACTER = 4  # `check_fits` allows for three times this, and a symbol takes 8
 UNKNOWN = "\N{REPLACEMENT CHARACTER}"  # the last class, for characters that only the test part has
 
 
-def load(path: Path | None, window: PositiveInt, encoding: str | None) -> Dataset:
-    title, text = (path.name, _read(path, encoding)) if path else ("Python's help texts", _help_texts())
-    count = (len(text) - 1) // window
-    if count < 2:
-        remedy = f"Set dataset.window={most} or less, or give" if (most := (len(text) - 1) // 2) else "Give"
-        raise UserError(
-            f"{title} has {len(text):,} characters, too few for a window of {window:,} to train on and another to "
-            f"test. {remedy} a longer text."
-        )
-    cut = count - max(1, count // TEST_SHARE)
-    codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32)[: count * window + 1]
-    known = np.flatnonzero(np.bincount(codes[: cut * window + 1]))
-    numbers = np.full(codes.max() + 1, len(known))
-    numbers[known] = np.arange(len(known))
-    symbols = numbers[codes]
-    inputs, targets = (part.reshape(count, window) for part in (symbols[:-1], symbols[1:]))
+def load(path: Path | None, window: PositiveInt, encoding: str | None, stored: dict[str, Any] | None = None) -> Dataset:
+    """Cuts a text into windows, and sets the last ones aside to test. `stored` is given if a run is resumed."""
+    title = path.name if path else "Python's help texts"
+    notes: list[str] = []
+    read_pieces: Callable[[], Iterable[str]] = _help_texts
+    if path:
+        encoding, notes = _checked_encoding(path, encoding, is_resumed=stored is not None)
+        read_pieces = partial(_pieces, path, encoding)
+    length = sum(map(len, read_pieces()))
+    if path:
+        check_fits(BYTES_A_CHARACTER * length, path)
+    windows = _count_windows(title, length, window)
+    train_windows = windows - max(1, windows // TEST_SHARE)
+
+    symbols = _code_points(read_pieces(), length)[: windows * window + 1]
+    alphabet = _renumber(symbols, train_length=train_windows * window + 1)
+    inputs = symbols[:-1].reshape(windows, window)
+    targets = symbols[1:].reshape(windows, window)
+    train = Examples(inputs[:train_windows], targets[:train_windows])
+    test = Examples(inputs[train_windows:], targets[train_windows:])
     description = (
-        f"Read {title}: {len(text):,} characters of {len(known):,} kinds, as {cut:,} windows of {window:,} to train "
-        f"on and the last {count - cut:,} to test."
+        f"Read {title}: {length:,} characters of {len(alphabet):,} kinds, as {train.size:,} windows of {window:,} to "
+        f"train on and the last {test.size:,} to test"
     )
-    train, test = Examples(inputs[:cut], targets[:cut]), Examples(inputs[cut:], targets[cut:])
-    return Dataset(title, train, test, [*map(chr, known), UNKNOWN], Preprocessing([window], integers=True), description)
+    description = "; ".join([description, *notes]) + "."
+    return Dataset(title, train, test, [*alphabet, UNKNOWN], Preprocessing([window], integers=True), description)
 
 
-def _help_texts() -> str:
+def _help_texts() -> Iterable[str]:
     from pydoc_data.topics import topics
 
-    return "".join(dict.fromkeys(topics.values()))
+    return dict.fromkeys(topics.values())
 
 
-def _read(path: Path, encoding: str | None) -> str:
+def _pieces(path: Path, encoding: str) -> Iterator[str]:
+    with open_text(path, encoding) as stream:
+        while piece := stream.read(PIECE):
+            yield piece
+
+
+def _checked_encoding(path: Path, given: str | None, is_resumed: bool) -> tuple[str, list[str]]:
+    """Returns a file's encoding, with notes on it. It refuses a file that is empty, binary or garbled."""
     binary = UserError(f"{path} is a binary file, not text. Save its text as UTF-8, and name that file.")
-    if path.is_file():
-        check_fits(4 * path.stat().st_size, path)
     try:
-        with open_text(path, find_encoding(path, encoding, allows_strays=True)) as stream:
-            text = stream.read().replace("\r\n", "\n")
+        encoding = find_encoding(path, given, allows_strays=True)
     except UnknownFormat:
         raise binary from None
-    if not text.strip():
+    if all(piece.isspace() for piece in _pieces(path, encoding)):
         raise UserError(f"{path} is empty. Name a file with text in it, or leave out dataset.path.")
-    head = text[:100_000]
-    if sum(character < " " and not character.isspace() for character in head) > MOST_CONTROLS * len(head):
+    head = next(_pieces(path, encoding))
+    controls = sum(character < " " and not character.isspace() for character in head)
+    if controls > MOST_CONTROLS * len(head):
         raise binary
-    return text
+    if given:
+        return encoding, []
+    notes, warnings = doubts_about_encoding(path, encoding)
+    if warnings and not is_resumed:  # a run that began on garbled text goes on with it
+        raise UserError(f"{warnings[0]}.")
+    return encoding, notes + warnings
+
+
+def _count_windows(title: str, length: int, window: int) -> int:
+    windows = (length - 1) // window
+    if windows < 2:
+        widest = (length - 1) // 2
+        remedy = f"Set dataset.window={widest} or less, or give" if widest else "Give"
+        raise UserError(
+            f"{title} has {length:,} characters, too few for a window of {window:,} to train on and another to "
+            f"test. {remedy} a longer text."
+        )
+    return windows
+
+
+def _code_points(pieces: Iterable[str], length: int) -> np.ndarray:
+    codes = np.zeros(length, dtype=np.int64)  # as the model takes them, so that training needs no copy
+    start = 0
+    for piece in pieces:
+        codes[start : start + len(piece)] = np.frombuffer(piece.encode("utf-32-le", "surrogatepass"), np.uint32)
+        start += len(piece)
+    return codes
+
+
+def _renumber(codes: np.ndarray, train_length: int) -> list[str]:
+    """Replaces each code point by its position in the training part's alphabet, and returns that alphabet."""
+    known = np.flatnonzero(np.bincount(codes[:train_length]))
+    positions = np.full(codes.max() + 1, len(known))
+    positions[known] = np.arange(len(known))
+    for start in range(0, len(codes), PIECE):
+        piece = codes[start : start + PIECE]
+        piece[:] = positions[piece]
+    return [chr(code) for code in known]

@@ -9,12 +9,14 @@ import numpy as np
 from sdlbfgs.data.files.dates import parse_date
 from sdlbfgs.data.files.header import count_subheaders, find_column, has_header
 from sdlbfgs.data.files.kinds import Kind, category, find_kind, numbers_the_rows
-from sdlbfgs.data.files.numbers import MISSING, Decimal, find_decimal, is_number, parse_column
+from sdlbfgs.data.files.numbers import Decimal, find_decimal, is_number, parse_column
 from sdlbfgs.data.files.regression import why_regression
+from sdlbfgs.data.files.sections import without_repeated_headers
 from sdlbfgs.data.files.spellings import Spellings, tidy
+from sdlbfgs.data.files.totals import without_totals
 from sdlbfgs.data.files.units import Unit, bare, find_units, without_units
 from sdlbfgs.data.limits import check_fits
-from sdlbfgs.data.readers.contents import LARGEST_VALUE, Cells, Hints, Matrix
+from sdlbfgs.data.readers.contents import LARGEST_VALUE, MISSING, Cells, Hints, Matrix
 from sdlbfgs.errors import UserError
 
 _INDEX_NAMES = ("", "Unnamed: 0")  # of the row numbers that pandas and R write first
@@ -41,6 +43,7 @@ class Columns:
             raise UserError(
                 f"{cells.file} has one column. Give features and a label, parted by commas, semicolons or tabs."
             )
+        cells = _with_one_header(cells, hints)
         written, cells = cells, without_units(cells, units := find_units(cells))
         header = has_header(cells, hints.label) if hints.header is None else hints.header
         names = _without_header(written, header)[0]
@@ -52,6 +55,7 @@ class Columns:
         if names and names[0] in _INDEX_NAMES and 0 not in kept:
             unused.add(0)
         columns = cls(names, label, [False] * width, hints.decimal or find_decimal(cells, None), loose=True)
+        cells = without_totals(cells, columns.decimal)
         if label in units and not why_regression(
             Matrix(cells.file, None, cells.text[:, label], decimal=columns.decimal)
         ):
@@ -71,28 +75,39 @@ class Columns:
             columns.kinds[k] = False
         return columns, columns._notes(cells.delimiter, counters)
 
-    def apply_to_own(self, cells: Cells) -> Matrix:
+    def apply_to_own(self, cells: Cells, rules: int) -> Matrix:
         """Turns the cells of the training file into a matrix."""
+        if self.names and rules > 3:
+            cells = without_repeated_headers(cells)
         cells = _from_row(_without_header(cells, bool(self.names))[1], len(self.subheaders))
         if cells.text.shape[1] != len(self.kinds):
             raise UserError(f"{cells.file} has changed since this run began. Restore it, or start a new run.")
-        return self._encode(without_units(cells, self.units), list(range(len(self.kinds))), self.decimal)
+        cells = without_units(cells, self.units)
+        if rules > 3:
+            cells = without_totals(cells, self.decimal)
+        return self._encode(cells, list(range(len(self.kinds))), self.decimal)
 
     @classmethod
     def of_numbers(cls, count: int) -> "Columns":
         return cls(None, count, [*[True] * count, False], "point")
 
-    def apply(self, cells: Cells) -> Matrix:
+    def apply(self, cells: Cells, rules: int, skips_totals: bool) -> Matrix:
         """Columns are found by name where both files have a header, and else by position."""
         first = [tidy(cell) for cell in cells.text[0].tolist()]
-        names, cells = _without_header(cells, cells.header or self._looks_like_header(first))
+        header = cells.header or self._looks_like_header(first)
+        if header and rules > 3:
+            cells = without_repeated_headers(cells)
+        names, cells = _without_header(cells, header)
         positions = self._by_name(cells, names) if names and self.names else self._by_position(cells)
         for row in self.subheaders if names else ():
             cells = _from_row(cells, len(cells.text) > 1 and set(cells.text[0].tolist()) <= set(row))
         cells = without_units(
             cells, {at: self.units[k] for k, at in enumerate(positions) if k in self.units and at is not None}
         )
-        return self._encode(cells, positions, find_decimal(cells, self.decimal))
+        decimal = find_decimal(cells, self.decimal)
+        if skips_totals and rules > 3:
+            cells = without_totals(cells, decimal)
+        return self._encode(cells, positions, decimal)
 
     def _looks_like_header(self, first: list[str]) -> bool:
         used = [name for name, kind in zip(self.names or (), self.kinds, strict=False) if kind]
@@ -130,6 +145,7 @@ class Columns:
         features, start = np.zeros((len(cells.text), sum(widths)), order="F"), 0
         matrix = Matrix(cells.file, features, None, self._title(self.label), cells.lines, decimal=decimal)
         matrix.notes += cells.notes
+        matrix.warnings += cells.warnings
         for k, (kind, position, width) in enumerate(zip(self.kinds, positions, widths, strict=True)):
             if isinstance(kind, list):
                 codes = self._codes(cells.text[:, position].tolist(), kind, self._title(k), matrix)
@@ -199,6 +215,18 @@ class Columns:
 
 def shortened(items: list[str], most: int = 10) -> str:
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def _with_one_header(cells: Cells, hints: Hints) -> Cells:
+    """Returns the table without the repeats of its first row, if that is a header."""
+    joined = without_repeated_headers(cells)
+    if joined is cells:
+        return cells
+    header = hints.header
+    if header is None:
+        may_be_example = any(map(is_number, cells.text[0].tolist()))  # whose repeats then speak against a header
+        header = has_header(cells if may_be_example else joined, hints.label)
+    return joined if header else cells
 
 
 def _without_header(cells: Cells, header: bool) -> tuple[list[str] | None, Cells]:

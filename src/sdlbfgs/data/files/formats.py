@@ -13,19 +13,13 @@ import numpy as np
 from sdlbfgs.data.files.variables import as_matrix
 from sdlbfgs.data.readers.arff import is_arff, read_arff
 from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
+from sdlbfgs.data.readers.decoding import doubts_about_encoding, find_encoding, open_text
 from sdlbfgs.data.readers.delimited import read_delimited
 from sdlbfgs.data.readers.idx import is_idx, parse_idx
+from sdlbfgs.data.readers.json_lines import is_json_lines, read_json_lines
 from sdlbfgs.data.readers.matlab import read_variables
 from sdlbfgs.data.readers.npz import read_arrays
-from sdlbfgs.data.readers.streams import (
-    MOSTLY_UTF8,
-    blocks,
-    find_encoding,
-    open_bytes,
-    open_text,
-    open_unpacked,
-    unknown_format,
-)
+from sdlbfgs.data.readers.streams import blocks, missing_library, open_bytes, open_unpacked, unknown_format
 from sdlbfgs.errors import UserError
 
 _OTHER_DOCUMENTS = ("{", "[", "<", "%PDF")
@@ -45,6 +39,8 @@ def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = Tr
         return _from_extra("parquet", file).read_parquet(file)
     if head.startswith(b"PK\x03\x04") and _is_workbook(file):
         return _from_extra("workbook", file).read_workbook(file, hints.rules)
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return _from_extra("workbook", file).read_xls(file, hints.rules)
     if head.startswith((b"PK\x03\x04", b"\x93NUMPY")):
         return as_matrix(file, read_arrays(file), hints.label, needs_labels, hints.rules)
     if is_idx(head):
@@ -69,7 +65,7 @@ def _from_extra(reader: str, file: Path) -> ModuleType:
     try:
         return import_module(f"sdlbfgs.data.readers.{reader}")
     except ImportError as error:
-        raise UserError(f"{file} needs {error.name}. Run pip install 'sdlbfgs[tables]', or save it as CSV.") from error
+        raise missing_library(file, error) from error
 
 
 def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) -> Cells | Matrix:
@@ -80,19 +76,21 @@ def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) ->
         sample = [line[:10_000] for line in islice((line for line in stream if line.partition("#")[0].strip()), 1000)]
     if not sample:
         raise UserError(f"{file} is empty. Give a file with one example a row.")
-    if sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not _CELL_IN_BRACKETS.match(sample[0]):
-        raise unknown_format(file)
     contents: Cells | Matrix
-    if is_arff(sample):
+    if is_json_lines(sample):
+        contents = read_json_lines(file, encoding)
+    elif sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not _CELL_IN_BRACKETS.match(sample[0]):
+        raise unknown_format(file)
+    elif is_arff(sample):
         contents = read_arff(file, encoding)
     elif is_libsvm(sample):
         contents = read_libsvm(file, encoding, dtype, hints.first_index, needs_labels)
     else:
         contents = read_delimited(file, encoding, hints.rules)
-    if encoding == MOSTLY_UTF8:
-        contents.notes.append("UTF-8, with its stray bytes read as Windows-1252")
-    if encoding == "cp1252" and not hints.encoding:
-        contents.notes.append("not UTF-8, so read as Windows-1252 (or set dataset.encoding)")
+    if not hints.encoding:
+        notes, warnings = doubts_about_encoding(file, encoding)
+        contents.notes += notes
+        contents.warnings += warnings
     return contents
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sdlbfgs.data.files.numbers import MISSING, is_number
+from sdlbfgs.data.files.numbers import is_number
 from sdlbfgs.data.files.spellings import fold, tidy
-from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.data.readers.contents import MISSING, Cells
 from sdlbfgs.errors import UserError
 
 SAMPLE_ROWS, MOST_SUBHEADERS = 50, 3
@@ -16,7 +16,7 @@ def has_header(cells: Cells, label: str | None) -> bool:
     first, rest = cells.text[0].tolist(), cells.text[1:]
     if not len(rest):
         return not any(map(is_number, first))
-    numeric = [_is_numeric(column) for column in rest[:SAMPLE_ROWS].T]
+    numeric = [is_numeric(column) for column in rest[:SAMPLE_ROWS].T]
     above_numbers = [cell for cell, holds_numbers in zip(first, numeric, strict=True) if holds_numbers]
     words = [cell for cell in above_numbers if cell not in MISSING and not is_number(cell)]
     if words and 2 * len(words) >= len(above_numbers):
@@ -55,10 +55,10 @@ def _is_subheader(row: list[str], below: np.ndarray) -> bool:
     words = {k: cell for k, cell in enumerate(row) if cell not in MISSING}
     new = {k: cell for k, cell in words.items() if not (below[:, k] == cell).any()}
     is_surveys = any(cell in ("Response", "Open-Ended Response") for cell in new.values())  # SurveyMonkey's
-    return is_surveys or (new == words and any(_is_numeric(below[:SAMPLE_ROWS, k]) for k in new))
+    return is_surveys or (new == words and any(is_numeric(below[:SAMPLE_ROWS, k]) for k in new))
 
 
-def _is_numeric(column: np.ndarray) -> bool:
+def is_numeric(column: np.ndarray) -> bool:
     present = [cell for cell in column.tolist() if cell not in MISSING]
     return 2 * sum(map(is_number, present)) > len(present)
 
@@ -72,7 +72,7 @@ def _is_numbered(first: list[str], rest: np.ndarray) -> bool:
     cells, below = first[start:], rest[:, start:]
     if len(cells) > 3:
         return any(cells[:-1] == [str(base + k) for k in range(len(cells) - 1)] for base in (0, 1))
-    if not cells or cells[:-1] != [str(k) for k in range(len(cells) - 1)] or not _is_numeric(below[:, 0]):
+    if not cells or cells[:-1] != [str(k) for k in range(len(cells) - 1)] or not is_numeric(below[:, 0]):
         return False
     if is_number(cells[-1]):
         is_unlike = (np.strings.isdigit(below).mean(axis=0) < 0.1).any() or cells[-1] not in below[:, -1]

@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 
 from sdlbfgs.data.files.dates import find_format
-from sdlbfgs.data.files.numbers import MISSING, Decimal, is_numbering, parse_column
+from sdlbfgs.data.files.numbers import Decimal, is_numbering, parse_column
 from sdlbfgs.data.files.spellings import merge, tidy
+from sdlbfgs.data.readers.contents import MISSING
 
 Kind = bool | str | list[str]  # True for numbers, a format for dates, the categories of text, or False if it is unused
 MOST_CATEGORIES = 1000

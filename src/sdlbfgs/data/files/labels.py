@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdlbfgs.data.files.columns import shortened
-from sdlbfgs.data.files.numbers import MISSING, is_number, parse_number
+from sdlbfgs.data.files.numbers import is_number, parse_number
 from sdlbfgs.data.files.spellings import Spellings, fold, merge, tidy
-from sdlbfgs.data.readers.contents import Matrix
+from sdlbfgs.data.readers.contents import MISSING, Matrix
 from sdlbfgs.errors import UserError
 
 MOST_CLASSES = 50_000

@@ -101,7 +101,7 @@ def _read_training_file(
         columns, notes = (
             (known.columns, []) if known and known.columns else Columns.learn(contents, hints, ignore, keep)
         )
-        contents = columns.apply_to_own(contents)
+        contents = columns.apply_to_own(contents, hints.rules)
         contents.notes += notes
     elif ignore or keep or (hints.label and contents.first_index is not None):
         key = "dataset.ignore" if ignore else "dataset.keep" if keep else "dataset.label"
@@ -155,7 +155,7 @@ def _targets(matrix: Matrix, labels: Labels | None) -> np.ndarray:
 def _read_test_file(
     path: Path, preprocessing: Preprocessing, labels: Labels | None, dtype: np.dtype, training: Matrix
 ) -> Examples:
-    matrix = preprocessing.as_matrix(read_file(path, preprocessing.hints, dtype))
+    matrix = preprocessing.as_matrix(read_file(path, preprocessing.hints, dtype), skips_totals=True)
     if matrix.labels is None:
         raise UserError(f"{path} has no labels, so it cannot test the model. Add them, or give it to sdlbfgs-predict.")
     _drop_unlabelled(matrix, labels.positive or labels.classes if labels else [], preprocessing.hints.rules)

@@ -9,28 +9,6 @@ from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.errors import UserError
 
 Decimal = Literal["point", "comma"]
-MISSING = (
-    "",
-    "NA",
-    "N/A",
-    "n/a",
-    "na",
-    "#N/A",
-    "?",
-    "-",
-    "null",
-    "NULL",
-    "None",
-    "<NA>",
-    ".",
-    "NaN",
-    "nan",
-    "NAN",
-    "-nan",
-    "NaT",
-    "--",
-    "\\N",
-)
 _SIGNS = str.maketrans(
     {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\u2019": "'"} | dict.fromkeys("$€£¥%")
 )

@@ -37,12 +37,15 @@ class Preprocessing:
     sparse_scaling: SparseScaling | None = None
     target_scale: TargetScale | None = None  # in a regression on a file
 
-    def as_matrix(self, contents: Cells | Matrix) -> Matrix:
-        """A later file, with the columns of the training file."""
+    def as_matrix(self, contents: Cells | Matrix, skips_totals: bool = False) -> Matrix:
+        """Returns a later file with the columns of the training file.
+
+        A test file skips a row of totals. A file to predict does not, since each of its rows must get an answer.
+        """
         width = math.prod(self.shape)
         if isinstance(contents, Cells):
             check_fits(8 * width * len(contents.text), contents.file)
-            return (self.columns or Columns.of_numbers(width)).apply(contents)
+            return (self.columns or Columns.of_numbers(width)).apply(contents, self.hints.rules, skips_totals)
         features, count = contents.features, contents.features.shape[0]
         if self.columns and not self.columns.is_number().all():
             raise UserError(f"The training file has text columns, which {contents.file} cannot hold. Give a table.")

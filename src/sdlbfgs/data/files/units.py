@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sdlbfgs.data.files.kinds import FEW_CODES
-from sdlbfgs.data.files.numbers import MISSING, is_number
-from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.data.files.numbers import is_number
+from sdlbfgs.data.readers.contents import MISSING, Cells
 
 Unit = list[str]  # what stands before the number, and what after it
 SAMPLE_ROWS, HEADER_ROWS = 200, 4

@@ -7,13 +7,20 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from sdlbfgs.data.readers.grid import Row, usual_width
+from sdlbfgs.data.readers.free_text import Row
+from sdlbfgs.data.readers.grid import usual_width
 from sdlbfgs.errors import UserError
 
 DELIMITERS = "\t;|,"  # in order of preference: a decimal comma must not pass for one
 _NUMBER = r"[-+]?(?:\d{1,3}(?:[.,]\d{3})+|\d+)(?:[.,]\d+)?"
 _PARTED_BY_BLANKS = re.compile(rf"(^| ){_NUMBER} +{_NUMBER}( |$)")
 _WHOLE = re.compile(rf"{_NUMBER}|\d{{1,3}}( \d{{3}})+(,\d+)?|\[[^\]]*\]|\([^)]*\)")
+
+
+class _BadQuote(UserError):
+    """The error for a line at which the rules of quoting fail."""
+
+    line: int
 
 
 @dataclass
@@ -42,10 +49,25 @@ class Dialect:
                     yield line, row
                 line = reader.line_num + first_line
         except csv.Error as error:
-            raise UserError(
+            fault = _BadQuote(
                 f"{file}, line {line:,}: a quote is not closed, or a cell is over {csv.field_size_limit():,} "
                 "characters long. Mend that line, or copy the file again if it is truncated."
-            ) from error
+            )
+            fault.line = line
+            raise fault from error
+
+    def lenient_rows(self, lines: list[str]) -> list[Row]:
+        """Returns the rows, with their lines counted from 0. A line with faulty quotes is read without its quotes."""
+        rows: list[Row] = []
+        start = 0
+        while True:
+            try:
+                rows.extend(self.rows(lines[start:], Path(), start))
+                return rows
+            except _BadQuote as error:
+                with suppress(_BadQuote):
+                    rows.extend(self.rows([lines[error.line].replace('"', "")], Path(), error.line))
+                start = error.line + 1
 
     def with_plain_quotes(self, line: str) -> str:
         """The line as it is if its quotes are in order, and else with all of them taken as plain characters."""

@@ -11,13 +11,12 @@ from numpy.dtypes import StringDType
 
 from sdlbfgs.data.limits import check_fits
 from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.data.readers.free_text import Row, has_number, is_title, without_section_text
 from sdlbfgs.errors import UserError
 
 SAMPLE_LINES = 200
 CELLS_AT_ONCE = 200_000
 BYTES_A_CELL = 16  # and the text of a longer one
-Row = tuple[int, list[str]]  # with its line
-_NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -25,15 +24,11 @@ def usual_width(rows: list[Row]) -> int:
     return max(Counter(len(row) for _, row in rows).items(), key=lambda item: item[::-1], default=(0, 0))[0]
 
 
-def has_number(row: list[str]) -> bool:
-    return any(_NUMBER.fullmatch(cell.strip()) for cell in row)
-
-
-def read_table(rows: Iterator[Row], file: Path, skips_counts: bool = True) -> Cells:
+def read_table(rows: Iterator[Row], file: Path, rules: int, skips_counts: bool = True) -> Cells:
     if not (sample := list(islice(rows, SAMPLE_LINES))):
         raise UserError(f"{file} is empty. Give a file with one example a row.")
     width = usual_width(sample)
-    titles = next((number for number, (_, row) in enumerate(sample) if not _is_title(row, width)), 0)
+    titles = next((number for number, (_, row) in enumerate(sample) if not is_title(row, width)), 0)
     (line, head), below = sample[titles], [row for _, row in sample[titles + 1 :]]
     notes, header, given = [f"skipped a title above line {line}"] * bool(titles), None, len(head)
     if given == width - 1 and not any(row[-1] for row in below):
@@ -41,7 +36,13 @@ def read_table(rows: Iterator[Row], file: Path, skips_counts: bool = True) -> Ce
     elif given == width - 1 and not has_number(head) and _are_row_names([row[0] for row in below]):
         head.insert(0, "")
         notes, header = [*notes, "the header is one short, so column 1 has row names, as R writes them"], True
-    rest = as_cells(chain(sample[titles + 1 :], rows), width, file)
+    body: Iterator[Row] = chain(sample[titles + 1 :], rows)
+    skipped: list[int] = []
+    if rules > 3 and below and len(head) == width and not has_number(head):
+        body = without_section_text(body, head, below[0], skipped)
+    rest = as_cells(body, width, file)
+    if skipped:
+        notes.append(f"skipped the text above a repeated header, first in line {skipped[0]:,}")
     if skips_counts and _is_counts(head, len(rest.text), width):
         cells, notes = rest, [*notes, f"skipped the counts in line {line}"]
     else:
@@ -67,13 +68,6 @@ def as_cells(rows: Iterator[Row], width: int, file: Path) -> Cells:
         check_fits(size := size + BYTES_A_CELL * width * len(chunk), file)
         pieces.append(np.strings.strip(np.array([row for _, row in chunk], dtype=StringDType())))
     return Cells(file, np.concatenate(pieces), np.array(lines, dtype=np.int64))
-
-
-def _is_title(row: list[str], width: int) -> bool:
-    """Words in the first few cells, and nothing in the rest."""
-    filled = max(number for number, cell in enumerate(row, start=1) if cell.strip())
-    is_short = filled <= width / 2 or (row[0].startswith("#") and len(row) != width)
-    return is_short and re.fullmatch(r"[-+\d.,eE\s]*", row[0]) is None
 
 
 def _are_row_names(cells: list[str]) -> bool:

@@ -12,7 +12,7 @@ import scipy.sparse
 from numpy.dtypes import StringDType
 
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
-from sdlbfgs.data.readers.streams import open_text
+from sdlbfgs.data.readers.decoding import open_text
 from sdlbfgs.errors import UserError
 
 LARGEST_INDEX = 1_000_000_000

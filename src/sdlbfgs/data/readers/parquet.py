@@ -1,6 +1,8 @@
 """Parquet, through pyarrow. Its values become text, so that one set of rules reads every table."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -21,20 +23,16 @@ NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
 def read_parquet(file: Path) -> Cells:
-    try:
-        with open_unpacked(file) as stream:
-            # As dictionaries, so that a long text that many rows repeat is measured before it is copied.
-            paths = [column.path for column in ParquetFile(stream).schema]
-            return _cells(ParquetFile(stream, read_dictionary=paths), file)
-    except (pa.ArrowException, OSError, ValueError) as error:
-        raise UserError(f"{file} is damaged or truncated. Copy or save it again.") from error
+    """Reads the columns of plain values in one file."""
+    return _read(file, _binary_columns(file))
 
 
 def read_parts(folder: Path, parts: list[Path]) -> Cells:
     """Reads one table from its parts, as Spark and Dask write them. A folder named `key=value` is a column."""
+    binary = {name for part in parts for name in _binary_columns(part)}
     pieces: list[np.ndarray] = []
     for part in sorted(parts, key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(part))):
-        cells = read_parquet(part)
+        cells = _read(part, binary)
         keys = [name.split("=", 1) for name in part.relative_to(folder).parent.parts if "=" in name]
         added = [[key] + [unquote(value).replace(NO_VALUE, "")] * (len(cells.text) - 1) for key, value in keys]
         text = np.column_stack([cells.text, *(np.array(column, dtype=StringDType()) for column in added)])
@@ -46,22 +44,70 @@ def read_parts(folder: Path, parts: list[Path]) -> Cells:
     return Cells(folder, text, np.arange(len(text)), notes=cells.notes, header=True, decimal="point")
 
 
-def _cells(table: ParquetFile, file: Path) -> Cells:
-    schema, metadata = table.schema_arrow, table.metadata
+@contextmanager
+def _opened(file: Path) -> Iterator[ParquetFile]:
+    try:
+        with open_unpacked(file) as stream:
+            # As dictionaries, so that a long text that many rows repeat is measured before it is copied.
+            paths = [column.path for column in ParquetFile(stream).schema]
+            table = ParquetFile(stream, read_dictionary=paths)
+            groups = map(table.metadata.row_group, range(table.num_row_groups))
+            check_unpacked_size(sum(group.total_byte_size for group in groups), file)
+            yield table
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise UserError(f"{file} is damaged or truncated. Copy or save it again.") from error
+
+
+def _binary_columns(file: Path) -> set[str]:
+    """Returns the columns whose bytes are not text. The type cannot tell, as some programs store text as bytes."""
+    with _opened(file) as table:
+        names = [field.name for field in table.schema_arrow if _holds_bytes(field.type)]
+        return {name for name in names if not _is_text(table, name)}
+
+
+def _holds_bytes(kind: pa.DataType) -> bool:
+    if pa.types.is_dictionary(kind):
+        return _holds_bytes(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):  # such as UUID
+        return _holds_bytes(kind.storage_type)
+    return pa.types.is_fixed_size_binary(kind) or kind in (pa.binary(), pa.large_binary(), pa.binary_view())
+
+
+def _is_text(table: ParquetFile, name: str) -> bool:
+    for batch in table.iter_batches(1000, columns=[name], use_threads=False):
+        column = batch.column(0)
+        values = column.dictionary if pa.types.is_dictionary(column.type) else column
+        try:
+            values.cast(pa.string())
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            return False
+    return True
+
+
+def _read(file: Path, binary: set[str]) -> Cells:
+    with _opened(file) as table:
+        return _cells(table, file, binary)
+
+
+def _cells(table: ParquetFile, file: Path, binary: set[str]) -> Cells:
+    schema = table.schema_arrow
     index = (schema.pandas_metadata or {}).get("index_columns", [])
-    names = [field.name for field in schema if field.name not in index and not pa.types.is_nested(field.type)]
+    plain = [field.name for field in schema if field.name not in index and not pa.types.is_nested(field.type)]
+    names = [name for name in plain if name not in binary]
     if not names:
         raise UserError(f"{file} has no column of plain values. Save one number or word in each cell.")
-    size = BYTES_A_CELL * metadata.num_rows * len(names)
-    check_unpacked_size(
-        max(size, sum(metadata.row_group(k).total_byte_size for k in range(table.num_row_groups))), file
-    )
+    size = BYTES_A_CELL * table.metadata.num_rows * len(names)
+    check_unpacked_size(size, file)
     pieces = [np.array([names], dtype=StringDType())]
     for batch in table.iter_batches(max(CELLS_AT_ONCE // len(names), 1000), columns=names, use_threads=False):
         check_unpacked_size(size := size + sum(map(_repeated_bytes, batch.columns)), file)
         pieces.append(np.strings.strip(np.column_stack([_as_text(column) for column in batch.columns])))
-    text, others = np.concatenate(pieces), [repr(name) for name in schema.names if name not in names]
-    notes = [f"left out {', '.join(others[:10])}, as pandas' index or as lists"] * bool(others)
+    text = np.concatenate(pieces)
+    left_out = {
+        "pandas' index or as lists": [name for name in schema.names if name not in plain],
+        "UUIDs or other bytes": [name for name in plain if name in binary],
+    }
+    notes = [f"left out {', '.join(map(repr, each[:10]))}, as {reason}" for reason, each in left_out.items() if each]
     return Cells(file, text, np.arange(len(text)), notes=notes, header=True, decimal="point")
 
 

@@ -1,7 +1,7 @@
-"""Excel's xlsx: the first sheet that holds a table. A formula gives its saved value.
+"""Reads the first sheet of an Excel workbook that holds a table. A formula gives its saved value.
 
 calamine is many times as fast as openpyxl. But it holds a whole sheet as one rectangle, with a copy of each text, and
-reads an error as an empty cell. So openpyxl still reads the workbooks where that would matter.
+reads an error as an empty cell. So openpyxl still reads the xlsx files where that would matter.
 """
 
 import re
@@ -19,8 +19,9 @@ import openpyxl
 from openpyxl.utils import column_index_from_string
 
 from sdlbfgs.data.readers.contents import Cells
-from sdlbfgs.data.readers.grid import BYTES_A_CELL, SAMPLE_LINES, Row, read_table
-from sdlbfgs.data.readers.streams import BLOCK, check_unpacked_size, open_unpacked
+from sdlbfgs.data.readers.free_text import Row, count_rows_of_text
+from sdlbfgs.data.readers.grid import BYTES_A_CELL, SAMPLE_LINES, read_table
+from sdlbfgs.data.readers.streams import BLOCK, check_unpacked_size, missing_library, open_unpacked
 from sdlbfgs.errors import UserError
 
 LAST_ROW = 1 << 20  # of Excel
@@ -35,16 +36,31 @@ def read_workbook(file: Path, rules: int) -> Cells:
             check_unpacked_size(sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()), file)
             with suppress(ImportError):  # of an installation that is older than this use of calamine
                 if rules > 2 and _is_plain(zipfile.ZipFile(stream)):
-                    return _first_table(_by_calamine(stream), file)
+                    return _first_table(_by_calamine(stream), file, rules)
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
                 sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
                 for sheet in sheets:
                     sheet.reset_dimensions()  # some programs state wrong ones
-                return _first_table([(sheet.title, sheet.values) for sheet in sheets], file)
+                return _first_table([(sheet.title, sheet.values) for sheet in sheets], file, rules)
     except UserError:
         raise
     except Exception as error:  # of many kinds, by where the damage is
         raise UserError(f"{file} is damaged or truncated. Copy or save it again.") from error
+
+
+def read_xls(file: Path, rules: int) -> Cells:
+    """Reads a workbook of Excel 97 to 2003."""
+    try:
+        with open_unpacked(file) as stream:
+            return _first_table(_by_calamine(stream), file, rules)
+    except ImportError as error:
+        raise missing_library(file, error) from error
+    except (UserError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic of calamine is no `Exception`
+        raise UserError(
+            f"{file} is damaged, truncated or encrypted, or is not a workbook. Save it again, with no password."
+        ) from error
 
 
 def _is_plain(archive: zipfile.ZipFile) -> bool:
@@ -102,19 +118,29 @@ def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
     return [(each.name, rows(each.name)) for each in book.sheets_metadata if (each.typ, each.visible) == shown]
 
 
-def _first_table(sheets: list[Sheet], file: Path) -> Cells:
+def _first_table(sheets: list[Sheet], file: Path, rules: int) -> Cells:
     for sheet in sheets:
         types: set[type] = set()
         rows = _rows(sheet[1], file, types)
         sample = list(islice(rows, SAMPLE_LINES))
+        rows_of_text = _count_rows_of_text(sample) if rules > 3 else 0
+        sample = sample[rows_of_text:]
         used = sorted({k for _, row in sample for k, cell in enumerate(row) if cell})
         if len(used) > 1 or (used and sheet is sheets[-1]):
             width, left = used[-1] + 1, used[0]
-            cells = read_table(((n, (row + [""] * (width - len(row)))[left:]) for n, row in chain(sample, rows)), file)
+            padded = ((line, (row + [""] * (width - len(row)))[left:]) for line, row in chain(sample, rows))
+            cells = read_table(padded, file, rules)
+            if rows_of_text:
+                cells.notes.insert(0, f"skipped the text above line {sample[0][0]:,}")
             cells.decimal = "point" if float in types else None  # or the numbers may be typed as text
             cells.notes += [f"read the sheet {sheet[0]!r}"] * (len(sheets) > 1)
             return cells
     raise UserError(f"{file} is empty. Give a file with one example a row.")
+
+
+def _count_rows_of_text(sample: list[Row]) -> int:
+    width = max((len(row) for _, row in sample), default=0)
+    return count_rows_of_text([(line, row + [""] * (width - len(row))) for line, row in sample])
 
 
 def _rows(sheet: Iterable[Sequence[Any]], file: Path, types: set[type]) -> Iterator[Row]:
