@@ -17,11 +17,12 @@ def smooth(num_features, outputs=1):
 
 
 class Doomed(nn.Linear):
-    """On the last rank, it dies or raises in the middle of training."""
+    """A layer that, on the second rank, dies or raises in the middle of training."""
 
     def __init__(self, num_features, dies):
         super().__init__(num_features, 2)
-        self.calls, self.dies = 0, dies
+        self.calls = 0
+        self.dies = dies
 
     def forward(self, inputs):
         self.calls += 1

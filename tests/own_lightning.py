@@ -35,7 +35,8 @@ def program(lightning):
     class Data(lightning.LightningDataModule):
         def __init__(self, shifted=False):
             super().__init__()
-            self.shifted, self.stages = shifted, []
+            self.shifted = shifted
+            self.stages = []
 
         def setup(self, stage):
             self.stages.append((stage, self.trainer.world_size))
@@ -59,7 +60,7 @@ def program(lightning):
             return [batch[0].mul_(2), batch[1]]
 
     class Classifier(lightning.LightningModule):
-        """It anneals by the epoch, skips batches if asked to, and has a parameter that no loss uses."""
+        """A module that anneals by the epoch, skips batches if asked to, and has a parameter that no loss uses."""
 
         def __init__(self, width=6, skips=False, dropout=0.0, network=None, make_optimizer=None):
             super().__init__()
@@ -67,7 +68,9 @@ def program(lightning):
             torch.manual_seed(0)
             self.layers = nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Dropout(dropout), nn.Linear(width, 2))
             self.unused = nn.Parameter(torch.ones(2))
-            self.accuracy, self.f1, self.test_f1 = MulticlassAccuracy(2), MulticlassF1Score(2), MulticlassF1Score(2)
+            self.accuracy = MulticlassAccuracy(2)
+            self.f1 = MulticlassF1Score(2)
+            self.test_f1 = MulticlassF1Score(2)
             self.make_optimizer = make_optimizer
 
         def on_train_epoch_start(self):
@@ -129,7 +132,7 @@ def from_package(package, kind, **keys):
 
 
 class Counting(pl.Callback):
-    """Its state changes the weights, so that a resumed run differs if any of it is lost or counted twice."""
+    """A callback whose state changes the weights, so that a resumed run differs if any is lost or counted twice."""
 
     def __init__(self):
         self.state = {"epochs": 0, "validations": 0, "losses": deque(maxlen=3), "sums": np.zeros(1)}
@@ -157,7 +160,8 @@ class Signalling(pl.Callback):
     """Sends its own process a signal after these steps, once for each."""
 
     def __init__(self, steps, name="SIGTERM"):
-        self.steps, self.number = steps, signal.Signals[name]
+        self.steps = steps
+        self.number = signal.Signals[name]
 
     def on_train_batch_end(self, trainer, module, *_):
         mark = f"{trainer.default_root_dir}/signalled{trainer.global_step}"
@@ -226,7 +230,8 @@ class Recurrent(pl.LightningModule):
 
     def __init__(self):
         super().__init__()
-        self.lstm, self.head = nn.LSTM(1, 3, batch_first=True), nn.Linear(3, 2)
+        self.lstm = nn.LSTM(1, 3, batch_first=True)
+        self.head = nn.Linear(3, 2)
         self.accuracy = MulticlassAccuracy(2, validate_args=False)
 
     def forward(self, inputs):

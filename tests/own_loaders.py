@@ -29,16 +29,23 @@ class Points(Dataset):
     """Two blobs. The last feature is the example's number, over 1,000."""
 
     def __init__(self, size, noise=0.0, form="pair", first=0, flip=False):
-        self.size, self.noise, self.form, self.first, self.flip, self.reads = size, noise, form, first, flip, 0
+        self.size = size
+        self.noise = noise
+        self.form = form
+        self.first = first
+        self.flip = flip
+        self.reads = 0
 
     def __len__(self):
         return self.size
 
     def __getitem__(self, index):
-        number, self.reads = index + self.first, self.reads + 1
+        self.reads += 1
+        number = index + self.first
         x = np.random.default_rng(number).normal(size=3) + 2 * (number % 2)
         x += self.noise * np.array([torch.randn(()).item(), np.random.randn(), random.gauss(0, 1)])
-        x, y = torch.tensor([*x, number % 1000 / 1000]), (number + self.flip) % 2
+        x = torch.tensor([*x, number % 1000 / 1000])
+        y = (number + self.flip) % 2
         return {"pair": (x, y), "words": (x, "ab"[y]), "dict": {"x": x, "y": y}, "alone": x}[self.form]
 
 
@@ -101,11 +108,9 @@ class Data(pl.LightningDataModule):
 class Module(pl.LightningModule):
     def __init__(self, returns="loss", mixes=False):
         super().__init__()
-        self.layers, self.returns, self.mixes = (
-            nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 2)),
-            returns,
-            mixes,
-        )
+        self.layers = nn.Sequential(nn.Linear(4, 5), nn.Tanh(), nn.Linear(5, 2))
+        self.returns = returns
+        self.mixes = mixes
 
     def forward(self, x):
         return self.layers(x)

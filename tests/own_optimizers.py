@@ -51,7 +51,7 @@ class Twice(Never):
 
 
 class Growing(Once):
-    """Its k-th step calls the closure k times, and moves after each."""
+    """Calls the closure k times in its k-th step, and moves after each call."""
 
     taken = 0
 
@@ -62,7 +62,7 @@ class Growing(Once):
 
 
 class Sharpness(Never):
-    """As SAM is written: it wants a gradient before its step, and one more inside."""
+    """Steps as SAM is usually written: it wants a gradient before its step, and one more inside."""
 
     def step(self, closure):
         self.move(first := self.gradients(), -0.1)
@@ -72,7 +72,7 @@ class Sharpness(Never):
 
 
 class LooksAhead(Never):
-    """It moves before its only call."""
+    """Moves the weights before its only call of the closure."""
 
     def step(self, closure):
         self.move(push := [torch.full_like(weight, 1e-3) for weight in self.weights])
@@ -82,11 +82,12 @@ class LooksAhead(Never):
 
 
 class Averaged(Once):
-    """Like a schedule-free optimizer: in `eval` mode, the weights are the mean of the iterates."""
+    """Behaves like a schedule-free optimizer: in `eval` mode, the weights are the mean of the iterates."""
 
     def __init__(self, params, lr=1.0):
         super().__init__(params, lr)
-        self.taken, self.training = 0, False
+        self.taken = 0
+        self.training = False
         self.other = [weight.detach().clone() for weight in self.weights]
 
     def step(self, closure):

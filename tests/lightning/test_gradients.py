@@ -26,7 +26,8 @@ def prepared(module, sparse, classes):
 
 def assert_objective(module, mean_loss):
     """Compares the closures with autograd on `mean_loss`, which the test wrote from the definition."""
-    count, weights = Count(), list(module.parameters())
+    count = Count()
+    weights = list(module.parameters())
     objective = Objective(module, module.l2, count)
     batch = torch.tensor([3, 20, 7, 8])
     for indices, rows in ((None, torch.arange(23)), (batch, batch)):
@@ -79,7 +80,9 @@ def test_the_network_without_classes_has_the_squared_error():
 @pytest.mark.skipif(not onednn._IS_THERE, reason="needs oneDNN and AVX-512")
 def test_the_onednn_path_equals_autograd():
     torch.manual_seed(0)
-    layer, inputs, slopes = DenseLayer(300, 100), torch.randn(101, 300), torch.randn(101, 100)
+    layer = DenseLayer(300, 100)
+    inputs = torch.randn(101, 300)
+    slopes = torch.randn(101, 100)
     expected = layer(inputs)
     expected.backward(slopes)
     doubled = [2 * weight.grad for weight in layer.parameters()]

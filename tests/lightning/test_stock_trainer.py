@@ -51,7 +51,8 @@ def loader(**arguments):
 
 def plain_loop(module, loss, epochs):
     """Returns the number of examples' gradients."""
-    optimizer, counts = module.optimizer(module.parameters()), []
+    optimizer = module.optimizer(module.parameters())
+    counts = []
 
     def closure(rows):
         optimizer.zero_grad()
@@ -73,7 +74,8 @@ def plain_loop(module, loss, epochs):
 def test_a_module_takes_the_steps_of_a_plain_loop(model, optimizer):
     make, loss = MODELS[model]
     module = make(optimizer=optimizer).double()
-    twin, fitting = copy.deepcopy(module), trainer(max_epochs=3)
+    twin = copy.deepcopy(module)
+    fitting = trainer(max_epochs=3)
     fitting.fit(module, loader())
     assert fitting.callback_metrics["sfo"] == plain_loop(twin, loss, 3)
     assert fitting.global_step == 15
@@ -88,12 +90,10 @@ def test_a_snapshot_leaves_the_epoch_of_persistent_workers_whole():
 
 
 def test_a_checkpoint_resumes_and_loads(tmp_path):
-    whole, cut, first, second = (
-        SigmoidSVM(4, l2=0.5),
-        SigmoidSVM(4, l2=0.5),
-        trainer(max_epochs=2),
-        trainer(max_epochs=4),
-    )
+    whole = SigmoidSVM(4, l2=0.5)
+    cut = SigmoidSVM(4, l2=0.5)
+    first = trainer(max_epochs=2)
+    second = trainer(max_epochs=4)
     (unbroken := trainer(max_epochs=4)).fit(whole, loader())
     first.fit(cut, loader())
     first.save_checkpoint(file := tmp_path / "a.ckpt")

@@ -22,7 +22,8 @@ TEXT = "the quick brown fox jumps over the lazy dog; " * 12
 def problems(tmp_path, monkeypatch):
     monkeypatch.setattr("sdlbfgs.data.equations.TEST_SIZE", 50)
     (tmp_path / "a.txt").write_text(TEXT)
-    rng, labels = np.random.default_rng(0), np.arange(60) % 3
+    rng = np.random.default_rng(0)
+    labels = np.arange(60) % 3
     np.savez(tmp_path / "a.npz", X=rng.normal(size=(60, 6, 5, 3)) + 2 * np.eye(3)[labels][:, None, None], y=labels)
     return {
         "cnn": f"{QUIET} dataset=file dataset.path={tmp_path}/a.npz model=cnn model.channels=[3,3]",
@@ -35,7 +36,8 @@ def problems(tmp_path, monkeypatch):
 @pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 @pytest.mark.parametrize("name", ["cnn", "text", "poisson"])
 def test_every_optimizer_runs_with_an_exact_count(run, problems, monkeypatch, name, optimizer):
-    sizes, add_gradient = [], Objective._add_gradient
+    sizes = []
+    add_gradient = Objective._add_gradient
 
     def counted(self, piece):
         sizes.append(len(piece.batch[0]) * self.module.training)
@@ -44,7 +46,8 @@ def test_every_optimizer_runs_with_an_exact_count(run, problems, monkeypatch, na
     monkeypatch.setattr(Objective, "_add_gradient", counted)
     folder = run(f"optimizer={optimizer} batch_size=16 budget.sfo=260", problems[name])
     first, last = folder.read_rows()
-    assert folder.read_result()["status"] == "finished" and 130 < last["sfo"] == sum(sizes) <= 260
+    assert folder.read_result()["status"] == "finished"
+    assert 130 < last["sfo"] == sum(sizes) <= 260
     assert last["train_loss"] != first["train_loss"]
 
 
@@ -57,8 +60,10 @@ def second_differences(u, points, step=1e-4):
 @pytest.mark.parametrize("equation", [Poisson("bump", 0, 1), Poisson("waves", 2, 10)], ids=["Poisson", "Helmholtz"])
 def test_poissons_loss_is_its_residual_by_differences(equation):
     rows = equation.rows(torch.from_numpy(np.random.default_rng(0).random((200, 3))))
-    inside, edge = rows[:, :2], rows[:, 3:5]
-    assert (edge.abs().amax(dim=1) == 1).all() and len(edge.trunc().unique(dim=0)) == 4
+    inside = rows[:, :2]
+    edge = rows[:, 3:5]
+    assert (edge.abs().amax(dim=1) == 1).all()
+    assert len(edge.trunc().unique(dim=0)) == 4
 
     def error(points):
         return points[:, 0] ** 3 * points[:, 1].cos()
@@ -83,20 +88,23 @@ def test_the_test_error_is_relative_to_the_true_solution(run, problems, model):
     base = problems["burgers"].partition(" model")[0]
     folder = run(f"{model} optimizer=ssbroyden budget.steps=10 trainer.precision=64-true", base)
     points = build_problem(composed(base)).dataset.test.features
-    truth, answer = Burgers().truth(torch.from_numpy(points)).numpy(), sdlbfgs.load_predictor(folder.path)(points)
+    truth = Burgers().truth(torch.from_numpy(points)).numpy()
+    answer = sdlbfgs.load_predictor(folder.path)(points)
     assert folder.read_result()["test_error"] == pytest.approx(np.linalg.norm(answer - truth) / np.linalg.norm(truth))
 
 
 def test_the_transformer_sees_no_later_symbol():
     torch.manual_seed(0)
-    model, text = Transformer(6, 9, 0, 8, 2, 2), torch.tensor([[1, 2, 3, 4, 5, 6], [1, 2, 3, 8, 5, 6]])
+    model = Transformer(6, 9, 0, 8, 2, 2)
+    text = torch.tensor([[1, 2, 3, 4, 5, 6], [1, 2, 3, 8, 5, 6]])
     assert (model(text).diff(dim=0)[0].abs().amax(dim=1) > 1e-6).tolist() == [False] * 3 + [True] * 3
 
 
 def test_a_text_is_learnt_in_nats_a_character(run, problems):
     folder = run("optimizer=muon model.width=16 batch_size=16 budget.steps=60", problems["text"])
     first, last = folder.read_rows()
-    assert first["test_loss"] == pytest.approx(math.log(29), rel=0.2) and last["test_loss"] < 0.5
+    assert first["test_loss"] == pytest.approx(math.log(29), rel=0.2)
+    assert last["test_loss"] < 0.5
     with pytest.raises(sdlbfgs.UserError, match=r"load_predictor\(run\).model"):
         sdlbfgs.load_predictor(folder.path).predict([[0] * 8])
 
@@ -119,7 +127,8 @@ def test_the_windows_spell_the_text_as_people_save_it(tmp_path, encode):
     def spelt(symbols):
         return "".join(data.classes[k] for k in symbols.ravel())
 
-    assert (spelt(data.train.features), spelt(data.train.targets)) == (text[:42], text[1:43])
+    assert spelt(data.train.features) == text[:42]
+    assert spelt(data.train.targets) == text[1:43]
     assert spelt(data.test.targets) == text[43:48] + "\N{REPLACEMENT CHARACTER}" * 2
 
 

@@ -28,27 +28,34 @@ def f1_of(module, size, seed):
 
 def test_what_a_module_logs_becomes_columns_beside_ours(run):
     folder = run("+dataset.shifted=true wandb.mode=offline wandb.tags=[a,b] 'wandb.notes=my try'", BASE)
-    rows, module = folder.read_rows(), Classifier.load_from_checkpoint(folder.checkpoint_file)
+    rows = folder.read_rows()
+    module = Classifier.load_from_checkpoint(folder.checkpoint_file)
     last = rows[-1]
     assert rows[0]["val/f1"] == pytest.approx(f1_of(Classifier(), 25, 1))
     assert last["val/f1"] == pytest.approx(f1_of(module, 25, 1))
     assert last["test/f1"] == pytest.approx(f1_of(module, 30, 2))
     assert last["val/loss/dataloader_idx_0"] != last["val/loss/dataloader_idx_1"]
     assert [row["train/examples"] for row in rows[1:]] == [60] * 3
-    assert (last["sfo"], last["logged/sfo"], last["logged/train_loss"], last["=1+<b>"]) == (180, -1, -2, 3)
+    assert last["sfo"] == 180
+    assert last["logged/sfo"] == -1
+    assert last["logged/train_loss"] == -2
+    assert last["=1+<b>"] == 3
     assert last["train_loss"] > 0
     assert "'=1+<b>" in next(csv.reader(folder.metrics_file.open()))
-    assert (folder.read_result()["status"], folder.read_result()["logged/status"]) == ("finished", 4)
+    assert folder.read_result()["status"] == "finished"
+    assert folder.read_result()["logged/status"] == 4
 
     records = list(wandb_records(folder))
     history = [{i.nested_key[0]: json.loads(i.value_json) for i in r.history.item} for r in records if r.history.item]
-    assert all(each["sfo"] >= 0 and each.get("train_loss", 1) > 0 for each in history)
+    assert all(each["sfo"] >= 0 for each in history)
+    assert all(each.get("train_loss", 1) > 0 for each in history)
     assert {(each["sfo"], each["val/f1"]) for each in history if "val/f1" in each} == {
         (r["sfo"], r["val/f1"]) for r in rows
     }
     assert history[-1]["test/f1"] == last["test/f1"]
     (described,) = (record.run for record in records if record.HasField("run"))
-    assert (list(described.tags), described.notes) == (["a", "b"], "my try")
+    assert list(described.tags) == ["a", "b"]
+    assert described.notes == "my try"
 
 
 def test_a_sweep_ranks_by_a_logged_metric_and_keeps_logged_names_as_text(tmp_path):
@@ -58,7 +65,9 @@ def test_a_sweep_ranks_by_a_logged_metric_and_keeps_logged_names_as_text(tmp_pat
     assert [float(row["value"]) for row in summary] == ends
     assert ends[0] > ends[1]
     runs = list(csv.DictReader((tmp_path / "s/report/runs.csv").open()))
-    assert (runs[0]["'=1+<b>"], runs[0]["seed"], runs[0]["logged/seed"]) == ("3.0", "0", "5.0")
+    assert runs[0]["'=1+<b>"] == "3.0"
+    assert runs[0]["seed"] == "0"
+    assert runs[0]["logged/seed"] == "5.0"
     page = (tmp_path / "s/report/index.html").read_text()
     assert "=1+&lt;b&gt;" in page
     assert "1+<b>" not in page
@@ -67,7 +76,8 @@ def test_a_sweep_ranks_by_a_logged_metric_and_keeps_logged_names_as_text(tmp_pat
 def test_early_stopping_finishes_a_run_and_the_best_checkpoint_has_the_best_row(run):
     keys = "callbacks=[early_stopping,best_checkpoint] callbacks.early_stopping.patience=2 optimizer.lr=0.1"
     folder = run(f"{keys} {BY_F1} budget.steps=300 evaluations=60", BASE)
-    scores, result = [row["val/f1"] for row in folder.read_rows()[1:]], folder.read_result()
+    scores = [row["val/f1"] for row in folder.read_rows()[1:]]
+    result = folder.read_result()
     assert result["status"] == "finished"
     assert result["message"].startswith("It stopped early")
     assert scores.index(max(scores)) == len(scores) - 3
@@ -92,7 +102,8 @@ def test_a_callback_may_stop_the_run_anywhere_with_an_exact_count(run, hook):
         f"+callbacks.stop._target_=own_lightning.Stopping +callbacks.stop.hook={hook} trainer.accumulate_grad_batches=2"
     )
     result = run(f"{keys} budget.steps=12", BASE).read_result()
-    assert (result["status"], result["message"]) == ("finished", "A callback or the module stopped it.")
+    assert result["status"] == "finished"
+    assert result["message"] == "A callback or the module stopped it."
     assert (result["step"], result["sfo"]) == ((4, 80) if hook == "on_validation_end" else (3, 70))
 
 
@@ -117,7 +128,8 @@ def test_kills_change_nothing_of_the_callbacks_state_or_of_what_is_logged(run, t
         assert train_command(arguments, tmp_path).returncode == -signal.SIGKILL
         arguments = "resume=r"
     succeeds("resume=r checkpoint.seconds=60", tmp_path)
-    resumed, whole = RunFolder(tmp_path / "r"), run(base=keys)
+    resumed = RunFolder(tmp_path / "r")
+    whole = run(base=keys)
     assert_same_run(resumed, whole)
     best = [torch.load(each.checkpoint_file.with_name("best.ckpt"))["state_dict"] for each in (resumed, whole)]
     torch.testing.assert_close(*best, atol=0, rtol=0)

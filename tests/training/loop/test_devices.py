@@ -46,12 +46,14 @@ def test_the_device_refuses_what_a_real_one_does():
 )
 def test_a_run_on_the_device_is_interrupted_goes_on_and_predicts_as_on_the_cpu(run, tmp_path, overrides):
     on_cpu = run(overrides, QUIET)
-    config, folder = composed(f"{QUIET} {overrides} {INTERRUPT}"), RunFolder(tmp_path / "device")
+    config = composed(f"{QUIET} {overrides} {INTERRUPT}")
+    folder = RunFolder(tmp_path / "device")
     with pretend_gpu(has_float64=config.trainer.double) as device:
         assert train(Job(config, folder))["status"] == "interrupted"
         result = train(Job(config, folder, checkpoint=folder.checkpoint_file, continues=True))
         assert device.operations > 100
-    assert (result["status"], result["sfo"]) == ("finished", on_cpu.read_result()["sfo"])
+    assert result["status"] == "finished"
+    assert result["sfo"] == on_cpu.read_result()["sfo"]
     assert result["train_loss"] == pytest.approx(on_cpu.read_result()["train_loss"], rel=1e-2)
     assert weights(folder).keys() == weights(on_cpu).keys()
     predictor = sdlbfgs.load_predictor(folder.path)

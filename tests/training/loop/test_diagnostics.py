@@ -50,8 +50,10 @@ def test_the_diagnostics_reach_wandb(run):
 def test_a_run_that_explodes_says_why_and_gives_a_command_that_works(tmp_path):
     done = train_command(f"{SMALL} {EXPLODING} evaluations=4 hydra.run.dir=first", tmp_path)
     folder = RunFolder(tmp_path / "first")
-    result, rows = folder.read_result(), folder.read_rows()
-    assert (done.returncode, result["status"]) == (1, "diverged")
+    result = folder.read_result()
+    rows = folder.read_rows()
+    assert done.returncode == 1
+    assert result["status"] == "diverged"
     assert 10 * rows[0]["train_loss"] < result["train_loss"] < math.inf
     assert "larger budget" not in done.stdout + done.stderr
     lengths = [row["step_norm"] for row in rows]
@@ -84,7 +86,8 @@ def test_only_an_end_far_above_the_start_has_run_away(objectives, expected):
 @pytest.mark.parametrize("optimizer", ["sdlbfgs", "sdlbfgs_vr"])
 def test_an_adaptive_run_resumes_exactly(run, optimizer):
     keys = f"{NETWORK} optimizer={optimizer} optimizer.adaptive=true"
-    whole, part = run(f"{keys} budget.steps=80 evaluations=1"), run(f"{keys} budget.steps=37 evaluations=1")
+    whole = run(f"{keys} budget.steps=80 evaluations=1")
+    part = run(f"{keys} budget.steps=37 evaluations=1")
     succeeds(f"resume={part.path} budget.steps=80", part.path)
     torch.testing.assert_close(weights(part), weights(whole), atol=0, rtol=0)
     assert max(row["step_norm"] for row in part.read_rows()) == whole.read_rows()[-1]["step_norm"]
@@ -92,9 +95,12 @@ def test_an_adaptive_run_resumes_exactly(run, optimizer):
 
 def test_the_defaults_follow_adaptive_and_the_users_values_win():
     paper, adaptive = (composed(f"dataset=mnist optimizer.adaptive={switch}") for switch in ("false", "true"))
-    assert (paper.batch_size, paper.optimizer["lr"]) == (125, 0.5)
-    assert (adaptive.batch_size, adaptive.optimizer["lr"]) == (500, 0.1)
+    assert paper.batch_size == 125
+    assert paper.optimizer["lr"] == 0.5
+    assert adaptive.batch_size == 500
+    assert adaptive.optimizer["lr"] == 0.1
     assert composed("optimizer=sdlbfgs").schedule["beta"] == 0.6
     assert composed("optimizer=sdlbfgs optimizer.adaptive=true").schedule["beta"] == 0
     given = composed("optimizer=sdlbfgs optimizer.adaptive=true optimizer.lr=1 schedule.beta=0.6")
-    assert (given.optimizer["lr"], given.schedule["beta"]) == (1, 0.6)
+    assert given.optimizer["lr"] == 1
+    assert given.schedule["beta"] == 0.6

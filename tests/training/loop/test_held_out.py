@@ -15,8 +15,10 @@ def test_the_validation_set_is_taken_from_the_training_examples(run):
     def rows(*parts):
         return sorted(map(tuple, np.vstack([np.c_[part.features.toarray(), part.targets] for part in parts])))
 
-    assert rows(split.train, split.val) == rows(whole.train) and rows(split.test) == rows(whole.test)
-    assert split.val.size in (150, 151) and whole.val is None
+    assert rows(split.train, split.val) == rows(whole.train)
+    assert rows(split.test) == rows(whole.test)
+    assert split.val.size in (150, 151)
+    assert whole.val is None
     folder = run("dataset.val_fraction=0.25 optimizer=sgd batch_size=1000 budget.passes=2 trainer.precision=64-true")
     result = folder.read_result()
     assert result["sfo"] == 2 * split.size
@@ -30,7 +32,8 @@ def test_the_validation_set_is_taken_from_the_training_examples(run):
 @pytest.mark.parametrize("features", [3, 60], ids=["narrow", "wide"])
 def test_flipping_the_test_labels_changes_only_the_test_columns(run, tmp_path, features, share):
     x = np.random.default_rng(0).normal(size=(200, features))
-    y, folders = (x[:, 0] + x[:, 1] ** 3 > 0).astype(int), []
+    y = (x[:, 0] + x[:, 1] ** 3 > 0).astype(int)
+    folders = []
     for flip in (0, 1):
         np.savez(
             file := tmp_path / f"{flip}.npz", x_train=x[:120], y_train=y[:120], x_test=x[120:], y_test=y[120:] ^ flip
@@ -46,7 +49,8 @@ def test_flipping_the_test_labels_changes_only_the_test_columns(run, tmp_path, f
 @pytest.mark.parametrize("optimizer", ["adamw", "autosoap", "sdlbfgs_auto", "sdlbfgs_vr", "lbfgs"])
 def test_a_budget_in_seconds_ends_the_run(run, monkeypatch, optimizer):
     """The clock is one of the test's own, on which an example's gradient takes a millisecond."""
-    now, note = [0.0], Objective._note
+    now = [0.0]
+    note = Objective._note
 
     def timed(self, piece, loss):
         now[0] += piece.size / 1000
@@ -56,8 +60,10 @@ def test_a_budget_in_seconds_ends_the_run(run, monkeypatch, optimizer):
     monkeypatch.setattr(Clock, "now", lambda _: now[0])
     by_time, by_count = (run(f"optimizer={optimizer} budget.{limit}") for limit in ("seconds=6.0001", "sfo=6000"))
     result = by_time.read_result()
-    assert result["status"] == "finished" and result["seconds"] == pytest.approx(result["sfo"] / 1000)
-    assert 5 < result["seconds"] < 7.3 and len(by_time.read_rows()) >= 4
+    assert result["status"] == "finished"
+    assert result["seconds"] == pytest.approx(result["sfo"] / 1000)
+    assert 5 < result["seconds"] < 7.3
+    assert len(by_time.read_rows()) >= 4
     assert result["train_loss"] == pytest.approx(by_count.read_result()["train_loss"], rel=0.05)
 
 

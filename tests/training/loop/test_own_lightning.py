@@ -61,11 +61,9 @@ def test_hooks_counters_and_weights_are_those_of_a_stock_trainer(run, package, o
 
     lightning = import_module(package)
     own = own_lightning.program(lightning)
-    module, data, replay = (
-        own.Recording(skips=skips, make_optimizer=OPTIMIZERS[optimizer]),
-        own.Data(),
-        Replay(BATCHES[:]),
-    )
+    module = own.Recording(skips=skips, make_optimizer=OPTIMIZERS[optimizer])
+    data = own.Data()
+    replay = Replay(BATCHES[:])
     data.train_dataloader = lambda: replay
     EVENTS.clear()
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
@@ -78,7 +76,8 @@ def test_hooks_counters_and_weights_are_those_of_a_stock_trainer(run, package, o
 
 @pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 def test_every_optimizer_counts_each_gradient_of_a_module_that_skips_batches(run, monkeypatch, optimizer):
-    sizes, step = [], Classifier.training_step
+    sizes = []
+    step = Classifier.training_step
 
     def counted(self, batch, batch_idx):
         result = step(self, batch, batch_idx)
@@ -148,7 +147,8 @@ def test_the_last_row_is_taken_in_the_epoch_of_the_last_step(run, monkeypatch, s
     module = Classifier.load_from_checkpoint(folder.checkpoint_file)
     inputs, labels = examples(60, 0)
     result = folder.read_result()
-    assert (result["status"], result["step"]) == ("finished", 12)
+    assert result["status"] == "finished"
+    assert result["step"] == 12
     assert result["train_loss"] == pytest.approx(2 * cross_entropy(module.layers(2 * inputs), labels).item(), rel=1e-5)
 
 
@@ -168,7 +168,8 @@ def test_a_hook_may_skip_the_rest_of_an_epoch(run):
 
 
 def test_a_parameter_trains_from_when_a_callback_thaws_it(run):
-    start, thawing = Classifier().layers[0].weight.double(), "+callbacks.thaw._target_=own_lightning.Thawing"
+    start = Classifier().layers[0].weight.double()
+    thawing = "+callbacks.thaw._target_=own_lightning.Thawing"
     for optimizer in ("adam", "autosoap", "sdlbfgs_vr", "muon"):
         frozen, thawed = (weights(run(f"optimizer={optimizer} budget.steps={n} {thawing}", BASE)) for n in (6, 8))
         assert torch.equal(frozen["layers.0.weight"], start)
@@ -183,7 +184,8 @@ def test_two_ranks_equal_one_with_accumulation_clipping_and_callbacks(run, tmp_p
         " budget.steps=9 +model.skips=true callbacks=[early_stopping,best_checkpoint] tune.metric=val/f1 tune.mode=max"
     )
     succeeds(f"{keys} trainer.devices=2 hydra.run.dir=r", tmp_path)
-    ranks, alone = RunFolder(tmp_path / "r"), run(base=keys)
+    ranks = RunFolder(tmp_path / "r")
+    alone = run(base=keys)
     torch.testing.assert_close(weights(ranks), weights(alone), atol=1e-8, rtol=0)
     for column in ("sfo", "train_loss", "val/f1", "val/loss", "test/f1"):
         assert ranks.read_result()[column] == pytest.approx(alone.read_result()[column])
@@ -192,5 +194,6 @@ def test_two_ranks_equal_one_with_accumulation_clipping_and_callbacks(run, tmp_p
 def test_a_data_module_from_the_other_package_serves_a_built_in_model(run):
     data = "dataset._target_=own_lightning.from_package +dataset.package=lightning.pytorch +dataset.kind=Data"
     common = f"{COMMON} model=mlp optimizer=adam budget.steps=4"
-    other, same = run(data, common), run("dataset._target_=own_lightning.Data", common)
+    other = run(data, common)
+    same = run("dataset._target_=own_lightning.Data", common)
     torch.testing.assert_close(weights(other), weights(same), atol=0, rtol=0)

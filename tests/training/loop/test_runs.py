@@ -14,20 +14,25 @@ from sdlbfgs.run_folder.columns import COLUMNS, DIAGNOSTIC_COLUMNS
 from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.loop.clock import Clock
 
-T, M = 601, 20
+T = 601
+M = 20
 
 
 @pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 @pytest.mark.with_curves
 def test_every_optimizer_trains_within_its_budget(run, optimizer):
     folder = run(f"optimizer={optimizer} budget.sfo=9001")
-    rows, result = folder.read_rows(), folder.read_result()
+    rows = folder.read_rows()
+    result = folder.read_result()
     assert result["status"] == "finished"
-    assert (rows[0]["step"], rows[0]["sfo"], rows[0]["train_loss"]) == (0, 0, 1.0)
+    assert rows[0]["step"] == 0
+    assert rows[0]["sfo"] == 0
+    assert rows[0]["train_loss"] == 1.0
     scale = ["gamma"] if optimizer in ("sdlbfgs", "sdlbfgs_vr") else []
     assert {name: result[name] for name in (*COLUMNS, "test_loss", "step_norm", *scale)} == rows[-1]
     assert 9001 - T - 3 * M < result["sfo"] <= 9001
-    assert result["train_loss"] < 0.5 and result["test_accuracy"] > 0.85
+    assert result["train_loss"] < 0.5
+    assert result["test_accuracy"] > 0.85
     assert folder.curves_file.read_bytes().startswith(b"\x89PNG")
 
 
@@ -43,13 +48,16 @@ def test_every_optimizer_trains_within_its_budget(run, optimizer):
 )
 def test_sfo_calls_are_exact(run, overrides, sfo):
     result = run(f"{overrides} budget.steps=40").read_result()
-    assert (result["step"], result["sfo"]) == (40, sfo)
+    assert result["step"] == 40
+    assert result["sfo"] == sfo
 
 
 @pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
 def test_every_optimizer_takes_a_budget_of_steps(run, optimizer):
     result = run(f"optimizer={optimizer} budget.steps=7").read_result()
-    assert (result["status"], result["step"]) == ("finished", 7) and result["train_loss"] < 1
+    assert result["status"] == "finished"
+    assert result["step"] == 7
+    assert result["train_loss"] < 1
 
 
 def test_the_first_budget_reached_ends_the_run(run):
@@ -106,8 +114,10 @@ def test_the_seed_decides_a_run_and_evaluation_does_not(run):
 def test_divergence_is_a_result_with_curves_and_a_hint(run, optimizer):
     folder = run(f"optimizer={optimizer} optimizer.lr=1e9 schedule=constant")
     result = json.loads(folder.result_file.read_text(), parse_constant=pytest.fail)
-    assert result["status"] == "diverged" and "smaller optimizer.lr" in result["message"]
-    assert len(folder.read_rows()) >= 2 and folder.curves_file.exists()
+    assert result["status"] == "diverged"
+    assert "smaller optimizer.lr" in result["message"]
+    assert len(folder.read_rows()) >= 2
+    assert folder.curves_file.exists()
 
 
 @pytest.mark.parametrize(
@@ -182,13 +192,16 @@ def test_mnist_trains(run, real_data):
 def test_bf16_mixed_trains(run, optimizer):
     common = f"optimizer={optimizer} model=mlp model.hidden=[8] budget.passes=15"
     mixed, full = (run(f"{common} trainer.precision={name}").read_result() for name in ("bf16-mixed", "32-true"))
-    assert full["train_loss"] != mixed["train_loss"] < 0.35 and mixed["test_accuracy"] > 0.85
+    assert full["train_loss"] != mixed["train_loss"] < 0.35
+    assert mixed["test_accuracy"] > 0.85
 
 
 def test_the_kernels_are_compiled_before_the_clock_starts(run, monkeypatch):
     zeros = products.CompiledProducts.zeros
     monkeypatch.setattr(products.CompiledProducts, "zeros", lambda *given: events.append("compile") or zeros(*given))
-    now, events = Clock.now, []
+    now = Clock.now
+    events = []
     monkeypatch.setattr(Clock, "now", lambda self: events.append("clock") or now(self))
     run(f"optimizer=sdlbfgs budget.steps=2 dataset.features={products.COMPILE_FROM // 20} dataset.density=0.01")
-    assert events[:2] == ["compile", "clock"] and events.count("compile") == 1
+    assert events[:2] == ["compile", "clock"]
+    assert events.count("compile") == 1

@@ -21,7 +21,8 @@ def test_a_baseline_is_torchs_with_a_warm_up_and_a_decay(run, name, tolerance):
     hidden = [model.module[2].weight] if name == "muon" else []
     optimizers = [torch.optim.AdamW([p for p in model.parameters() if not any(p is each for each in hidden)])]
     optimizers += [torch.optim.Muon(hidden, weight_decay=0.01, adjust_lr_fn="match_rms_adamw")] if hidden else []
-    rows, sampler = torch.from_numpy(problem.dataset.train.features).float(), BatchSampler(40, 10, (0, 1))
+    rows = torch.from_numpy(problem.dataset.train.features).float()
+    sampler = BatchSampler(40, 10, (0, 1))
     for k, factor in enumerate([1 / 2, 1, 1, 5 / 6, 4 / 6, 3 / 6, 2 / 6, 1 / 6]):
         model.zero_grad()
         model._equation.loss(model, rows[sampler.batch(k)[1]])[0].backward()
@@ -71,7 +72,8 @@ def test_muon_has_the_hidden_matrices():
     assert names(Transformer(4, 5, 0, 4, 1, 1)) == [
         f"body.0.{x}.weight" for x in ("project.1", "merge", "mlp.1", "mlp.3")
     ]
-    assert names(nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))) == ["0.weight"] and not names(nn.Linear(2, 2))
+    assert names(nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))) == ["0.weight"]
+    assert not names(nn.Linear(2, 2))
 
 
 def test_muon_resumes_bit_for_bit(run, tmp_path):

@@ -9,16 +9,17 @@ import sdlbfgs
 from sdlbfgs.data import synthetic
 from sdlbfgs.run_folder.folder import RunFolder
 
-T, M = 601, 20
+T = 601
+M = 20
 CUSTOM = "optimizer=custom optimizer._target_="
 OWN = f"{CUSTOM}own_optimizers."
 LBFGS = f"{CUSTOM}torch.optim.LBFGS optimizer.full_batch=true +optimizer.line_search_fn=strong_wolfe"
 
 
 @pytest.mark.parametrize("name", ["own_optimizers.Never", "own_optimizers.Ignores", "own_optimizers.Once"])
-def test_any_way_to_descend_equals_the_built_in_sgd(run, name):
+def test_any_way_to_descend_equals_the_built_in_sgd(run, reference_run, name):
     common = "optimizer.lr=2 schedule=cosine budget.passes=3"
-    assert_same_run(run(f"{CUSTOM}{name} {common}"), run(f"optimizer=sgd {common}"))
+    assert_same_run(run(f"{CUSTOM}{name} {common}"), reference_run(f"optimizer=sgd {common}"))
 
 
 def test_torchs_sgd_with_momentum_equals_the_built_in(run):
@@ -31,7 +32,8 @@ def test_torchs_sgd_with_momentum_equals_the_built_in(run):
 @pytest.mark.parametrize(("name", "gradients"), [("Twice", 2), ("Sharpness", 2), ("LooksAhead", 1)])
 def test_each_gradient_counts_once(run, name, gradients):
     rows = run(f"{OWN}{name} budget.steps=40").read_rows()
-    assert rows[-1]["step"] == 40 and all(row["sfo"] == gradients * M * row["step"] for row in rows)
+    assert rows[-1]["step"] == 40
+    assert all(row["sfo"] == gradients * M * row["step"] for row in rows)
     assert rows[-1]["train_loss"] < 0.7
 
 
@@ -46,8 +48,10 @@ def test_a_step_that_the_budget_cuts_short_is_undone(run):
 def test_the_full_batch_is_that_of_a_plain_torch_loop(run):
     folder = run(f"{LBFGS} +optimizer.max_iter=3 budget.steps=2 trainer.precision=64")
     features, targets = synthetic.load(0, 40, 0.2, T, 300, False, "zero").train
-    features, signs = torch.from_numpy(features.toarray()).double(), torch.from_numpy(2.0 * targets - 1)
-    x, calls = torch.zeros(40, dtype=torch.float64, requires_grad=True), []
+    features = torch.from_numpy(features.toarray()).double()
+    signs = torch.from_numpy(2.0 * targets - 1)
+    x = torch.zeros(40, dtype=torch.float64, requires_grad=True)
+    calls = []
     optimizer = torch.optim.LBFGS([x], max_iter=3, line_search_fn="strong_wolfe")
 
     def closure():
@@ -63,15 +67,17 @@ def test_the_full_batch_is_that_of_a_plain_torch_loop(run):
 
 
 def test_a_schedule_free_optimizer_is_judged_and_saved_in_eval_mode(run):
-    iterates = [weights(run(f"{OWN}Once budget.steps={steps}"))["weight"] for steps in (1, 2, 3)]
+    plain_runs = [run(f"{OWN}Once budget.steps={steps}") for steps in (1, 2, 3)]
+    iterates = [weights(each)["weight"] for each in plain_runs]
     folder = run(f"{OWN}Averaged budget.steps=3")
     torch.testing.assert_close(weights(folder)["weight"], sum(iterates) / 3)
-    assert folder.read_result()["train_loss"] > run(f"{OWN}Once budget.steps=3").read_result()["train_loss"]
+    assert folder.read_result()["train_loss"] > plain_runs[-1].read_result()["train_loss"]
 
 
 @pytest.mark.parametrize("name", ["own_optimizers.Twice", "own_optimizers.Averaged", "torch.optim.NAdam"])
 def test_kills_change_nothing(run, tmp_path, name):
-    overrides, folder = f"{SMALL} {CUSTOM}{name} optimizer.lr=0.1 budget.steps=200", RunFolder(tmp_path / "mine")
+    overrides = f"{SMALL} {CUSTOM}{name} optimizer.lr=0.1 budget.steps=200"
+    folder = RunFolder(tmp_path / "mine")
     arguments = f"{overrides} checkpoint.seconds=0 hydra.run.dir=mine"
     for rows in (2, 3):
         command = Command(arguments, tmp_path).wait_for(lambda: len(folder.read_rows()) >= rows)  # noqa: B023
@@ -84,7 +90,8 @@ def test_kills_change_nothing(run, tmp_path, name):
 def test_the_example_runs_from_its_config_folder_and_predicts_without_it(tmp_path):
     succeeds(f"--config-dir {ROOT}/examples/own_optimizer {SMALL} optimizer=signum hydra.run.dir=r", tmp_path)
     folder = RunFolder(tmp_path / "r")
-    assert folder.read_config()["optimizer"]["name"] == "Signum" and folder.read_result()["test_accuracy"] > 0.85
+    assert folder.read_config()["optimizer"]["name"] == "Signum"
+    assert folder.read_result()["test_accuracy"] > 0.85
     assert len(sdlbfgs.load_predictor(folder.path).predict(np.eye(40))) == 40
 
 

@@ -9,7 +9,8 @@ METHOD = "optimizer=gauss_newton"
 
 
 def test_a_call_costs_its_batch_and_each_row_of_a_jacobian_one_more_call(run, monkeypatch):
-    calls, call = [], Objective._call
+    calls = []
+    call = Objective._call
     monkeypatch.setattr(Objective, "_call", lambda *given: calls.append(1) or call(*given))
     assert run(f"{METHOD} budget.steps=6", base=POISSON).read_result()["sfo"] == 50 * len(calls) + 6 * 100
     assert 900 < run(f"{METHOD} budget.sfo=1100", base=POISSON).read_result()["sfo"] <= 1100
@@ -20,10 +21,8 @@ def test_it_ends_far_below_autosoap_in_as_many_steps(run):
     assert ours["train_loss"] < theirs["train_loss"] / 30
 
 
-def test_it_ends_near_ssbroydens_minimum_of_a_regularized_fit(run, tmp_path):
-    rows = torch.randn(60, 3, generator=torch.Generator().manual_seed(0)).tolist()
-    (file := tmp_path / "t.csv").write_text("a,b,y\n" + "\n".join(f"{a},{b},{a - b + c}" for a, b, c in rows))
-    base = f"dataset=file dataset.path={file} model=mlp model.hidden=[] model.l2=0.3 budget.steps=100"
+def test_it_ends_near_ssbroydens_minimum_of_a_regularized_fit(run, ridge_regression):
+    base = f"{ridge_regression} budget.steps=100"
     ours, theirs = (run(f"{m} wandb.mode=disabled", base=base).read_result() for m in (METHOD, "optimizer=ssbroyden"))
     assert ours["train_loss"] == pytest.approx(theirs["train_loss"], rel=1e-4)
 

@@ -25,7 +25,8 @@ def test_a_hessian_vector_product_is_that_of_the_batchs_objective(run, name, mod
     keys = f"{LINE} model._target_=second_order_code.{model} model.l2=0.3 trainer.precision=64 {batches}"
     folder = run(f"{OWN}{name} optimizer.create_graph=true budget.steps=3", keys)
     features, targets = (each.double() for each in points()["train"])
-    x, sampler = START.double(), BatchSampler(len(targets), M, (0, 1))
+    x = START.double()
+    sampler = BatchSampler(len(targets), M, (0, 1))
     for step in range(3):
         rows = sampler.batch(step)[1]
         hessian = 2 * features[rows].T @ features[rows] / M + 0.6 * torch.eye(3, dtype=torch.float64)
@@ -46,7 +47,8 @@ def test_a_hessian_vector_product_is_that_of_the_batchs_objective(run, name, mod
 )
 def test_each_backward_pass_through_the_gradient_costs_a_batch(run, problem):
     result = run(f"{CAUCHY} +optimizer.products=3 optimizer.lr=0.01 budget.steps=2", problem).read_result()
-    assert (result["status"], result["sfo"]) == ("finished", 2 * (1 + 3) * M)
+    assert result["status"] == "finished"
+    assert result["sfo"] == 2 * (1 + 3) * M
 
 
 def test_a_product_that_the_budget_cannot_pay_for_is_not_made(run):
@@ -76,10 +78,11 @@ def test_an_optimizer_gets_the_names_that_the_users_module_gives(run):
 
 
 @pytest.mark.parametrize(("phase", "gradients"), [(0, 6 + 2), (1, 6 + 2 * 2)])
-def test_an_optimizer_that_sometimes_calls_its_closure_steps_once_with_a_gradient(run, phase, gradients):
-    """One that calls it in its first step gets a gradient beforehand only when it reads one."""
+def test_an_optimizer_that_sometimes_calls_its_closure_steps_once_with_a_gradient(run, reference_run, phase, gradients):
+    """An optimizer that calls the closure in its first step gets a gradient beforehand only when it reads one."""
     probing = run(f"{OWN}Probing +optimizer.phase={phase} budget.steps=6")
-    torch.testing.assert_close(weights(probing), weights(run(f"{OWN}Never budget.steps=6")), atol=0, rtol=0)
+    plain = reference_run(f"{OWN}Never budget.steps=6")
+    torch.testing.assert_close(weights(probing), weights(plain), atol=0, rtol=0)
     assert probing.read_result()["sfo"] == gradients * M
 
 
