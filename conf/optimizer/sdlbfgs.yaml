@@ -3,9 +3,9 @@ defaults:
 
 name: sdlbfgs
 lr: ${oc.select:model.suggested.sdlbfgs.lr,${oc.select:dataset.suggested.sdlbfgs.lr,1.0}}
-history_size: 20
+history_size: 20  # the curvature pairs that are kept
 delta: ${oc.select:model.suggested.sdlbfgs.delta,${oc.select:dataset.suggested.sdlbfgs.delta,0.1}}
-damping: initial
+damping: initial  # initial damps against the initial matrix, as in the paper; powell against the whole matrix
 adaptive: false  # true finds its own scale and step size: delta plays no part, and lr is only the first step size
 
 search:

@@ -3,12 +3,12 @@ defaults:
 
 name: sdlbfgs_vr
 lr: ${oc.select:model.suggested.sdlbfgs_vr.lr,${oc.select:dataset.suggested.sdlbfgs_vr.lr,0.1}}
-history_size: 20
+history_size: 20  # the curvature pairs that are kept
 delta: ${oc.select:model.suggested.sdlbfgs_vr.delta,${oc.select:dataset.suggested.sdlbfgs_vr.delta,0.1}}
-damping: initial
+damping: initial  # initial damps against the initial matrix, as in the paper; powell against the whole matrix
 adaptive: false  # true finds its own scale and step size: delta plays no part, and lr is only the first step size
-estimator: svrg
-inner_steps: null
+estimator: svrg  # svrg, as in the paper, or sarah
+inner_steps: null  # the steps between two snapshots; default: one pass
 
 search:
   lr: {log: [0.01, 3]}
