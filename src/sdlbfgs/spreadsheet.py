@@ -1,4 +1,4 @@
-"""CSV files that are safe to open in a spreadsheet."""
+"""Writes CSV files that are safe to open in a spreadsheet."""
 
 import csv
 import io
@@ -8,10 +8,10 @@ from typing import Any
 
 
 def as_text(text: str) -> str:
-    """Marks a text that a spreadsheet would run as a formula. A number or a lone sign is none."""
+    """Puts an apostrophe before a text that a spreadsheet would run as a formula. A number or a sign stays."""
     bare = text.lstrip()
     is_formula = bare.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[-+=@][\d.,]*(e[-+]?\d+)?", bare)
-    return "'" * is_formula + text
+    return f"'{text}" if is_formula else text
 
 
 def from_text(text: str) -> str:
@@ -20,6 +20,7 @@ def from_text(text: str) -> str:
 
 
 def to_csv(rows: list[dict[str, Any]], fields: tuple[str, ...]) -> bytes:
+    """Returns the rows as CSV in UTF-8, with `fields` as the header. NaN becomes an empty cell."""
     text = io.StringIO()
     writer = csv.DictWriter(text, fields)
     writer.writerow({name: as_text(name) for name in fields})

@@ -7,7 +7,7 @@ from loading import TRAIN, assert_holds, standardized
 from saving import DENSE, SPARSE, X, Y, arff, libsvm, npz, save, table
 from sklearn.feature_extraction.text import TfidfTransformer
 
-from sdlbfgs.data.readers import streams
+from sdlbfgs.data import limits
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
 
@@ -141,6 +141,6 @@ def test_a_bad_file_is_named_with_its_fault(load, tmp_path, form, keys, message)
 
 
 def test_an_archive_that_unpacks_without_end_is_refused(load, monkeypatch):
-    monkeypatch.setattr(streams, "ANY_RATIO_UP_TO", 1 << 20)
+    monkeypatch.setattr(limits, "ANY_RATIO_UP_TO", 1 << 20)
     with pytest.raises(UserError, match="unpacks to over 200 times"):
         load(gzip.compress(b"1,2,0\n" * 1_000_000))

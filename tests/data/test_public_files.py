@@ -14,8 +14,9 @@ from loading import TRAIN, assert_holds
 from saving import X, Y, npz
 
 from sdlbfgs import load_predictor
+from sdlbfgs.data import limits
 from sdlbfgs.data.files.formats import read_file
-from sdlbfgs.data.readers import streams, workbook
+from sdlbfgs.data.readers import workbook
 from sdlbfgs.data.readers.contents import Hints
 from sdlbfgs.errors import UserError
 
@@ -52,7 +53,7 @@ def test_a_zip_with_one_table_is_that_table(load):
     ids=range(5),
 )
 def test_another_zip_is_refused(load, monkeypatch, form, message):
-    monkeypatch.setattr(streams, "ANY_RATIO_UP_TO", 1 << 20)
+    monkeypatch.setattr(limits, "ANY_RATIO_UP_TO", 1 << 20)
     with pytest.raises(UserError, match=message):
         load(form)
 

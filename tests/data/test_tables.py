@@ -15,7 +15,7 @@ from loading import TRAIN, assert_holds, standardized
 from saving import X, Y, json_lines, libsvm, npz, parquet, records, table, workbook, xls
 from sklearn.preprocessing import normalize
 
-from sdlbfgs.data.readers import streams
+from sdlbfgs.data import limits
 from sdlbfgs.errors import UserError
 
 ROWS = np.arange(60)
@@ -288,7 +288,7 @@ def wide_workbook(file):
     ids=range(7),
 )
 def test_the_limit_on_unpacking_holds_in_every_format(load, monkeypatch, form):
-    monkeypatch.setattr(streams, "ANY_RATIO_UP_TO", 1 << 20)
+    monkeypatch.setattr(limits, "ANY_RATIO_UP_TO", 1 << 20)
     with pytest.raises(UserError, match="unpacks to over 200 times"):
         load(form)
 

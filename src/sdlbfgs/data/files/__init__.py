@@ -1,1 +1,1 @@
-"""The user's own files: from what a reader finds in one to the examples that a model takes."""
+"""Turns what a reader finds in one of the user's files into the examples that a model takes."""

@@ -44,42 +44,57 @@ class Columns:
                 f"{cells.file} has one column. Give features and a label, parted by commas, semicolons or tabs."
             )
         cells = _with_one_header(cells, hints)
-        written, cells = cells, without_units(cells, units := find_units(cells))
-        header = has_header(cells, hints.label) if hints.header is None else hints.header
-        names = _without_header(written, header)[0]
-        count = count_subheaders(cells.text[1:]) if header and cells.header is None else 0
-        cells, subheaders = _from_row(cells, header + count), written.text[1 : 1 + count].tolist()
+        units = find_units(cells)
+        plain = without_units(cells, units)
+        header = has_header(plain, hints.label) if hints.header is None else hints.header
+        names, examples = _without_header(plain, header)
+        subheader_count = count_subheaders(examples.text) if header and cells.header is None else 0
+        subheaders = cells.text[1 : 1 + subheader_count].tolist()
+        examples = _from_row(examples, subheader_count)
+
         label = find_column(cells, names, "dataset.label", hints.label) if hints.label else width - 1
         unused = {label, *(find_column(cells, names, "dataset.ignore", name) for name in ignore)}
         kept = {find_column(cells, names, "dataset.keep", name) for name in keep}
         if names and names[0] in _INDEX_NAMES and 0 not in kept:
             unused.add(0)
-        columns = cls(names, label, [False] * width, hints.decimal or find_decimal(cells, None), loose=True)
-        cells = without_totals(cells, columns.decimal)
-        if label in units and not why_regression(
-            Matrix(cells.file, None, cells.text[:, label], decimal=columns.decimal)
-        ):
+
+        decimal = hints.decimal or find_decimal(examples, None)
+        examples = without_totals(examples, decimal)
+        labels = Matrix(cells.file, None, examples.text[:, label], decimal=decimal)
+        if label in units and not why_regression(labels):
             del units[label]  # classes keep their spelling
-        columns.units, columns.subheaders, counters = units, subheaders, []
-        for k in sorted(set(range(width)) - unused):
-            columns.kinds[k], word = find_kind(cells.text[:, k], columns.decimal, k in cells.nominal)
-            columns.missing |= {k: word} if word else {}
-            name = names[k] if names else ""
-            if columns.kinds[k] is True and k not in kept and numbers_the_rows(name, cells.text[:, k], columns.decimal):
-                counters.append(k)
-        if not any(columns.kinds):
-            raise UserError(f"{cells.file} has no column of numbers or categories beside the labels. Add features.")
-        if len(counters) == sum(map(bool, columns.kinds)):  # then it is a time, or nothing could be learnt anyway
-            counters = []
-        for k in counters:
-            columns.kinds[k] = False
-        return columns, columns._notes(cells.delimiter, counters)
+        columns = cls(names, label, [False] * width, decimal, loose=True, units=units, subheaders=subheaders)
+        columns._learn_kinds(examples, unused)
+        row_numbers = columns._leave_out_row_numbers(examples, kept)
+        return columns, columns._notes(cells.delimiter, row_numbers)
+
+    def _learn_kinds(self, examples: Cells, unused: set[int]) -> None:
+        for k in range(len(self.kinds)):
+            if k in unused:
+                continue
+            self.kinds[k], word_for_missing = find_kind(examples.text[:, k], self.decimal, k in examples.nominal)
+            if word_for_missing:
+                self.missing[k] = word_for_missing
+        if not any(self.kinds):
+            raise UserError(f"{examples.file} has no column of numbers or categories beside the labels. Add features.")
+
+    def _leave_out_row_numbers(self, examples: Cells, kept: set[int]) -> list[int]:
+        """Marks the columns that number the rows as unused, and returns them."""
+        names = self.names or [""] * len(self.kinds)
+        numeric = [k for k, kind in enumerate(self.kinds) if kind is True and k not in kept]
+        row_numbers = [k for k in numeric if numbers_the_rows(names[k], examples.text[:, k], self.decimal)]
+        if len(row_numbers) == sum(map(bool, self.kinds)):  # an only feature may be a time, and nothing else is left
+            return []
+        for k in row_numbers:
+            self.kinds[k] = False
+        return row_numbers
 
     def apply_to_own(self, cells: Cells, rules: int) -> Matrix:
         """Turns the cells of the training file into a matrix."""
         if self.names and rules > 3:
             cells = without_repeated_headers(cells)
-        cells = _from_row(_without_header(cells, bool(self.names))[1], len(self.subheaders))
+        _, cells = _without_header(cells, bool(self.names))
+        cells = _from_row(cells, len(self.subheaders))
         if cells.text.shape[1] != len(self.kinds):
             raise UserError(f"{cells.file} has changed since this run began. Restore it, or start a new run.")
         cells = without_units(cells, self.units)
@@ -89,63 +104,78 @@ class Columns:
 
     @classmethod
     def of_numbers(cls, count: int) -> "Columns":
+        """Returns the reading of a table that has so many numbers and then a label."""
         return cls(None, count, [*[True] * count, False], "point")
 
     def apply(self, cells: Cells, rules: int, skips_totals: bool) -> Matrix:
-        """Columns are found by name where both files have a header, and else by position."""
+        """Turns a later file into a matrix. Columns go by name if both files have a header, and else by position."""
         first = [tidy(cell) for cell in cells.text[0].tolist()]
         header = cells.header or self._looks_like_header(first)
         if header and rules > 3:
             cells = without_repeated_headers(cells)
         names, cells = _without_header(cells, header)
         positions = self._by_name(cells, names) if names and self.names else self._by_position(cells)
-        for row in self.subheaders if names else ():
-            cells = _from_row(cells, len(cells.text) > 1 and set(cells.text[0].tolist()) <= set(row))
-        cells = without_units(
-            cells, {at: self.units[k] for k, at in enumerate(positions) if k in self.units and at is not None}
-        )
+        for subheader in self.subheaders if names else ():
+            if len(cells.text) > 1 and set(cells.text[0].tolist()) <= set(subheader):
+                cells = _from_row(cells, 1)
+        units = {at: self.units[k] for k, at in enumerate(positions) if k in self.units and at is not None}
+        cells = without_units(cells, units)
         decimal = find_decimal(cells, self.decimal)
         if skips_totals and rules > 3:
             cells = without_totals(cells, decimal)
         return self._encode(cells, positions, decimal)
 
     def _looks_like_header(self, first: list[str]) -> bool:
+        """Tells whether a later file's first row has words in place of numbers, or most of the known names."""
+        words = [cell for cell in first if cell not in MISSING and not is_number(cell)]
+        not_numbers = [cell for cell in first if not is_number(cell)]
+        if any(is_number(bare(cell, unit)) for unit in self.units.values() for cell in not_numbers):
+            words = []  # a number with its unit shows that this is an example
+        has_word_for_missing = bool(set(first) & set(self.missing.values()))
+        if len(words) == len(first) and True in self.kinds and not has_word_for_missing:
+            return True
         used = [name for name, kind in zip(self.names or (), self.kinds, strict=False) if kind]
-        is_amount = any(
-            is_number(bare(cell, unit)) for unit in self.units.values() for cell in first if not is_number(cell)
-        )
-        words = sum(cell not in MISSING and not is_number(cell) for cell in first) * (not is_amount)
-        all_words = words == len(first) and True in self.kinds and not set(first) & set(self.missing.values())
-        return all_words or (2 * len(set(used) & set(first)) > len(used) > 0 and (words > 0 or set(used) <= set(first)))
+        has_most_names = 2 * len(set(used) & set(first)) > len(used)
+        return has_most_names and (bool(words) or set(used) <= set(first))
 
     def _by_name(self, cells: Cells, names: list[str]) -> list[int | None]:
+        """Returns where each training column is in a later file. Columns of one name are matched in order."""
         assert self.names
         places: dict[str, list[int]] = {}
         for position, name in enumerate(names):
             places.setdefault(name.casefold(), []).append(position)
-        positions = [(places.get(name.casefold()) or [None]).pop(0) for name in self.names]  # type: ignore[list-item]
+        positions: list[int | None] = []
+        for name in self.names:
+            unmatched = places.get(name.casefold())
+            positions.append(unmatched.pop(0) if unmatched else None)
         for name, kind, found in zip(self.names, self.kinds, positions, strict=True):
             if kind and found is None:
                 raise UserError(f"{cells.file} has no column {name!r}, which the training file has. Add it.")
-        return list(positions)
+        return positions
 
     def _by_position(self, cells: Cells) -> list[int | None]:
-        width, own = cells.text.shape[1], len(self.kinds)
+        """Returns where each training column is in a later file, which may lack the label."""
+        width = cells.text.shape[1]
+        own = len(self.kinds)
         if width not in (own, own - 1):
             raise UserError(
                 f"{cells.file} has {width:,} columns, and the training file has {own - 1:,} and the label. "
                 "Give the same."
             )
-        return [k if width == own or k < self.label else None if k == self.label else k - 1 for k in range(own)]
+        positions: list[int | None] = list(range(width))
+        if width < own:
+            positions.insert(self.label, None)
+        return positions
 
     def _encode(self, cells: Cells, positions: list[Any], decimal: Decimal) -> Matrix:
-        """Missing numbers become NaN here, and the training rows' mean later."""
+        """Returns the matrix of features. A missing number is NaN here, and gets the training rows' mean later."""
         widths = [len(kind) if isinstance(kind, list) else int(bool(kind)) for kind in self.kinds]
         check_fits(8 * len(cells.text) * sum(widths), cells.file)
-        features, start = np.zeros((len(cells.text), sum(widths)), order="F"), 0
+        features = np.zeros((len(cells.text), sum(widths)), order="F")
         matrix = Matrix(cells.file, features, None, self._title(self.label), cells.lines, decimal=decimal)
         matrix.notes += cells.notes
         matrix.warnings += cells.warnings
+        start = 0
         for k, (kind, position, width) in enumerate(zip(self.kinds, positions, widths, strict=True)):
             if isinstance(kind, list):
                 codes = self._codes(cells.text[:, position].tolist(), kind, self._title(k), matrix)
@@ -153,17 +183,23 @@ class Columns:
             elif kind:
                 features[:, start] = self._numbers(cells, k, position, decimal)
             start += width
-        if (position := positions[self.label]) is not None and (cells.text[:, position] != "").any():
-            matrix.labels, matrix.nominal = cells.text[:, position].copy(), position in cells.nominal
+        label = positions[self.label]
+        if label is not None and (cells.text[:, label] != "").any():
+            matrix.labels = cells.text[:, label].copy()
+            matrix.nominal = label in cells.nominal
         matrix.note_missing()
         return matrix
 
     def _codes(self, text: list[str], categories: list[str], title: str, matrix: Matrix) -> np.ndarray:
-        spellings, counts = Spellings(categories, self.loose), Counter(text)
+        """Returns each cell's position among the categories, or -1. It tells `matrix` of new spellings and values."""
+        spellings = Spellings(categories, self.loose)
+        counts = Counter(text)
         codes = {cell: spellings.find(category(cell)) for cell in counts}
-        if respelt := [repr(cell) for cell, code in codes.items() if code >= 0 and categories[code] != category(cell)]:
+        respelt = [repr(cell) for cell, code in codes.items() if code >= 0 and categories[code] != category(cell)]
+        if respelt:
             matrix.notes.append(f"{title} has other spellings of its values: {shortened(respelt, 3)}")
-        if unseen := [cell for cell, code in codes.items() if code < 0]:
+        unseen = [cell for cell, code in codes.items() if code < 0]
+        if unseen:
             matrix.warnings.append(
                 f"{matrix.file.name}, {title}: {sum(counts[cell] for cell in unseen):,} of {len(text):,} rows have a "
                 f"value that training never saw ({shortened([repr(cell[:40]) for cell in unseen], 3)})"
@@ -171,13 +207,17 @@ class Columns:
         return np.array([codes[cell] for cell in text])
 
     def _numbers(self, cells: Cells, k: int, position: int, decimal: Decimal) -> np.ndarray:
-        text, kind = cells.text[:, position], self.kinds[k]
+        """Returns the numbers or the dates of training column `k`, which is at `position` in these cells."""
+        text = cells.text[:, position]
+        kind = self.kinds[k]
         if isinstance(kind, str):
             values = np.array([parse_date(cell, kind) for cell in text.tolist()], dtype=np.float64)
-            numbers, expected = ~np.isnan(values), f"a date of the form {kind}"
+            parsed = ~np.isnan(values)
+            expected = f"a date of the form {kind}"
         else:
-            (values, numbers), expected = parse_column(text, decimal), "a finite number"
-        for row in np.flatnonzero(~numbers | ~(np.abs(values) <= LARGEST_VALUE)):
+            values, parsed = parse_column(text, decimal)
+            expected = "a finite number"
+        for row in np.flatnonzero(~parsed | ~(np.abs(values) <= LARGEST_VALUE)):
             if text[row] not in MISSING and text[row] != self.missing.get(k):
                 raise UserError(
                     f"{cells.file}, line {cells.lines[row]:,}, {self._title(k)}: {text[row][:40]!r} is not {expected}. "
@@ -189,24 +229,23 @@ class Columns:
     def _title(self, k: int) -> str:
         return f"column {k + 1}" + (f" ({self.names[k]!r})" if self.names and self.names[k] else "")
 
-    def _notes(self, delimiter: str, counters: list[int]) -> list[str]:
-        kinds = {self._title(k): kind for k, kind in enumerate(self.kinds) if k != self.label and k not in counters}
+    def _notes(self, delimiter: str, row_numbers: list[int]) -> list[str]:
+        kinds = {self._title(k): kind for k, kind in enumerate(self.kinds) if k != self.label and k not in row_numbers}
         lists = {
             "one-hot text in {}": [title for title, kind in kinds.items() if isinstance(kind, list)],
             "dates as days in {}": [f"{title} as {kind}" for title, kind in kinds.items() if isinstance(kind, str)],
             "left out {}": [title for title, kind in kinds.items() if not kind],
-            "left out {} as row numbers (or set dataset.keep)": list(map(self._title, counters)),
+            "left out {} as row numbers (or set dataset.keep)": list(map(self._title, row_numbers)),
             "a missing number is {}": [f"{word[:40]!r} in {self._title(k)}" for k, word in self.missing.items()],
             "numbers with a unit, brackets or a trailing minus in {}": list(map(self._title, sorted(self.units))),
             "skipped {} as part of the header": [repr(",".join(row)[:40]) for row in self.subheaders],
         }
-        return [
-            *["no header"] * (not self.names),
-            *[f"decimal {self.decimal}"] * (self.decimal == "comma" or delimiter == ";"),
-            *(note.format(shortened(items)) for note, items in lists.items() if items),
-        ]
+        notes = [] if self.names else ["no header"]
+        if self.decimal == "comma" or delimiter == ";":
+            notes.append(f"decimal {self.decimal}")
+        return notes + [note.format(shortened(items)) for note, items in lists.items() if items]
 
-    def is_number(self) -> np.ndarray:
+    def numeric_features(self) -> np.ndarray:
         """Returns for each feature whether it is a number, and not a category's indicator."""
         return np.concatenate(
             [[False] * len(kind) if isinstance(kind, list) else [True] for kind in self.kinds if kind]
@@ -214,6 +253,7 @@ class Columns:
 
 
 def shortened(items: list[str], most: int = 10) -> str:
+    """Lists the first items, and counts the rest."""
     return ", ".join(items[:most]) + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
@@ -230,6 +270,7 @@ def _with_one_header(cells: Cells, hints: Hints) -> Cells:
 
 
 def _without_header(cells: Cells, header: bool) -> tuple[list[str] | None, Cells]:
+    """Returns the columns' names, if there is a header, and the rows below it."""
     if not header:
         return None, cells
     if len(cells.text) == 1:

@@ -17,17 +17,20 @@ from sdlbfgs.data.readers.decoding import doubts_about_encoding, find_encoding, 
 from sdlbfgs.data.readers.delimited import read_delimited
 from sdlbfgs.data.readers.idx import is_idx, parse_idx
 from sdlbfgs.data.readers.json_lines import is_json_lines, read_json_lines
+from sdlbfgs.data.readers.libsvm import is_libsvm, read_libsvm
 from sdlbfgs.data.readers.matlab import read_variables
 from sdlbfgs.data.readers.npz import read_arrays
 from sdlbfgs.data.readers.streams import blocks, missing_library, open_bytes, open_unpacked, unknown_format
 from sdlbfgs.errors import UserError
 
-_OTHER_DOCUMENTS = ("{", "[", "<", "%PDF")
+_OTHER_DOCUMENTS = ("{", "[", "<", "%PDF")  # how JSON, XML and PDF begin
 _CELL_IN_BRACKETS = re.compile(r".\w+\]|\[[^\[\]{]*\]\s*[,;|\t ]\s*[^\[\s]")
 
 
 def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = True) -> Cells | Matrix:
-    if file.is_dir() and (parts := _parquet_parts(file)):
+    """Returns a table as cells of text, and any other file as a matrix."""
+    parts = _parquet_parts(file) if file.is_dir() else []
+    if parts:
         return _from_extra("parquet", file).read_parts(file, parts)
     if file.exists() and not file.is_file():
         raise UserError(f"{file} is a folder or a pipe. Name a file, or a folder of Parquet parts.")
@@ -62,6 +65,7 @@ def _is_workbook(file: Path) -> bool:
 
 
 def _from_extra(reader: str, file: Path) -> ModuleType:
+    """Imports a reader whose library comes with the extra `tables`."""
     try:
         return import_module(f"sdlbfgs.data.readers.{reader}")
     except ImportError as error:
@@ -69,11 +73,10 @@ def _from_extra(reader: str, file: Path) -> ModuleType:
 
 
 def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) -> Cells | Matrix:
-    from sdlbfgs.data.readers.libsvm import is_libsvm, read_libsvm  # scikit-learn takes a second to import
-
     encoding = find_encoding(file, hints.encoding, allows_strays=hints.rules > 1)
     with open_text(file, encoding) as stream:
-        sample = [line[:10_000] for line in islice((line for line in stream if line.partition("#")[0].strip()), 1000)]
+        with_content = (line for line in stream if line.partition("#")[0].strip())
+        sample = [line[:10_000] for line in islice(with_content, 1000)]
     if not sample:
         raise UserError(f"{file} is empty. Give a file with one example a row.")
     contents: Cells | Matrix
@@ -95,11 +98,8 @@ def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) ->
 
 
 def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:
-    """The labels are in a file of their own: the one named, or the one beside it, as in MNIST."""
-    name = file.name.replace("images", "labels").replace("idx3", "idx1").replace("idx2", "idx1")
-    bare = name.removesuffix(file.suffix) if file.suffix in (".gz", ".bz2", ".xz") else name
-    beside = [file.with_name(bare + packing) for packing in ("", ".gz", ".bz2", ".xz") if name != file.name]
-    labels = Path(label).expanduser() if label else next((each for each in beside if each.exists()), None)
+    """Reads IDX, whose labels are in a file of their own: the one named, or the one beside it, as in MNIST."""
+    labels = Path(label).expanduser() if label else _labels_beside(file)
     if labels and not labels.exists():
         labels = file.parent / labels
     if labels is None and needs_labels:
@@ -109,3 +109,13 @@ def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:
     matrix = as_matrix(file, arrays, None, needs_labels, RULES)
     matrix.label_source = str(labels)
     return matrix
+
+
+def _labels_beside(images: Path) -> Path | None:
+    name = images.name.replace("images", "labels").replace("idx3", "idx1").replace("idx2", "idx1")
+    if name == images.name:
+        return None
+    packings = (".gz", ".bz2", ".xz")
+    stem = name.removesuffix(images.suffix) if images.suffix in packings else name
+    candidates = (images.with_name(stem + packing) for packing in ("", *packings))
+    return next((each for each in candidates if each.exists()), None)

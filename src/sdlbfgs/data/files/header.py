@@ -1,4 +1,4 @@
-"""Whether a table's first row is a header, and which column a name or a number means."""
+"""Tells whether a table's first row is a header, and which column a name or a number means."""
 
 import numpy as np
 
@@ -7,33 +7,34 @@ from sdlbfgs.data.files.spellings import fold, tidy
 from sdlbfgs.data.readers.contents import MISSING, Cells
 from sdlbfgs.errors import UserError
 
-SAMPLE_ROWS, MOST_SUBHEADERS = 50, 3
+SAMPLE_ROWS = 50
+MOST_SUBHEADERS = 3
 
 
 def has_header(cells: Cells, label: str | None) -> bool:
+    """Tells whether the first row is a header. It raises an error if the row could as well be an example."""
     if cells.header is not None:
         return cells.header
-    first, rest = cells.text[0].tolist(), cells.text[1:]
+    first = cells.text[0].tolist()
+    rest = cells.text[1:]
     if not len(rest):
         return not any(map(is_number, first))
-    numeric = [is_numeric(column) for column in rest[:SAMPLE_ROWS].T]
+    sample = rest[:SAMPLE_ROWS]
+    numeric = [is_numeric(column) for column in sample.T]
     above_numbers = [cell for cell, holds_numbers in zip(first, numeric, strict=True) if holds_numbers]
     words = [cell for cell in above_numbers if cell not in MISSING and not is_number(cell)]
     if words and 2 * len(words) >= len(above_numbers):
         return True
     names_the_label = label is not None and label in first and not is_number(label)
-    if names_the_label or _is_numbered(first, rest[:SAMPLE_ROWS]):
+    if names_the_label or _is_numbered(first, sample):
         return True
-    recurring = [bool((rest[:, k] == first[k]).any()) for k in range(len(first)) if not numeric[k]]
+    text_columns = [k for k in range(len(first)) if not numeric[k]]
+    recurs = any((rest[:, k] == first[k]).any() for k in text_columns)
     if not above_numbers:
-        return not any(recurring)
+        return not recurs
     # A word that never comes again, in a column of a few words that do, is a name or a rare category.
-    few = [
-        len(set(rest[:SAMPLE_ROWS, k].tolist())) <= min(len(rest), SAMPLE_ROWS) / 5
-        for k in range(len(first))
-        if not numeric[k]
-    ]
-    if words or (any(few) and not any(recurring)):
+    has_few_words = any(len(set(sample[:, k].tolist())) <= len(sample) / 5 for k in text_columns)
+    if words or (has_few_words and not recurs):
         raise UserError(
             f"{cells.file}, line {cells.lines[0]:,}: this could be a header or an example. Set dataset.header to true "
             "or false."
@@ -54,11 +55,12 @@ def _is_subheader(row: list[str], below: np.ndarray) -> bool:
         return False
     words = {k: cell for k, cell in enumerate(row) if cell not in MISSING}
     new = {k: cell for k, cell in words.items() if not (below[:, k] == cell).any()}
-    is_surveys = any(cell in ("Response", "Open-Ended Response") for cell in new.values())  # SurveyMonkey's
-    return is_surveys or (new == words and any(is_numeric(below[:SAMPLE_ROWS, k]) for k in new))
+    is_from_survey_monkey = any(cell in ("Response", "Open-Ended Response") for cell in new.values())
+    return is_from_survey_monkey or (new == words and any(is_numeric(below[:SAMPLE_ROWS, k]) for k in new))
 
 
 def is_numeric(column: np.ndarray) -> bool:
+    """Tells whether most of the cells that are not missing are numbers."""
     present = [cell for cell in column.tolist() if cell not in MISSING]
     return 2 * sum(map(is_number, present)) > len(present)
 
@@ -68,8 +70,9 @@ def _is_numbered(first: list[str], rest: np.ndarray) -> bool:
 
     A short one must also differ from the rows.
     """
-    start = int(not first[0])
-    cells, below = first[start:], rest[:, start:]
+    start = 0 if first[0] else 1  # past the column of pandas' index
+    cells = first[start:]
+    below = rest[:, start:]
     if len(cells) > 3:
         return any(cells[:-1] == [str(base + k) for k in range(len(cells) - 1)] for base in (0, 1))
     if not cells or cells[:-1] != [str(k) for k in range(len(cells) - 1)] or not is_numeric(below[:, 0]):
@@ -81,7 +84,10 @@ def _is_numbered(first: list[str], rest: np.ndarray) -> bool:
 
 
 def find_column(cells: Cells, names: list[str] | None, key: str, wanted: str) -> int:
-    """A name comes before a number. Numbers count from 1, or back from -1, and 0 is the first column too."""
+    """Returns the position of the column that the config's `key` asks for.
+
+    A name comes before a number. Numbers count from 1, or back from -1, and 0 is the first column too.
+    """
     width = cells.text.shape[1]
     for spelling in (tidy, lambda text: tidy(text).casefold(), lambda text: fold(text.lstrip("#"))):
         matches = [number for number, name in enumerate(names or ()) if spelling(name) == spelling(wanted)]
@@ -91,8 +97,11 @@ def find_column(cells: Cells, names: list[str] | None, key: str, wanted: str) ->
             )
         if matches:
             return matches[0]
-    if wanted.removeprefix("-").isdecimal() and abs(number := int(wanted)) <= width:
+    if wanted.removeprefix("-").isdecimal() and abs(int(wanted)) <= width:
+        number = int(wanted)
         return number - 1 if number > 0 else number % width
-    shown = ", ".join(names if width <= 12 else [*names[:6], "...", *names[-5:]]) if names else ""
-    choices = f"one of {shown}, or to a number" if names else "a number, since there is no header,"
+    choices = "a number, since there is no header,"
+    if names:
+        shown = names if width <= 12 else [*names[:6], "...", *names[-5:]]
+        choices = f"one of {', '.join(shown)}, or to a number"
     raise UserError(f"{cells.file} has no column {wanted!r}. Set {key} to {choices} from 1 to {width}.")

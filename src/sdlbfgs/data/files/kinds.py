@@ -1,4 +1,4 @@
-"""What a column holds, judged by its cells."""
+"""Judges from a column's cells whether it holds numbers, dates, categories or row numbers."""
 
 import re
 from collections import Counter
@@ -21,17 +21,19 @@ _ID_NAME = re.compile(
 
 def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, str | None]:
     """Returns a column's kind, and the word, if any, that it has for a missing number."""
-    numbers = parse_column(text, decimal)[1]
-    words = Counter(cell for cell in text[~numbers].tolist() if cell not in MISSING)
+    _, is_number = parse_column(text, decimal)
+    words = Counter(cell for cell in text[~is_number].tolist() if cell not in MISSING)
     if not words and not nominal:
-        return bool(numbers.any()), None
-    if not nominal and not numbers.any() and (form := find_format(list(words))):
-        return form, None
+        return bool(is_number.any()), None
+    if not nominal and not is_number.any():
+        date_format = find_format(list(words))
+        if date_format:
+            return date_format, None
     counts: Counter[str] = Counter()
     for cell, count in Counter(text.tolist()).items():
         counts[category(cell)] += count
-    if not nominal and numbers.sum() >= words.total():
-        # Numbers with a stray word are a fault, which encoding will name. Codes such as 2, 4 and "more" are not.
+    if not nominal and is_number.sum() >= words.total():
+        # A stray word among numbers is a fault, which is named when they are read. Codes such as 2, 4, "more" are not.
         if len(counts) > FEW_CODES and len(words) == 1 and words.total() > 2:
             return True, next(iter(words))
         are_codes = len(counts) <= FEW_CODES and min(words.values()) >= max(2, len(text) / 20)
@@ -39,18 +41,19 @@ def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, 
             return True, None
     most = min(MOST_CATEGORIES, max(10, len(text) / 2))
     categories = sorted(merge(counts)) if len(counts) <= 10 * most else []
-    return 0 < len(categories) <= most and categories, None
+    return (categories if 0 < len(categories) <= most else False), None
 
 
 def category(cell: str) -> str:
+    """Returns the category that a cell stands for. The empty one is for missing values."""
     return "" if cell in ("NA", "N/A", "#N/A", "?") else tidy(cell)
 
 
 def numbers_the_rows(name: str, text: np.ndarray, decimal: Decimal) -> bool:
-    """Whole numbers that name each row once. In a sorted file they would give the label away."""
+    """Tells whether a column names each row by a whole number. In a sorted file, that would give the label away."""
     for cells in (text[:100], text):  # most columns fail at once
-        values, numbers = parse_column(cells, decimal)
-        if not numbers.all() or not np.isfinite(values).all() or (values != values.round()).any():
+        values, is_number = parse_column(cells, decimal)
+        if not is_number.all() or not np.isfinite(values).all() or (values != values.round()).any():
             return False
     distinct = np.unique(values)
     if name.startswith("Unnamed: ") or (_ID_NAME.search(name) and len(distinct) >= 0.9 * len(values)):

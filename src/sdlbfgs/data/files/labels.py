@@ -1,4 +1,4 @@
-"""From labels, as a file spells them, to the numbers of classes."""
+"""Turns labels, as a file spells them, into the numbers of classes."""
 
 import math
 import re
@@ -20,9 +20,10 @@ _MAY_BE_CLASSES = ("-", "--", ".", "None", "na")  # so they are missing only amo
 
 
 def find_unlabelled(labels: np.ndarray, classes: Sequence[str]) -> np.ndarray:
-    """The rows whose label is missing. None of `classes` is."""
+    """Returns for each row whether its label is missing. A label among `classes` never is."""
     distinct = set(labels.tolist())
-    missing, others = distinct & set(MISSING), distinct - set(MISSING)
+    missing = distinct & set(MISSING)
+    others = distinct - set(MISSING)
     if not others or not all(map(is_number, others)):
         missing -= set(_MAY_BE_CLASSES)
     if len(others) > 2 and all(re.fullmatch("[A-Z]{2}", text) for text in others):
@@ -40,18 +41,22 @@ class Labels:
 
     @classmethod
     def learn(cls, matrix: Matrix, positive: list[str]) -> "Labels":
+        """Finds the classes of the training file. If `positive` names labels, they stand against all the rest."""
         assert matrix.labels is not None
         spellings: dict[float | str, str] = {}
         words: Counter[str] = Counter()
         for text, count in _counted(matrix).items():
-            spellings.setdefault(key := _key(text), text)
+            key = _key(text)
+            spellings.setdefault(key, text)
             if isinstance(key, str):
                 words[key] += count
         merged = merge(words)
-        if others := [repr(word) for word in sorted(words.keys() - set(merged))]:
+        others = [repr(word) for word in sorted(words.keys() - set(merged))]
+        if others:
             matrix.notes.append(f"the labels have other spellings of the classes: {shortened(others, 3)}")
-        keys = [*sorted(key for key in spellings if isinstance(key, float)), *sorted(merged)]
-        classes, source = [spellings[key] for key in keys], f"{matrix.file}: {matrix.label_source}"  # type: ignore[index]
+        numbers = sorted(key for key in spellings if isinstance(key, float))
+        classes = [spellings[number] for number in numbers] + [spellings[word] for word in sorted(merged)]
+        source = f"{matrix.file}: {matrix.label_source}"
         if positive:
             return cls._one_against_rest(classes, positive, source)
         if len(classes) < 2:
@@ -68,23 +73,27 @@ class Labels:
         positive = []
         for text in wanted:
             exact = [name for name in classes if _key(name) == _key(text)]
-            if not (matches := exact or [name for name in classes if fold(name) == fold(text)]):
+            matches = exact or [name for name in classes if fold(name) == fold(text)]
+            if not matches:
                 raise UserError(
                     f"{source} has no label {text!r}. Set dataset.positive to some of: {shortened(classes)}."
                 )
             positive += [name for name in matches if name not in positive]
-        if not (rest := [name for name in classes if name not in positive]):
+        rest = [name for name in classes if name not in positive]
+        if not rest:
             raise UserError(f"{source} has no label outside dataset.positive, so there is one class only. Name fewer.")
         name = "|".join(positive)
         return cls([rest[0] if len(rest) == 1 else f"not {name}", name], positive)
 
     def encode(self, matrix: Matrix) -> np.ndarray:
-        """A label that training did not see is `UNKNOWN`."""
+        """Returns each row's class number, or `UNKNOWN` for a label that training did not see."""
         assert matrix.labels is not None
-        names, counts = self.positive or self.classes, _counted(matrix)
+        names = self.positive or self.classes
+        counts = _counted(matrix)
         known = {_key(name): number for number, name in enumerate(names)}
         # The other classes of `positive` are not kept, so the file must show whether `A` is the positive `a`.
-        spellings = Spellings(dict.fromkeys([*names, *(_told_apart(counts) if self.positive else ())]), self.loose)
+        lookalikes = _told_apart(counts) if self.positive else []
+        spellings = Spellings(dict.fromkeys([*names, *lookalikes]), self.loose)
         codes = {text: known.get(_key(text), spellings.find(text)) for text in counts}
         codes = {text: code if code < len(names) else UNKNOWN for text, code in codes.items()}
         if self.positive:
@@ -93,17 +102,21 @@ class Labels:
 
 
 def _told_apart(counts: Counter[str]) -> list[str]:
+    """Returns a file's labels if it tells apart some that differ only in spelling, and else none."""
     values = merge(counts)
     return values if len(set(map(fold, values))) < len(values) else []
 
 
 def _key(text: str) -> float | str:
-    """+1, 1 and 1.0 are one label."""
+    """Returns what identifies a label, so that +1, 1 and 1.0 are one."""
     number = parse_number(text, "comma" if "," in text else "point")
-    return number if number is not None and not (abs(number) >= 2**53 and text.isdigit()) else tidy(text)
+    if number is None or (abs(number) >= 2**53 and text.isdigit()):  # a float would merge such long codes
+        return tidy(text)
+    return number
 
 
 def _counted(matrix: Matrix) -> Counter[str]:
+    """Counts the labels, and refuses one that cannot be a class."""
     assert matrix.labels is not None
     counts = Counter(matrix.labels.tolist())
     for text in counts:

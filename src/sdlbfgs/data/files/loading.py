@@ -1,4 +1,4 @@
-"""`dataset=file`."""
+"""Loads `dataset=file`: reads the user's file, splits it, and prepares its features and targets."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -21,7 +21,9 @@ from sdlbfgs.errors import UserError
 
 
 def _as_words(value: object) -> list[str]:
-    return [] if value is None else [str(item) for item in (value if isinstance(value, list) else [value])]
+    if value is None:
+        return []
+    return [str(item) for item in value] if isinstance(value, list) else [str(value)]
 
 
 Words = Annotated[list[str], BeforeValidator(_as_words)]
@@ -46,7 +48,10 @@ def load(
     keep: Words = [],  # noqa: B006
     stored: dict[str, Any] | None = None,
 ) -> Dataset:
-    """`stored` is a checkpoint's record of the data. A run that goes on is not read anew, but as that says."""
+    """Returns the dataset in a file. conf/dataset/file.yaml explains the keys.
+
+    `stored` is a checkpoint's record of the data. With it, the file is read as it was when that run began.
+    """
     known = Preprocessing.from_state_dict(stored["preprocessing"]) if stored else None
     hints = Hints(label, header, decimal, encoding, first_index, known.hints.rules if known else RULES)
     matrix, preprocessing = _read_training_file(path, hints, ignore, keep, dtype, known)
@@ -58,65 +63,96 @@ def load(
     else:
         labels = _learn_labels(matrix, task, positive)
         preprocessing.positive = labels.positive if labels else None
-    targets, matrix.labels = _targets(matrix, labels), None
+    targets = _targets(matrix, labels)
+    matrix.labels = None  # to free their memory
+
     if test_path:
-        train, source = Examples(matrix.features, targets), f"from {test_path.name}"
-        train = train.at(matrix.split[0]) if matrix.split and hints.rules > 2 else train  # never on its own test rows
+        source = f"from {test_path.name}"
+        train = Examples(matrix.features, targets)
+        if matrix.split and hints.rules > 2:  # the file's own test rows are never trained on
+            train = train.at(matrix.split[0])
         test = _read_test_file(test_path, preprocessing, labels, dtype, matrix)
     else:
-        source = "the file's own split" if matrix.split else f"a {'stratified' if labels else 'random'} split"
-        rows = matrix.split or split_rows(targets if labels else np.zeros(len(targets), int), test_fraction, seed)
+        if matrix.split:
+            source = "the file's own split"
+            rows = matrix.split
+        else:
+            source = "a stratified split" if labels else "a random split"
+            strata = targets if labels else np.zeros(len(targets), int)
+            rows = split_rows(strata, test_fraction, seed)
         if not all(map(len, rows)):
             raise UserError(f"{path} has too few rows to set some aside. Add rows, or give dataset.test_path.")
         train, test = map(Examples(matrix.features, targets).at, rows)
-    matrix.features = None  # the memory is needed
+    matrix.features = None  # to free their memory
+
     if not known:
         preprocessing.learn(train.features, standardize, weighting == "tfidf")
-        preprocessing.target_scale = (
-            None if labels else TargetScale.learn(train.targets, f"{path}: {matrix.label_source}")
-        )
+        if not labels:
+            preprocessing.target_scale = TargetScale.learn(train.targets, f"{path}: {matrix.label_source}")
     train, test = (_prepared(each, preprocessing, dtype) for each in (train, test))
 
-    done = {
-        "standardized": preprocessing.scale is not None,
-        "scaled the columns, which were far from size 1 (or set dataset.standardize)": preprocessing.sparse_scaling,
-        "tf-idf": weighting == "tfidf",
-    }
-    notes = [*matrix.notes, *(note for note, applies in done.items() if applies)]
-    outcome = f"{len(labels.classes):,} classes: {shortened(labels.classes)}" if labels else "a regression"
-    description = (
-        f"Read {path.name}: {len(targets):,} rows, {int(np.prod(preprocessing.shape)):,} "
-        f"{'sparse ' * preprocessing.sparse}features, labels from {matrix.label_source}, {outcome}.\n"
-        f"{len(train.targets):,} rows to train on and {len(test.targets):,} to test ({source})"
-        f"{''.join(f'; {note}' for note in notes)}."
-    ) + "".join(f"\nWarning: {warning}." for warning in matrix.warnings)
+    sizes = f"{len(train.targets):,} rows to train on and {len(test.targets):,} to test ({source})"
+    notes = [*matrix.notes, *_notes_on(preprocessing, weighting)]
+    lines = [
+        _summary(matrix, len(targets), preprocessing, labels),
+        "; ".join([sizes, *notes]),
+        *(f"Warning: {warning}" for warning in matrix.warnings),
+    ]
+    description = "\n".join(f"{line}." for line in lines)
     return Dataset(path.name, train, test, labels.classes if labels else None, preprocessing, description)
+
+
+def _summary(matrix: Matrix, rows: int, preprocessing: Preprocessing, labels: Labels | None) -> str:
+    features = f"{int(np.prod(preprocessing.shape)):,} {'sparse features' if preprocessing.sparse else 'features'}"
+    task = f"{len(labels.classes):,} classes: {shortened(labels.classes)}" if labels else "a regression"
+    return f"Read {matrix.file.name}: {rows:,} rows, {features}, labels from {matrix.label_source}, {task}"
+
+
+def _notes_on(preprocessing: Preprocessing, weighting: str) -> list[str]:
+    notes = []
+    if preprocessing.scale is not None:
+        notes.append("standardized")
+    if preprocessing.sparse_scaling:
+        notes.append("scaled the columns, which were far from size 1 (or set dataset.standardize)")
+    if weighting == "tfidf":
+        notes.append("tf-idf")
+    return notes
 
 
 def _read_training_file(
     path: Path, hints: Hints, ignore: list[str], keep: list[str], dtype: np.dtype, known: Preprocessing | None
 ) -> tuple[Matrix, Preprocessing]:
-    contents, columns = read_file(path, hints, dtype), None
+    """Returns the file's matrix, and the preprocessing: the `known` one, or a new one that has yet to learn scales."""
+    contents = read_file(path, hints, dtype)
+    columns = None
     if isinstance(contents, Cells):
-        columns, notes = (
-            (known.columns, []) if known and known.columns else Columns.learn(contents, hints, ignore, keep)
-        )
+        notes: list[str] = []
+        if known and known.columns:
+            columns = known.columns
+        else:
+            columns, notes = Columns.learn(contents, hints, ignore, keep)
         contents = columns.apply_to_own(contents, hints.rules)
         contents.notes += notes
-    elif ignore or keep or (hints.label and contents.first_index is not None):
-        key = "dataset.ignore" if ignore else "dataset.keep" if keep else "dataset.label"
-        raise UserError(f"{key} names a table's columns, and {path} is not a table. Leave it out.")
+    else:
+        is_libsvm = contents.first_index is not None
+        for key, is_set in {"ignore": ignore, "keep": keep, "label": is_libsvm and hints.label}.items():
+            if is_set:
+                raise UserError(f"dataset.{key} names a table's columns, and {path} is not a table. Leave it out.")
     names_a_variable = contents.label_source == f"variable {hints.label}"
-    later = replace(hints, label=hints.label if names_a_variable else None, first_index=contents.first_index)
-    shape, sparse = list(contents.features.shape[1:]), scipy.sparse.issparse(contents.features)
+    later_hints = replace(hints, label=hints.label if names_a_variable else None, first_index=contents.first_index)
+    shape = list(contents.features.shape[1:])
+    sparse = scipy.sparse.issparse(contents.features)
     if known and np.prod(shape) != np.prod(known.shape):
         raise UserError(f"{path} has changed since this run began. Restore it, or start a new run.")
-    return contents, known or Preprocessing(shape, sparse, later, columns)
+    return contents, known or Preprocessing(shape, sparse, later_hints, columns)
 
 
 def _drop_unlabelled(matrix: Matrix, classes: list[str], rules: int) -> None:
     assert matrix.labels is not None
-    if rules > 1 and (unlabelled := find_unlabelled(matrix.labels, classes)).any():
+    if rules == 1:
+        return
+    unlabelled = find_unlabelled(matrix.labels, classes)
+    if unlabelled.any():
         if unlabelled.all():
             raise UserError(f"{matrix.file} has no labels in {matrix.label_source}. Add them, or set dataset.label.")
         matrix.notes.append(f"dropped {unlabelled.sum():,} rows of {matrix.file.name} whose label is missing")
@@ -129,7 +165,8 @@ def _learn_labels(matrix: Matrix, task: str, positive: list[str]) -> Labels | No
         raise UserError("dataset.positive makes two classes, and dataset.task=regression has none. Leave one out.")
     if task == "regression":
         return None
-    if task == "auto" and not positive and (reason := why_regression(matrix)):
+    reason = why_regression(matrix) if task == "auto" and not positive else None
+    if reason:
         matrix.notes.append(f"the labels are {reason}, so regression targets (or set dataset.task=classification)")
         return None
     labels = Labels.learn(matrix, positive)
@@ -155,10 +192,12 @@ def _targets(matrix: Matrix, labels: Labels | None) -> np.ndarray:
 def _read_test_file(
     path: Path, preprocessing: Preprocessing, labels: Labels | None, dtype: np.dtype, training: Matrix
 ) -> Examples:
+    """Reads a test file as the training file was read, and adds its notes and warnings to `training`."""
     matrix = preprocessing.as_matrix(read_file(path, preprocessing.hints, dtype), skips_totals=True)
     if matrix.labels is None:
         raise UserError(f"{path} has no labels, so it cannot test the model. Add them, or give it to sdlbfgs-predict.")
-    _drop_unlabelled(matrix, labels.positive or labels.classes if labels else [], preprocessing.hints.rules)
+    classes = (labels.positive or labels.classes) if labels else []
+    _drop_unlabelled(matrix, classes, preprocessing.hints.rules)
     training.notes += [note for note in matrix.notes if note not in training.notes]
     training.warnings += matrix.warnings
     return Examples(matrix.features, _targets(matrix, labels))

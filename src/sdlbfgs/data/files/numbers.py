@@ -1,4 +1,4 @@
-"""Numbers as people write them: with a decimal point or comma, grouped digits, and a currency or percent sign."""
+"""Reads numbers as people write them: with a decimal point or comma, grouped digits, a currency or a percent sign."""
 
 import re
 from typing import Literal
@@ -24,6 +24,7 @@ _STYLES = {"point": (_pattern(".", ","), ".", ","), "comma": (_pattern(",", ".")
 
 
 def parse_number(text: str, decimal: Decimal) -> float | None:
+    """Returns the number that a text spells, or None."""
     pattern, mark, group = _STYLES[decimal]
     text = text.translate(_SIGNS).strip()
     if pattern.fullmatch(text):
@@ -32,12 +33,14 @@ def parse_number(text: str, decimal: Decimal) -> float | None:
 
 
 def is_number(text: str) -> bool:
+    """Tells whether a text is a number with either decimal mark."""
     return parse_number(text, "point") is not None or parse_number(text, "comma") is not None
 
 
 def parse_column(text: np.ndarray, decimal: Decimal) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and which cells are numbers. The others have the value 0."""
-    if not (np.strings.find(text, "_") >= 0).any() and (decimal == "point" or (np.strings.find(text, ".") < 0).all()):
+    """Returns the cells' values, and which of the cells are numbers. The others have the value 0."""
+    # NumPy's parser is fast, but it would take 1_000 for a number, and a point between thousands for a decimal one.
+    if not _any_has(text, "_") and (decimal == "point" or not _any_has(text, ".")):
         try:
             plain = text if decimal == "point" else np.strings.replace(text, ",", ".")
             values = plain.astype(np.float64)
@@ -50,8 +53,12 @@ def parse_column(text: np.ndarray, decimal: Decimal) -> tuple[np.ndarray, np.nda
     return np.array([number or 0.0 for number in numbers]), np.array([number is not None for number in numbers])
 
 
+def _any_has(text: np.ndarray, sign: str) -> bool:
+    return bool((np.strings.find(text, sign) >= 0).any())
+
+
 def is_numbering(distinct: np.ndarray) -> bool:
-    """Whether these sorted whole numbers count from 0 or 1 without a gap."""
+    """Tells whether these sorted whole numbers count from 0 or 1 without a gap."""
     return bool(distinct[0] in (0, 1) and distinct[-1] - distinct[0] == len(distinct) - 1)
 
 
@@ -72,8 +79,10 @@ def find_decimal(cells: Cells, fallback: Decimal | None) -> Decimal:
     if any(votes.values()):
         return "comma" if votes["comma"] > votes["point"] else "point"
     if fallback is None and "," in doubtful:
+        position = doubtful[","]
+        line = cells.lines[position // cells.text.shape[1]]
         raise UserError(
-            f"{cells.file}, line {cells.lines[doubtful[','] // cells.text.shape[1]]:,}: {text[doubtful[',']]!r} has a "
+            f"{cells.file}, line {line:,}: {text[position]!r} has a "
             "decimal comma or a thousands separator, and nothing tells which. Set dataset.decimal to comma or point."
         )
     return fallback or "point"

@@ -1,4 +1,4 @@
-"""All that is done to features on their way to the model. A checkpoint keeps it, so predictions get the same."""
+"""Prepares features for the model. A checkpoint keeps the preparation, so that predictions get the same."""
 
 import math
 from dataclasses import asdict, dataclass, field
@@ -32,7 +32,7 @@ class Preprocessing:
     shift: np.ndarray | None = None
     scale: np.ndarray | None = None
     idf: np.ndarray | None = None
-    sublinear: bool = True
+    sublinear: bool = True  # whether tf-idf takes the logarithm of the counts
     integers: bool = False  # whether the model takes whole numbers
     sparse_scaling: SparseScaling | None = None
     target_scale: TargetScale | None = None  # in a regression on a file
@@ -46,16 +46,18 @@ class Preprocessing:
         if isinstance(contents, Cells):
             check_fits(8 * width * len(contents.text), contents.file)
             return (self.columns or Columns.of_numbers(width)).apply(contents, self.hints.rules, skips_totals)
-        features, count = contents.features, contents.features.shape[0]
-        if self.columns and not self.columns.is_number().all():
+        features = contents.features
+        if self.columns and not self.columns.numeric_features().all():
             raise UserError(f"The training file has text columns, which {contents.file} cannot hold. Give a table.")
         if self.fill is None and not scipy.sparse.issparse(features):
             checked_features(features, str(contents.file))
         if contents.first_index is not None:
             if features.shape[1] > width:
                 contents.notes.append(f"{contents.file.name} has features past the training file's, which are ignored")
-            features.resize(count, width)
-        elif (own := math.prod(features.shape[1:])) != width:
+            features.resize(features.shape[0], width)
+            return contents
+        own = math.prod(features.shape[1:])
+        if own != width:
             raise UserError(
                 f"{contents.file} has {own:,} features, and the training data has {width:,}. Give the same."
             )
@@ -69,7 +71,8 @@ class Preprocessing:
         if tfidf:
             from sklearn.feature_extraction.text import TfidfTransformer
 
-            self.sparse, self.shape = True, [math.prod(self.shape)]
+            self.sparse = True
+            self.shape = [math.prod(self.shape)]
             counts = self.transform(features, np.dtype(np.float64))
             # The logarithm is for counts. A file that holds weights already would go negative under it.
             self.sublinear = bool(counts.data.min(initial=1) >= 1)
@@ -79,12 +82,15 @@ class Preprocessing:
         elif standardize:
             values = self.transform(features, np.dtype(np.float64))
             axis = 0 if len(self.shape) == 1 else None  # an image's pixels share one scale
-            shift, scale = values.mean(axis), values.std(axis)
-            scale = np.where(scale > 1e-12 * np.abs(shift), scale, 1)
-            scaled = self.columns.is_number() if self.columns else True
-            self.shift, self.scale = np.where(scaled, shift, 0), np.where(scaled, scale, 1)
+            shift = values.mean(axis)
+            scale = values.std(axis)
+            scale = np.where(scale > 1e-12 * np.abs(shift), scale, 1)  # a constant column is only shifted
+            scaled = self.columns.numeric_features() if self.columns else True
+            self.shift = np.where(scaled, shift, 0)
+            self.scale = np.where(scaled, scale, 1)
 
     def transform(self, features: Any, dtype: np.dtype) -> Any:
+        """Returns raw features as the model takes them."""
         if scipy.sparse.issparse(features) and self.sparse:
             return self._transform_sparse(features, dtype)
         values = features.toarray() if scipy.sparse.issparse(features) else features
@@ -105,6 +111,7 @@ class Preprocessing:
         return self._weighted(rows).astype(dtype, copy=False)
 
     def _weighted(self, counts: scipy.sparse.csr_matrix) -> scipy.sparse.csr_matrix:
+        """Returns the counts without stored zeros, and weighted by tf-idf if that was learnt."""
         if not counts.data.all():
             counts = counts.copy()
             counts.eliminate_zeros()
@@ -119,19 +126,22 @@ class Preprocessing:
         return tfidf.transform(counts.astype(np.float64)).tocsr()
 
     def state_dict(self) -> dict[str, Any]:
+        """Returns plain values and tensors, which a checkpoint can load without unpickling."""
         state = asdict(self)
         state["amounts"] = state.pop("target_scale")  # its key since format 2
-        if scaling := state["sparse_scaling"]:
+        scaling = state["sparse_scaling"]
+        if scaling:
             state["sparse_scaling"] = {name: torch.tensor(array) for name, array in scaling.items()}
         return state | {name: torch.tensor(state[name]) for name in _ARRAYS if state[name] is not None}
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Preprocessing":
-        """Format 1 lacks the version of its rules, and all that those rules did not do."""
+        """Restores what `state_dict` gave. Format 1 lacks the version of its rules, and the later steps' keys."""
         values = state | {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
         values["hints"] = Hints(**{"rules": 1} | state["hints"])
         values["columns"] = state["columns"] and Columns(**state["columns"])
         values["target_scale"] = values.pop("amounts", None) and TargetScale(**state["amounts"])
-        if scaling := state.get("sparse_scaling"):
+        scaling = state.get("sparse_scaling")
+        if scaling:
             values["sparse_scaling"] = SparseScaling(**{name: array.numpy() for name, array in scaling.items()})
         return cls(**values)

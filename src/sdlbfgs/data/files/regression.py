@@ -1,4 +1,4 @@
-"""Labels that are regression targets: whether they are, and their way to and from the model's scale."""
+"""Tells whether labels are regression targets, and takes such targets to and from the model's scale."""
 
 import math
 from dataclasses import dataclass
@@ -9,17 +9,18 @@ from sdlbfgs.data.files.numbers import is_numbering, parse_column
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
 from sdlbfgs.errors import UserError
 
-ALWAYS_CLASSES, USUALLY_CLASSES = 5, 20  # different values
+ALWAYS_CLASSES = 5  # so many different numbers, or fewer, are classes
+USUALLY_CLASSES = 20  # and so many whole numbers, unless most rows have their own
 
 
 def why_regression(matrix: Matrix) -> str | None:
-    """The reason, or None if they are classes."""
+    """Returns why the labels are regression targets, or None if they are classes."""
     assert matrix.labels is not None
     if matrix.nominal:
         return None
-    values, numbers = parse_column(matrix.labels, matrix.decimal)
-    distinct = np.unique(values[numbers])
-    if numbers.mean() < 0.95 or len(distinct) <= ALWAYS_CLASSES:
+    values, is_number = parse_column(matrix.labels, matrix.decimal)
+    distinct = np.unique(values[is_number])
+    if is_number.mean() < 0.95 or len(distinct) <= ALWAYS_CLASSES:
         return None
     if (distinct != distinct.round()).any():
         return "real numbers"
@@ -30,9 +31,11 @@ def why_regression(matrix: Matrix) -> str | None:
 
 
 def read_targets(matrix: Matrix) -> np.ndarray:
+    """Returns the labels as numbers, and refuses one that is no finite number."""
     assert matrix.labels is not None
-    values, numbers = parse_column(matrix.labels, matrix.decimal)
-    if len(faults := np.flatnonzero(~numbers | ~(np.abs(values) <= LARGEST_VALUE))):
+    values, is_number = parse_column(matrix.labels, matrix.decimal)
+    faults = np.flatnonzero(~is_number | ~(np.abs(values) <= LARGEST_VALUE))
+    if len(faults):
         raise UserError(
             f"{matrix.place(faults[0])}: the target {matrix.labels[faults[0]][:40]!r} is not a finite number. Mend it, "
             "or set dataset.task=classification."
@@ -42,7 +45,7 @@ def read_targets(matrix: Matrix) -> np.ndarray:
 
 @dataclass
 class TargetScale:
-    """The model fits targets of mean 0 and variance 1."""
+    """The shift and the scale that give the training targets a mean of 0 and a variance of 1."""
 
     mean: float
     spread: float

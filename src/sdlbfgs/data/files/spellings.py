@@ -1,4 +1,4 @@
-"""Which spellings are one value: those that differ only in case, spaces, quotes or a final period."""
+"""Tells which spellings are one value: those that differ only in case, spaces, quotes or a final period."""
 
 import re
 import unicodedata
@@ -9,24 +9,27 @@ _PAIRS = ({"y", "n"}, {"t", "f"}, {"m", "f"})  # letters that stand for words
 
 
 def tidy(text: str) -> str:
+    """Returns a text with single spaces and with its accents composed."""
     return " ".join(unicodedata.normalize("NFC", text).split())
 
 
 def fold(text: str) -> str:
+    """Returns the form that all spellings of a value share."""
     plain = unicodedata.normalize("NFKC", text)
     return re.sub("[\\s'\"`\u2018\u2019\u201c\u201d]", "", plain).removesuffix(".").casefold() or text
 
 
 def merge(counts: Counter[str]) -> list[str]:
-    """The commonest spelling of each value."""
+    """Returns the commonest spelling of each value."""
     groups: dict[str, list[str]] = {}
     for text, _ in counts.most_common():
         groups.setdefault(fold(text), []).append(text)
-    twins = [group for group in groups.values() if len(group) > 1]
-    others = sum(counts[text] for group in twins for text in group[1:])
-    both_are_common = 10 * others >= sum(counts[text] for group in twins for text in group)
-    letters = all(len(text) == 1 for group in twins for text in group) and groups.keys() - {""} not in _PAIRS
-    if both_are_common and (letters or len(groups) == 1):  # so the file plainly tells them apart
+    varied = [group for group in groups.values() if len(group) > 1]
+    in_any_spelling = sum(counts[text] for group in varied for text in group)
+    in_rarer_spellings = sum(counts[text] for group in varied for text in group[1:])
+    both_are_common = 10 * in_rarer_spellings >= in_any_spelling
+    are_letters = all(len(text) == 1 for group in varied for text in group) and groups.keys() - {""} not in _PAIRS
+    if both_are_common and (are_letters or len(groups) == 1):  # so the file plainly tells them apart
         return list(counts)
     return [group[0] for group in groups.values()]
 

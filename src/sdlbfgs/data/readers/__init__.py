@@ -1,1 +1,1 @@
-"""One reader per file format."""
+"""The readers of files: one for each format, and what they share."""

@@ -1,4 +1,4 @@
-"""What readers give, and what they can be told."""
+"""Defines what a reader returns, and the hints that it takes."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,7 +18,7 @@ MISSING = (  # the spellings of a missing value
 
 @dataclass
 class Hints:
-    """Answers for a file that can be read in two ways. `None` leaves the answer to the file."""
+    """The answers for a file that can be read in two ways. `None` leaves an answer to the file."""
 
     label: str | None = None
     header: bool | None = None
@@ -51,7 +51,7 @@ class Cells:
 
 @dataclass
 class Matrix:
-    """Numbers, one example a row, dense or in CSR form."""
+    """A matrix of numbers with one example a row, dense or in CSR form, and its labels."""
 
     file: Path
     features: Any
@@ -68,15 +68,20 @@ class Matrix:
     def keep(self, kept: np.ndarray) -> None:
         """Drops the rows where `kept` is false."""
         assert self.labels is not None
-        self.features, self.labels = self.features[kept], self.labels[kept]
+        self.features = self.features[kept]
+        self.labels = self.labels[kept]
         self.lines = None if self.lines is None else self.lines[kept]
         if self.split:
-            train, test = ((kept.cumsum() - 1)[rows[kept[rows]]] for rows in self.split)
+            new_positions = kept.cumsum() - 1
+            train, test = (new_positions[rows[kept[rows]]] for rows in self.split)
             self.split = train, test
 
     def note_missing(self) -> None:
-        if isinstance(self.features, np.ndarray) and (missing := int(np.isnan(self.features).sum())):
+        """Adds a note on the missing numbers, if there are any."""
+        missing = int(np.isnan(self.features).sum()) if isinstance(self.features, np.ndarray) else 0
+        if missing:
             self.notes.append(f"{missing:,} missing numbers get their column's mean")
 
     def place(self, row: int) -> str:
+        """Returns where a row is in the file, for a message."""
         return f"{self.file}, " + (f"row {row + 1:,}" if self.lines is None else f"line {self.lines[row]:,}")

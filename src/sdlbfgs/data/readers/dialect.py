@@ -1,4 +1,4 @@
-"""How a text file parts and quotes its cells."""
+"""Finds how a text file parts and quotes its cells, and cuts its lines accordingly."""
 
 import csv
 import re
@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from sdlbfgs.data.readers.free_text import Row
 from sdlbfgs.data.readers.grid import usual_width
@@ -14,7 +15,7 @@ from sdlbfgs.errors import UserError
 DELIMITERS = "\t;|,"  # in order of preference: a decimal comma must not pass for one
 _NUMBER = r"[-+]?(?:\d{1,3}(?:[.,]\d{3})+|\d+)(?:[.,]\d+)?"
 _PARTED_BY_BLANKS = re.compile(rf"(^| ){_NUMBER} +{_NUMBER}( |$)")
-_WHOLE = re.compile(rf"{_NUMBER}|\d{{1,3}}( \d{{3}})+(,\d+)?|\[[^\]]*\]|\([^)]*\)")
+_WHOLE_VALUE = re.compile(rf"{_NUMBER}|\d{{1,3}}( \d{{3}})+(,\d+)?|\[[^\]]*\]|\([^)]*\)")
 
 
 class _BadQuote(UserError):
@@ -32,8 +33,9 @@ class Dialect:
     tabs_are_spaces: bool = False
 
     def rows(self, lines: Iterable[str], file: Path, first_line: int = 1) -> Iterator[Row]:
-        """Leaves out empty rows. Blanks at a line's ends go first, or one after a closing quote would be an error."""
+        """Yields the rows that are not empty, each after the number of its line."""
         spaced = (line.replace("\t", " ") for line in lines) if self.tabs_are_spaces else lines
+        # A blank after a closing quote would be an error.
         trimmed = (line.strip(" \n\x1a") + "\n" for line in spaced)
         if self.delimiter != " ":
             padded_quote = re.compile(f'(?<=[^"])" +(?={re.escape(self.delimiter)})')
@@ -70,18 +72,22 @@ class Dialect:
                 start = error.line + 1
 
     def with_plain_quotes(self, line: str) -> str:
-        """The line as it is if its quotes are in order, and else with all of them taken as plain characters."""
+        """Returns the line with its stray quotes made plain characters. A line in order is returned as it is."""
         if '"' not in line or self.quote != '"' or self.delimiter == " ":
             return line
-        cell = rf'(?: *+"(?:[^"]|"")*+" *| *+(?!")[^{re.escape(self.delimiter)}]*+)'
-        if re.fullmatch(f"{cell}(?:{re.escape(self.delimiter)}{cell})*+", text := line.rstrip("\n\x1a")):
+        delimiter = re.escape(self.delimiter)
+        sound_cell = rf'(?: *+"(?:[^"]|"")*+" *| *+(?!")[^{delimiter}]*+)'
+        text = line.rstrip("\n\x1a")
+        if re.fullmatch(f"{sound_cell}(?:{delimiter}{sound_cell})*+", text):
             return line
-        cells = text.split(self.delimiter)
-        return (
-            self.delimiter.join(c if re.fullmatch(cell, c) else '"' + c.replace('"', '""') + '"' for c in cells) + "\n"
-        )
+
+        def mended(cell: str) -> str:
+            return cell if re.fullmatch(sound_cell, cell) else '"' + cell.replace('"', '""') + '"'
+
+        return self.delimiter.join(map(mended, text.split(self.delimiter))) + "\n"
 
     def regular_rows(self, sample: list[str]) -> list[list[str]]:
+        """Returns the rows of the commonest width, up to any faulty quote. There are none if that width is 1."""
         rows: list[Row] = []
         with suppress(UserError):
             rows.extend(self.rows(sample, Path()))
@@ -89,36 +95,57 @@ class Dialect:
         return [row for _, row in rows if len(row) == width > 1]
 
 
+class _Candidate(NamedTuple):
+    """A dialect, and how well it cuts a sample."""
+
+    dialect: Dialect
+    regular_rows: int
+    whole_share: float
+
+
 def find_dialect(sample: list[str], declared: str | None) -> Dialect:
     """Returns the dialect that gives the most rows of one width, of those that leave whole cells."""
-    dialects = [_quoted(Dialect(each, tabs_are_spaces=each == " "), sample) for each in declared or DELIMITERS + " "]
-    found = [(len(rows := each.regular_rows(sample)), _share_of_whole_cells(rows, each), each) for each in dialects]
-    most = max(count for count, _, _ in found)
-    found = [each for each in found if each[0] >= 0.8 * most]
-    best = max(share for _, share, _ in found)
-    return max((each for each in found if each[1] >= 0.6 * best), key=lambda each: each[:2])[2]
+    candidates = []
+    for delimiter in declared or DELIMITERS + " ":
+        dialect = _with_likely_quote(Dialect(delimiter, tabs_are_spaces=delimiter == " "), sample)
+        rows = dialect.regular_rows(sample)
+        candidates.append(_Candidate(dialect, len(rows), _share_of_whole_cells(rows, dialect)))
+    most_rows = max(each.regular_rows for each in candidates)
+    candidates = [each for each in candidates if each.regular_rows >= 0.8 * most_rows]
+    best_share = max(each.whole_share for each in candidates)
+    candidates = [each for each in candidates if each.whole_share >= 0.6 * best_share]
+    return max(candidates, key=lambda each: (each.regular_rows, each.whole_share)).dialect
 
 
 def first_dialect(sample: list[str], declared: str | None) -> Dialect:
     """Returns the dialect as runs of format 1 found it: by the widths alone, with spaces as the last resort."""
     best = max(map(Dialect, declared or DELIMITERS), key=lambda each: len(each.regular_rows(sample)))
-    return best if declared or best.regular_rows(sample) or not Dialect(" ").regular_rows(sample) else Dialect(" ")
+    if declared or best.regular_rows(sample):
+        return best
+    return Dialect(" ") if Dialect(" ").regular_rows(sample) else best
 
 
-def _quoted(dialect: Dialect, sample: list[str]) -> Dialect:
+def _with_likely_quote(dialect: Dialect, sample: list[str]) -> Dialect:
     """Returns the dialect with single quotes, if they stand around more cells than double ones."""
     edge = r"\s" if dialect.delimiter == " " else re.escape(dialect.delimiter)
     text = "".join(line[:2000] for line in sample)
-    single, double = (len(re.findall(rf"(?m)(?:^|{edge}) ?{q}[^{q}\n]*{q}(?= ?(?:{edge}|$))", text)) for q in "'\"")
-    return replace(dialect, quote="'") if single > double else dialect
+
+    def count_cells(quote: str) -> int:
+        return len(re.findall(rf"(?m)(?:^|{edge}) ?{quote}[^{quote}\n]*{quote}(?= ?(?:{edge}|$))", text))
+
+    return replace(dialect, quote="'") if count_cells("'") > count_cells('"') else dialect
 
 
 def _share_of_whole_cells(rows: list[list[str]], dialect: Dialect) -> float:
-    """A wrong delimiter leaves cells that hold the right one. Tabs are in no text, so they are seldom wrong."""
-    others = set() if dialect.delimiter == "\t" else set(DELIMITERS)
+    """Returns the share of the cells that look like one value. A wrong delimiter leaves the right one in its cells."""
     cells = [cell.strip()[:200] for row in rows[-20:] for cell in row[:200]]
-    broken = [
-        cell for cell in cells if not _WHOLE.fullmatch(cell) and (others & set(cell) or _PARTED_BY_BLANKS.search(cell))
-    ]
-    numbers = sum(bool(_WHOLE.fullmatch(cell)) for cell in cells) * bool(broken)  # they settle a tie of broken ones
-    return 1 - (len(broken) - numbers / len(cells) / 100) / len(cells) if cells else 0
+    if not cells:
+        return 0
+    # Text seldom has tabs, so where they part the cells, the other delimiters are plain characters.
+    delimiters = set() if dialect.delimiter == "\t" else set(DELIMITERS)
+    doubtful = [cell for cell in cells if not _WHOLE_VALUE.fullmatch(cell)]
+    broken = sum(bool(delimiters & set(cell) or _PARTED_BY_BLANKS.search(cell)) for cell in doubtful)
+    if not broken:
+        return 1
+    tie_breaker = (len(cells) - len(doubtful)) / len(cells) / 100  # in favour of more numbers
+    return 1 - (broken - tie_breaker) / len(cells)

@@ -1,4 +1,4 @@
-"""From rows of text to a table's cells, without the titles and the counts above it."""
+"""Turns rows of text into a table's cells, without the titles and the counts above the table."""
 
 import re
 from collections import Counter
@@ -16,26 +16,33 @@ from sdlbfgs.errors import UserError
 
 SAMPLE_LINES = 200
 CELLS_AT_ONCE = 200_000
-BYTES_A_CELL = 16  # and the text of a longer one
+BYTES_A_CELL = 16  # a long text takes more
 
 
 def usual_width(rows: list[Row]) -> int:
-    """The commonest, or the greater of two that are as common."""
-    return max(Counter(len(row) for _, row in rows).items(), key=lambda item: item[::-1], default=(0, 0))[0]
+    """Returns the commonest number of cells in a row, or the greater of two that are as common."""
+    counts = Counter(len(row) for _, row in rows)
+    return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
 def read_table(rows: Iterator[Row], file: Path, rules: int, skips_counts: bool = True) -> Cells:
-    if not (sample := list(islice(rows, SAMPLE_LINES))):
+    """Returns the cells from the first row that is no title. That row may be a header or an example."""
+    sample = list(islice(rows, SAMPLE_LINES))
+    if not sample:
         raise UserError(f"{file} is empty. Give a file with one example a row.")
     width = usual_width(sample)
     titles = next((number for number, (_, row) in enumerate(sample) if not is_title(row, width)), 0)
-    (line, head), below = sample[titles], [row for _, row in sample[titles + 1 :]]
-    notes, header, given = [f"skipped a title above line {line}"] * bool(titles), None, len(head)
-    if given == width - 1 and not any(row[-1] for row in below):
+    line, head = sample[titles]
+    below = [row for _, row in sample[titles + 1 :]]
+    notes = [f"skipped a title above line {line}"] if titles else []
+    header = None
+    is_one_short = len(head) == width - 1
+    if is_one_short and not any(row[-1] for row in below):
         head.append("")  # the rows end in a delimiter, and the header does not
-    elif given == width - 1 and not has_number(head) and _are_row_names([row[0] for row in below]):
+    elif is_one_short and not has_number(head) and _are_row_names([row[0] for row in below]):
         head.insert(0, "")
-        notes, header = [*notes, "the header is one short, so column 1 has row names, as R writes them"], True
+        notes.append("the header is one short, so column 1 has row names, as R writes them")
+        header = True
     body: Iterator[Row] = chain(sample[titles + 1 :], rows)
     skipped: list[int] = []
     if rules > 3 and below and len(head) == width and not has_number(head):
@@ -44,18 +51,23 @@ def read_table(rows: Iterator[Row], file: Path, rules: int, skips_counts: bool =
     if skipped:
         notes.append(f"skipped the text above a repeated header, first in line {skipped[0]:,}")
     if skips_counts and _is_counts(head, len(rest.text), width):
-        cells, notes = rest, [*notes, f"skipped the counts in line {line}"]
+        cells = rest
+        notes.append(f"skipped the counts in line {line}")
     else:
         cells = as_cells(iter([(line, head)]), width, file)
-        cells.text, cells.lines = np.concatenate((cells.text, rest.text)), np.concatenate((cells.lines, rest.lines))
+        cells.text = np.concatenate((cells.text, rest.text))
+        cells.lines = np.concatenate((cells.lines, rest.lines))
     while cells.text.shape[1] > 1 and (cells.text[:, -1] == "").all():
         cells.text = cells.text[:, :-1]
-    cells.notes, cells.header = notes, header
+    cells.notes = notes
+    cells.header = header
     return cells
 
 
 def as_cells(rows: Iterator[Row], width: int, file: Path) -> Cells:
-    pieces, lines, size = [np.empty((0, width), dtype=StringDType())], [], 0
+    """Gathers rows into an array of trimmed text, and refuses a row of another width."""
+    pieces = [np.empty((0, width), dtype=StringDType())]
+    lines = []
     while chunk := list(islice(rows, CELLS_AT_ONCE // width + 1)):
         for line, row in chunk:
             if len(row) < width or any(map(str.strip, row[width:])):
@@ -65,7 +77,7 @@ def as_cells(rows: Iterator[Row], width: int, file: Path) -> Cells:
                 )
             del row[width:]
             lines.append(line)
-        check_fits(size := size + BYTES_A_CELL * width * len(chunk), file)
+        check_fits(BYTES_A_CELL * width * len(lines), file)
         pieces.append(np.strings.strip(np.array([row for _, row in chunk], dtype=StringDType())))
     return Cells(file, np.concatenate(pieces), np.array(lines, dtype=np.int64))
 
@@ -75,11 +87,10 @@ def _are_row_names(cells: list[str]) -> bool:
 
 
 def _is_counts(row: list[str], rows_below: int, width: int) -> bool:
-    """The number of rows, in a short line or beside the number of columns."""
+    """Tells whether a row gives the number of rows, in a short line or beside the number of columns."""
     counts = [cell.strip() for cell in row[:2]]
     if len(row) < width or (width > 3 and not any(row[2:])):
         return bool({str(rows_below), str(rows_below - 1)} & set(counts))
     is_named = len(row) > 2 and not has_number(row[2:])  # scikit-learn's files go on with the classes
-    return (
-        is_named and rows_below > width and counts in ([str(rows_below), str(width - 1)], [str(rows_below), str(width)])
-    )
+    shapes = [str(rows_below), str(width - 1)], [str(rows_below), str(width)]
+    return is_named and rows_below > width and counts in shapes

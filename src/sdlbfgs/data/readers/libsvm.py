@@ -1,4 +1,4 @@
-"""LIBSVM: `label index:value ...`. scikit-learn parses it piece by piece, which bounds the memory."""
+"""Reads LIBSVM, whose lines are `label index:value ...`. scikit-learn parses it in pieces, which bounds the memory."""
 
 import io
 import math
@@ -23,12 +23,14 @@ _INDEX = re.compile(rf"(?<!\S)(\d+):{_NUMBER}(?!\S)")
 
 
 def is_libsvm(lines: list[str]) -> bool:
-    """Most lines must be such rows, or bare labels: a table may have a time of day in it."""
-    rows = [text for line in lines if (text := line.partition("#")[0].strip())]
-    pairs = sum(bool(_START.match(row)) for row in rows)
+    """Tells whether most lines are LIBSVM's rows or bare labels. One is not enough, as a table may hold a time."""
+    uncommented = (line.partition("#")[0].strip() for line in lines)
+    rows = [row for row in uncommented if row]
     if 2 * sum(map(_has_rising_pairs, rows)) > len(rows) and not any(map(_has_time, rows)):
-        return True  # with stray words, which reading will name
-    return pairs > 0 and 2 * (pairs + sum(bool(re.fullmatch(_NUMBER, row)) for row in rows)) >= len(rows)
+        return True  # any stray words are named when the file is read
+    with_pairs = sum(bool(_START.match(row)) for row in rows)
+    bare_labels = sum(bool(re.fullmatch(_NUMBER, row)) for row in rows)
+    return with_pairs > 0 and 2 * (with_pairs + bare_labels) >= len(rows)
 
 
 def _has_rising_pairs(row: str) -> bool:
@@ -41,11 +43,13 @@ def _has_time(row: str) -> bool:
 
 
 def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | None, needs_labels: bool) -> Matrix:
+    """Reads a sparse matrix. Without `first_index`, indices count from 0 if the file has a 0, and else from 1."""
     values, columns, lengths, labels, lines = [], [], [], [], []
     with open_text(file, encoding) as stream:
         for numbers, own_labels, rows in _pieces(stream):
             if needs_labels and not all(own_labels):
-                raise _weighted(rows[first := own_labels.index("")], numbers[first], file)
+                unlabelled = own_labels.index("")
+                raise _missing_label(rows[unlabelled], numbers[unlabelled], file)
             piece = _parse(rows, numbers, file)
             values.append(piece.data.astype(dtype))
             columns.append(piece.indices.astype(np.int32))
@@ -61,16 +65,17 @@ def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | N
             f"{file}, line {line:,}: it has index 0, but the training file was read as counting from 1. Number both "
             "files alike, or train with dataset.first_index=0."
         )
-    first_index = int(not from_zero) if first_index is None else first_index
+    if first_index is None:
+        first_index = 0 if from_zero else 1
     indices -= first_index
     shape = len(counts), int(indices.max(initial=0)) + 1
     features = scipy.sparse.csr_matrix((data, indices, offsets), shape=shape)
     given = None if (label_text == "").all() else label_text
     notes = [f"indices count from {first_index}"]
-    return Matrix(file, features, given, "each line's first word", line_numbers, None, first_index, notes)
+    return Matrix(file, features, given, "each line's first word", line_numbers, first_index=first_index, notes=notes)
 
 
-def _weighted(row: str, line: int, file: Path) -> UserError:
+def _missing_label(row: str, line: int, file: Path) -> UserError:
     return UserError(
         f"{file}, line {line:,}: it starts with {row.split()[0][:40]!r}, so it has no label, or one with a "
         "weight, and weights are not read. Start each line with its label alone."
@@ -78,23 +83,27 @@ def _weighted(row: str, line: int, file: Path) -> UserError:
 
 
 def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    """Concatenates the pieces, and frees their memory."""
     whole = np.concatenate(pieces)
     pieces.clear()
     return whole
 
 
 def _pieces(stream: IO[str]) -> Iterator[tuple[list[int], list[str], list[str]]]:
-    """Line numbers, labels as they are spelt, and the rest of each line."""
+    """Yields, for each piece of the file, the lines' numbers, their labels as spelt, and the rest of each line."""
     number = 0
     while lines := stream.readlines(PIECE):
         numbers, labels, rows = [], [], []
         for line in lines:
             number += 1
-            if words := (text := line.partition("#")[0].strip(" \t\n\x1a")).split(None, 1):
-                unlabelled = ":" in words[0]
-                numbers.append(number)
-                labels.append("" if unlabelled else words[0])
-                rows.append(text if unlabelled else "".join(words[1:]))
+            text = line.partition("#")[0].strip(" \t\n\x1a")
+            words = text.split(None, 1)
+            if not words:
+                continue
+            unlabelled = ":" in words[0]
+            numbers.append(number)
+            labels.append("" if unlabelled else words[0])
+            rows.append(text if unlabelled else "".join(words[1:]))
         if rows:
             yield numbers, labels, rows
 
@@ -117,6 +126,7 @@ def _load(rows: list[str]) -> scipy.sparse.csr_matrix:
 
 
 def _sorted_row(row: str, place: str) -> str:
+    """Returns a row with its indices in order, or raises an error that names its fault."""
     entries: dict[int, float] = {}
     for word in row.split():
         name, _, text = word.partition(":")

@@ -1,4 +1,4 @@
-"""MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
+"""Reads MATLAB files: up to version 7 through SciPy, and version 7.3, which is HDF5, through h5py."""
 
 import math
 from pathlib import Path
@@ -14,9 +14,11 @@ from sdlbfgs.errors import UserError
 
 
 def read_variables(file: Path) -> dict[str, Any]:
+    """Returns a file's arrays by their names."""
     try:
         with open_unpacked(file) as stream:
-            return (_read_hdf5 if scipy.io.matlab.matfile_version(stream)[0] == 2 else _read_classic)(stream, file)
+            is_hdf5 = scipy.io.matlab.matfile_version(stream)[0] == 2
+            return _read_hdf5(stream, file) if is_hdf5 else _read_classic(stream, file)
     except UserError:
         raise
     except Exception as error:  # both libraries raise many kinds on a damaged file
@@ -38,10 +40,11 @@ def _read_hdf5(stream: IO[bytes], file: Path) -> dict[str, Any]:
         return item[()]
 
     def children(group: Any) -> dict[str, Any]:
+        """Returns a group's items, without those that link to another place or file."""
         return {name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)}
 
     def variable(item: Any) -> Any:
-        """MATLAB stores columns first, so each array comes transposed."""
+        """Returns an item as an array. MATLAB stores columns first, so it is transposed."""
         if "MATLAB_sparse" in item.attrs:
             parts = {name: array(part).ravel() for name, part in children(item).items()}
             shape = int(item.attrs["MATLAB_sparse"]), len(parts["jc"]) - 1

@@ -1,4 +1,4 @@
-"""Parquet, through pyarrow. Its values become text, so that one set of rules reads every table."""
+"""Reads Parquet through pyarrow. Its values become text, so that one set of rules reads every table."""
 
 import re
 from collections.abc import Iterator
@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from numpy.dtypes import StringDType
 from pyarrow.parquet import ParquetFile
 
-from sdlbfgs.data.limits import check_fits
+from sdlbfgs.data.limits import check_fits, check_unpacked_size
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.grid import BYTES_A_CELL, CELLS_AT_ONCE
-from sdlbfgs.data.readers.streams import check_unpacked_size, open_unpacked
+from sdlbfgs.data.readers.streams import open_unpacked
 from sdlbfgs.errors import UserError
 
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
@@ -31,17 +31,28 @@ def read_parts(folder: Path, parts: list[Path]) -> Cells:
     """Reads one table from its parts, as Spark and Dask write them. A folder named `key=value` is a column."""
     binary = {name for part in parts for name in _binary_columns(part)}
     pieces: list[np.ndarray] = []
-    for part in sorted(parts, key=lambda part: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(part))):
+    for part in sorted(parts, key=_in_natural_order):
         cells = _read(part, binary)
-        keys = [name.split("=", 1) for name in part.relative_to(folder).parent.parts if "=" in name]
-        added = [[key] + [unquote(value).replace(NO_VALUE, "")] * (len(cells.text) - 1) for key, value in keys]
-        text = np.column_stack([cells.text, *(np.array(column, dtype=StringDType()) for column in added)])
+        text = np.column_stack([cells.text, *_folder_columns(part.relative_to(folder), len(cells.text) - 1)])
         if pieces and text[0].tolist() != pieces[0][0].tolist():
             raise UserError(f"{part} has other columns than the parts before it. Keep one table in {folder}.")
-        pieces.append(text[bool(pieces) :])
+        pieces.append(text[1:] if pieces else text)  # the header is needed once
         check_fits(BYTES_A_CELL * sum(piece.size for piece in pieces), folder)
     text = np.concatenate(pieces)
     return Cells(folder, text, np.arange(len(text)), notes=cells.notes, header=True, decimal="point")
+
+
+def _in_natural_order(part: Path) -> str:
+    """Returns a key that sorts part 2 before part 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(part))
+
+
+def _folder_columns(part: Path, rows: int) -> Iterator[np.ndarray]:
+    """Yields a column, with its header, for each folder named `key=value` on the way to a part."""
+    for name in part.parent.parts:
+        if "=" in name:
+            key, value = name.split("=", 1)
+            yield np.array([key] + [unquote(value).replace(NO_VALUE, "")] * rows, dtype=StringDType())
 
 
 @contextmanager
@@ -100,7 +111,8 @@ def _cells(table: ParquetFile, file: Path, binary: set[str]) -> Cells:
     check_unpacked_size(size, file)
     pieces = [np.array([names], dtype=StringDType())]
     for batch in table.iter_batches(max(CELLS_AT_ONCE // len(names), 1000), columns=names, use_threads=False):
-        check_unpacked_size(size := size + sum(map(_repeated_bytes, batch.columns)), file)
+        size += sum(map(_repeated_bytes, batch.columns))
+        check_unpacked_size(size, file)
         pieces.append(np.strings.strip(np.column_stack([_as_text(column) for column in batch.columns])))
     text = np.concatenate(pieces)
     left_out = {
@@ -112,6 +124,7 @@ def _cells(table: ParquetFile, file: Path, binary: set[str]) -> Cells:
 
 
 def _repeated_bytes(column: Any) -> int:
+    """Returns the size that a dictionary's texts will have once each row holds its own copy."""
     if not pa.types.is_dictionary(column.type):
         return 0
     return pc.sum(pc.binary_length(column.dictionary.cast(pa.string())).take(column.indices)).as_py() or 0

@@ -18,10 +18,11 @@ from typing import IO, Any
 import openpyxl
 from openpyxl.utils import column_index_from_string
 
+from sdlbfgs.data.limits import check_unpacked_size
 from sdlbfgs.data.readers.contents import Cells
 from sdlbfgs.data.readers.free_text import Row, count_rows_of_text
 from sdlbfgs.data.readers.grid import BYTES_A_CELL, SAMPLE_LINES, read_table
-from sdlbfgs.data.readers.streams import BLOCK, check_unpacked_size, missing_library, open_unpacked
+from sdlbfgs.data.readers.streams import BLOCK, missing_library, open_unpacked
 from sdlbfgs.errors import UserError
 
 LAST_ROW = 1 << 20  # of Excel
@@ -31,10 +32,11 @@ Sheet = tuple[str, Iterable[Sequence[Any]]]  # its title, and its rows of values
 
 
 def read_workbook(file: Path, rules: int) -> Cells:
+    """Reads an xlsx file."""
     try:
-        with open_unpacked(file) as stream, warnings.catch_warnings(action="ignore"):  # of styles that it lacks
+        with open_unpacked(file) as stream, warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles
             check_unpacked_size(sum(entry.file_size for entry in zipfile.ZipFile(stream).infolist()), file)
-            with suppress(ImportError):  # of an installation that is older than this use of calamine
+            with suppress(ImportError):  # openpyxl alone is enough, if slower
                 if rules > 2 and _is_plain(zipfile.ZipFile(stream)):
                     return _first_table(_by_calamine(stream), file, rules)
             with closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book:
@@ -64,16 +66,18 @@ def read_xls(file: Path, rules: int) -> Cells:
 
 
 def _is_plain(archive: zipfile.ZipFile) -> bool:
-    """Whether each sheet's cells fill a good part of their rectangle, hold no error, and share no long text."""
+    """Tells whether calamine may read a workbook: its sheets are densely filled, with no errors or long texts."""
     for name in archive.namelist():
+        is_suitable = _has_short_texts if "sharedstrings" in name.lower() else _has_plain_cells
         with archive.open(name) as xml:
-            if not (_has_short_texts if "sharedstrings" in name.lower() else _has_plain_cells)(xml):
+            if not is_suitable(xml):
                 return False
     return True
 
 
 def _has_short_texts(xml: IO[bytes]) -> bool:
-    block, rest = xml.read(BLOCK).partition(b"<sst")[2].partition(b">")[2], b""
+    block = xml.read(BLOCK).partition(b"<sst")[2].partition(b">")[2]  # what follows the table's opening tag
+    rest = b""
     while block:
         *texts, rest = (rest + block).split(b"</si>")
         if max(map(len, (*texts, rest))) > LONGEST_TEXT:
@@ -87,18 +91,24 @@ def _has_plain_cells(xml: IO[bytes]) -> bool:
 
     A part that is no sheet counts as plain.
     """
-    is_sheet, is_odd, count, width, height = False, False, 0, 0, 0
+    is_sheet = False
+    is_odd = False
+    cell_count = 0
+    width = height = 0
     while block := xml.read(BLOCK):
         block += b"".join(islice(iter(partial(xml.read, 1), b">"), LONGEST_TAG)) + b">"  # so that no tag is cut
-        columns, rows = (re.findall(part, block) for part in (rb'<c r="([A-Z]{1,3})\d', rb'<c r="[A-Z]{1,3}(\d+)"'))
+        columns = re.findall(rb'<c r="([A-Z]{1,3})\d', block)
+        rows = re.findall(rb'<c r="[A-Z]{1,3}(\d+)"', block)
         width = max([width, *(column_index_from_string(letters.decode()) for letters in set(columns))])
-        height, count = max([height, *map(int, set(rows))]), count + len(rows)
+        height = max([height, *map(int, set(rows))])
+        cell_count += len(rows)
         is_sheet |= b"sheetData" in block
         is_odd |= b't="e"' in block or len(rows) != len(re.findall(rb"[<:]c[\s>/]", block))
-    return not is_sheet or (not is_odd and width * height <= 4 * count)
+    return not is_sheet or (not is_odd and width * height <= 4 * cell_count)
 
 
 def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
+    """Returns the visible worksheets. Each is read when its rows are asked for."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     def as_in_openpyxl(value: Any) -> Any:
@@ -114,38 +124,48 @@ def _by_calamine(stream: IO[bytes]) -> list[Sheet]:
             yield list(map(as_in_openpyxl, row))
 
     stream.seek(0)
-    book, shown = CalamineWorkbook.from_filelike(stream), (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
+    book = CalamineWorkbook.from_filelike(stream)
+    shown = (SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible)
     return [(each.name, rows(each.name)) for each in book.sheets_metadata if (each.typ, each.visible) == shown]
 
 
 def _first_table(sheets: list[Sheet], file: Path, rules: int) -> Cells:
-    for sheet in sheets:
+    """Reads the first sheet that has two columns or more, or else the last sheet."""
+    for number, (title, values) in enumerate(sheets, start=1):
         types: set[type] = set()
-        rows = _rows(sheet[1], file, types)
+        rows = _rows(values, file, types)
         sample = list(islice(rows, SAMPLE_LINES))
         rows_of_text = _count_rows_of_text(sample) if rules > 3 else 0
         sample = sample[rows_of_text:]
-        used = sorted({k for _, row in sample for k, cell in enumerate(row) if cell})
-        if len(used) > 1 or (used and sheet is sheets[-1]):
-            width, left = used[-1] + 1, used[0]
-            padded = ((line, (row + [""] * (width - len(row)))[left:]) for line, row in chain(sample, rows))
-            cells = read_table(padded, file, rules)
-            if rows_of_text:
-                cells.notes.insert(0, f"skipped the text above line {sample[0][0]:,}")
-            cells.decimal = "point" if float in types else None  # or the numbers may be typed as text
-            cells.notes += [f"read the sheet {sheet[0]!r}"] * (len(sheets) > 1)
-            return cells
+        used = {k for _, row in sample for k, cell in enumerate(row) if cell}
+        if not used or (len(used) == 1 and number < len(sheets)):
+            continue
+        margin = min(used)
+        width = max(used) + 1
+        padded = ((line, _padded(row, width)[margin:]) for line, row in chain(sample, rows))
+        cells = read_table(padded, file, rules)
+        cells.decimal = "point" if float in types else None  # or the numbers may be typed as text
+        if rows_of_text:
+            cells.notes.insert(0, f"skipped the text above line {sample[0][0]:,}")
+        if len(sheets) > 1:
+            cells.notes.append(f"read the sheet {title!r}")
+        return cells
     raise UserError(f"{file} is empty. Give a file with one example a row.")
+
+
+def _padded(row: list[str], width: int) -> list[str]:
+    return row + [""] * (width - len(row))
 
 
 def _count_rows_of_text(sample: list[Row]) -> int:
     width = max((len(row) for _, row in sample), default=0)
-    return count_rows_of_text([(line, row + [""] * (width - len(row))) for line, row in sample])
+    return count_rows_of_text([(line, _padded(row, width)) for line, row in sample])
 
 
 def _rows(sheet: Iterable[Sequence[Any]], file: Path, types: set[type]) -> Iterator[Row]:
-    """Adds the types of its values to `types`."""
-    size = width = 0
+    """Yields a sheet's filled rows as text, and adds the types of their values to `types`."""
+    size = 0
+    width = 0
     for number, values in enumerate(islice(sheet, LAST_ROW), start=1):
         row = ["" if value is None else str(value).strip() for value in values]
         while row and not row[-1]:
@@ -153,6 +173,7 @@ def _rows(sheet: Iterable[Sequence[Any]], file: Path, types: set[type]) -> Itera
         types.update(map(type, values))
         width = max(width, len(values))
         if values:
-            check_unpacked_size(size := size + BYTES_A_CELL * width + sum(map(len, row)), file)
+            size += BYTES_A_CELL * width + sum(map(len, row))
+            check_unpacked_size(size, file)
         if row:
             yield number, row
