@@ -38,7 +38,8 @@ template: |
                               An SFO call is one example's gradient, and a pass is one for each example.
     model.l2                  the weight of the parameters' squared norm in the objective
     dataset.path, .test_path, .label, .positive, .task
-                              for dataset=file: CSV, TSV, xlsx, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX
+                              for dataset=file: CSV, TSV, JSON Lines, xlsx, xls, Parquet, ARFF, LIBSVM,
+                              MATLAB, .npz or IDX
     dataset.val_fraction      the share of the training examples that becomes the validation set
     tune.metric               what sweeps tune and rank by, such as val_loss; a logged metric needs tune.mode
     tune.trials, .seeds       in a study: the settings that each method tries, and the seeds that rank its best
