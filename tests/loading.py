@@ -1,4 +1,4 @@
-"""What a dataset holds, if it was read from the table of `saving`."""
+"""Checks what a dataset holds, if it was read from the table of `saving`."""
 
 import numpy as np
 import scipy.sparse

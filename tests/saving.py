@@ -72,7 +72,7 @@ def parquet(file):
 
 
 def workbook(file):
-    """The table is on the second sheet, under a title, and does not start in the corner."""
+    """Writes an xlsx file whose table is on the second sheet, under a title, and not in the corner."""
     import openpyxl
 
     book = openpyxl.Workbook()
@@ -109,7 +109,7 @@ def packed(form):
 
 
 def save(file, form):
-    """A form is text, bytes, or a function that writes the file."""
+    """Saves a form, which is text, bytes, or a function that writes the file."""
     if callable(form):
         form(file)
     else:

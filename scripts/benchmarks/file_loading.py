@@ -1,4 +1,4 @@
-"""Time and memory of loading files, and of LIBSVM beside scikit-learn's reader. Each load has a process of its own."""
+"""Measures the time and memory of loading files, each in its own process, and LIBSVM beside scikit-learn's reader."""
 
 import multiprocessing
 import resource
@@ -20,7 +20,7 @@ from sdlbfgs.training.config.composing import CONFIG_DIR
 PER_ROW = 20
 
 
-def write(file: Path, count: int) -> None:
+def write_libsvm(file: Path, count: int) -> None:
     rng = np.random.default_rng(0)
     columns = rng.integers(1, 5000, (1000, PER_ROW)).cumsum(axis=1)
     rows = [" ".join(f"{index}:{rng.random():.4f}" for index in row) for row in columns]
@@ -29,7 +29,7 @@ def write(file: Path, count: int) -> None:
 
 
 def write_table(file: Path, count: int) -> None:
-    """Eight numbers, a date, a word and a label."""
+    """Writes a table of eight numbers, a date, a word and a label, in the format that the file's name gives."""
     rng = np.random.default_rng(0)
     columns = {f"x{k}": rng.normal(size=count).round(4) for k in range(8)}
     columns["day"] = (np.datetime64("2030-01-01") + rng.integers(0, 999, count)).astype(str)
@@ -38,7 +38,8 @@ def write_table(file: Path, count: int) -> None:
     if file.suffix == ".parquet":
         pyarrow.parquet.write_table(pyarrow.table(columns), file)
     elif file.suffix == ".xlsx":
-        sheet = (book := openpyxl.Workbook(write_only=True)).create_sheet()
+        book = openpyxl.Workbook(write_only=True)
+        sheet = book.create_sheet()
         for row in (list(columns), *rows):
             sheet.append(row)
         book.save(file)
@@ -54,11 +55,12 @@ def in_own_process(file: Path, ours: bool = True) -> tuple[float, float]:
 
 
 def measure(file: Path, ours: bool) -> tuple[float, float]:
-    """Seconds, and the bytes by which the peak memory rose. Ours includes the split into training and test rows."""
+    """Returns a load's seconds, and the bytes by which the peak memory rose. Ours includes the split."""
     keys = yaml.safe_load((CONFIG_DIR / "dataset" / "file.yaml").read_text())
     del keys["defaults"], keys["suggested"]
     load = checked("dataset", keys | {"path": file})
-    before, began = psutil.Process().memory_info().rss, time.process_time()
+    before = psutil.Process().memory_info().rss
+    began = time.process_time()
     if ours:
         load(seed=0, dtype=np.dtype(np.float32))
     else:
@@ -71,7 +73,8 @@ def table() -> None:
     print("| Rows | Reader | Seconds | Peak memory / CSR matrix |\n| --- | --- | --- | --- |")
     with tempfile.TemporaryDirectory() as folder:
         for count in (100_000, 1_000_000):
-            write(file := Path(folder) / "rows.svm", count)
+            file = Path(folder) / "rows.svm"
+            write_libsvm(file, count)
             for name in ("ours", "scikit-learn"):
                 seconds, memory = in_own_process(file, name == "ours")
                 print(
@@ -81,7 +84,9 @@ def table() -> None:
         for suffix in ("csv", "arff", "parquet", "xlsx"):
             costs = []
             for count in (30_000, 300_000):
-                write_table(file := Path(folder) / f"table.{suffix}", count)
+                file = Path(folder) / f"table.{suffix}"
+                write_table(file, count)
                 costs.append(in_own_process(file))
-            (seconds, memory), growth = costs[1], np.divide(costs[1], costs[0])
+            seconds, memory = costs[1]
+            growth = np.divide(costs[1], costs[0])
             print(f"| {suffix} | {seconds:.1f} | {memory / 1e6:.0f} | {growth[0]:.1f} | {growth[1]:.1f} |", flush=True)

@@ -15,11 +15,14 @@ def test_sparse_rows_act_as_their_dense_copy(density, rows, seed):
     matrix = scipy.sparse.random(20, 7, density, "csr", random_state=seed)
     examples = ResidentExamples(Examples(matrix, np.arange(20)), torch.float64, torch.device("cpu"))
     for indices in (torch.tensor(rows), slice(rows[0], 20)):
-        (inputs, targets), dense = examples.take(indices), torch.tensor(matrix.toarray())[indices]
-        weights, slopes = torch.arange(21.0).double().view(7, 3), torch.arange(len(dense)).double()
+        inputs, targets = examples.take(indices)
+        dense = torch.tensor(matrix.toarray())[indices]
+        weights = torch.arange(21.0).double().view(7, 3)
+        slopes = torch.arange(len(dense)).double()
         torch.testing.assert_close(inputs @ weights, dense @ weights)
         torch.testing.assert_close(inputs @ weights[0, :1].repeat(7).add(1), dense.sum(dim=1))
-        inputs.add_weighted_rows(slopes, total := torch.ones(7).double())
+        total = torch.ones(7).double()
+        inputs.add_weighted_rows(slopes, total)
         torch.testing.assert_close(total, 1 + slopes @ dense)
         assert targets.tolist() == torch.arange(20)[indices].tolist()
 
@@ -39,6 +42,7 @@ def test_the_generator_is_the_papers():
     assert 0.49 < rows[rows != 0].mean() < 0.51
     assert 140 < (rows != 0).sum(axis=0).min() <= (rows != 0).sum(axis=0).max() < 260
     assert 0.2 < dataset.train.targets.mean() < 0.8
-    assert 0 <= dataset.start(500).min() < 0.1 and 4.9 < dataset.start(500).max() <= 5
+    assert 0 <= dataset.start(500).min() < 0.1
+    assert 4.9 < dataset.start(500).max() <= 5
     assert (dataset.stream(0).features != dataset.stream(1).features).nnz
     assert not (dataset.stream(1).features != dataset.stream(1).features).nnz

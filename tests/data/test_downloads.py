@@ -37,7 +37,8 @@ def test_rcv1_is_downloaded_once_and_labelled_by_its_class_sizes(serve, tmp_path
     newswire.load_rcv1(tmp_path / "cache", url)
     (tmp_path / "served.mat").unlink()
     dataset = newswire.load_rcv1(tmp_path / "cache", url)
-    assert (dataset.size, len(dataset.test.targets)) == (5776, 3849)
+    assert dataset.size == 5776
+    assert len(dataset.test.targets) == 3849
     assert np.array_equal(dataset.train.targets, np.isin(dataset.train.features.indices, [1, 4]))
 
 

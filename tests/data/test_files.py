@@ -32,8 +32,10 @@ def test_the_label_column_by_name_or_number(load, label):
 def test_the_split_is_stratified_and_seeded():
     labels = np.repeat([0, 1, 2], [50, 10, 1])
     train, test = split_rows(labels, 0.2, 0)
-    assert np.bincount(labels[test]).tolist() == [10, 2] and sorted([*train, *test]) == list(range(61))
-    assert test.tolist() == split_rows(labels, 0.2, 0)[1].tolist() != split_rows(labels, 0.2, 1)[1].tolist()
+    assert np.bincount(labels[test]).tolist() == [10, 2]
+    assert sorted([*train, *test]) == list(range(61))
+    assert test.tolist() == split_rows(labels, 0.2, 0)[1].tolist()
+    assert test.tolist() != split_rows(labels, 0.2, 1)[1].tolist()
 
 
 def test_it_says_what_it_read(load):
@@ -46,7 +48,8 @@ def test_text_columns_and_missing_cells(load):
     dataset = load("id,size,colour,y\n" + "".join(rows), standardize=False)
     size = np.where(np.arange(60) == 3, X[np.setdiff1d(TRAIN, 3), 0].mean(), X[:, 0])
     assert_holds(dataset, np.column_stack([size, np.arange(60) % 2, 1 - np.arange(60) % 2]))
-    assert all(note in dataset.description for note in ("left out column 1", "one-hot text in column 3", "1 missing"))
+    for note in ("left out column 1", "one-hot text in column 3", "1 missing"):
+        assert note in dataset.description
 
 
 @pytest.mark.parametrize("test", [X[:, :2], np.column_stack([X, X])], ids=["narrower", "wider"])
@@ -137,7 +140,8 @@ def cut_short(form):
 def test_a_bad_file_is_named_with_its_fault(load, tmp_path, form, keys, message):
     with pytest.raises(UserError, match=message) as error:
         load(form, **keys)
-    assert str(tmp_path) in str(error.value) and "\n" not in str(error.value)
+    assert str(tmp_path) in str(error.value)
+    assert "\n" not in str(error.value)
 
 
 def test_an_archive_that_unpacks_without_end_is_refused(load, monkeypatch):

@@ -122,7 +122,8 @@ def test_more_header_rows_are_skipped(load, second):
 )
 def test_a_first_example_is_never_taken_for_a_header(load, first, count):
     dataset = load(f"v,a,y\n{first}\n" + "often,never,yes\nnever,often,no\n" * 30)
-    assert dataset.size + dataset.test.size == count and dataset.classes == ["no", "yes"]
+    assert dataset.size + dataset.test.size == count
+    assert dataset.classes == ["no", "yes"]
 
 
 @pytest.mark.parametrize("sep", ["\t", ","])
@@ -153,7 +154,8 @@ def test_a_files_own_test_set_is_found_by_its_names(load, names):
     arrays = dict(zip(names.split(), (X[:35], Y[:35], X[35:], Y[35:]), strict=True), extra=np.ones(3))
     dataset = load(lambda file: npz(file, **arrays), standardize=False)
     np.testing.assert_array_equal(dataset.test.features, X[35:])
-    assert dataset.size == 35 and "left out the variables extra" in dataset.description
+    assert dataset.size == 35
+    assert "left out the variables extra" in dataset.description
 
 
 def test_a_stored_run_keeps_the_rules_that_it_began_with(tmp_path):
@@ -190,7 +192,8 @@ def test_both_readers_of_workbooks_give_the_same_cells(tmp_path, monkeypatch, la
     if last == 7:
         monkeypatch.delattr(openpyxl, "load_workbook")
     found = workbook.read_workbook(file, rules=3)
-    assert (found.text.tolist(), found.lines.tolist()) == (expected.text.tolist(), expected.lines.tolist())
+    assert found.text.tolist() == expected.text.tolist()
+    assert found.lines.tolist() == expected.lines.tolist()
 
 
 @pytest.mark.parametrize(

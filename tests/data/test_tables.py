@@ -102,7 +102,8 @@ def test_times_of_day_do_not_make_a_table_libsvm(load):
 def test_a_stray_byte_does_not_change_the_encoding(load):
     text = table(labels=["no", "sí"], header=("a", "b@", "c", "d", "y")).encode().replace(b"@", b"\xb5")
     dataset = load(text)
-    assert dataset.classes == ["no", "sí"] and dataset.preprocessing.columns.names[1] == "bµ"
+    assert dataset.classes == ["no", "sí"]
+    assert dataset.preprocessing.columns.names[1] == "bµ"
 
 
 @pytest.mark.parametrize(
@@ -146,7 +147,8 @@ def test_a_test_file_may_spell_labels_otherwise_and_have_new_values(load):
 )
 def test_rows_without_a_label_are_dropped(load, labels, rows, classes):
     dataset = load(with_column(X[:, 1], labels=np.resize(labels, 60)))
-    assert dataset.classes == classes and f" {rows} rows" in dataset.description
+    assert dataset.classes == classes
+    assert f" {rows} rows" in dataset.description
     assert ("dropped 20 rows" in dataset.description) == (rows == 40)
 
 
@@ -185,7 +187,8 @@ def test_badly_scaled_sparse_columns_are_scaled_and_stay_sparse(load, size):
     dataset = load(libsvm(x=np.column_stack([full, rare])))
     typical = np.sqrt(np.mean(rare[TRAIN][rare[TRAIN] != 0] ** 2))
     assert_holds(dataset, np.column_stack([standardized(full), rare / typical]))
-    assert scipy.sparse.issparse(dataset.train.features) and "scaled the columns" in dataset.description
+    assert scipy.sparse.issparse(dataset.train.features)
+    assert "scaled the columns" in dataset.description
 
 
 @pytest.mark.parametrize(
@@ -207,7 +210,8 @@ def test_parquet_has_types_gaps_and_the_index_of_pandas(load):
     columns = {"day": DAYS, "x": [None, *X[1:, 0]], "y": Y == 1, "__index_level_0__": ROWS * 3}
     metadata = {"pandas": '{"index_columns": ["__index_level_0__"]}'}
     dataset = load(lambda file: pq.write_table(pa.table(columns, metadata=metadata), file))
-    assert dataset.classes == ["False", "True"] and "1 missing" in dataset.description
+    assert dataset.classes == ["False", "True"]
+    assert "1 missing" in dataset.description
     np.testing.assert_allclose(dataset.train.features[:, 0], standardized(ROWS % 25)[TRAIN], atol=1e-9)
 
 

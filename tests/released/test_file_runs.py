@@ -32,7 +32,8 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_a_stored_run_keeps_its_reading(name, tmp_path):
     expected = json.loads((STORED / "expected.json").read_text())[name]
-    folder, file = RunFolder(shutil.copytree(STORED / name, tmp_path / name)), save(tmp_path / "data", FILES[name])
+    folder = RunFolder(shutil.copytree(STORED / name, tmp_path / name))
+    file = save(tmp_path / "data", FILES[name])
     assert sdlbfgs.load_predictor(folder.path)(file) == expected["labels"]
     for passes in (9, 12):  # the second time, from a checkpoint of today's format
         assert train_command(f"resume={name} dataset.path=data budget.passes={passes}", tmp_path).returncode == 0

@@ -1,1 +1,1 @@
-"""Datasets, their readers and their batches."""
+"""The datasets, the readers of their files, and their batches."""

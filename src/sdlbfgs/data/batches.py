@@ -1,4 +1,4 @@
-"""Examples kept as tensors on the training device, from which batches are sliced."""
+"""Keeps examples as tensors on the training device, and slices batches from them."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -38,18 +38,25 @@ class SparseRows:
             terms = matrix.index_select(0, self.columns) * self.values[:, None]
             product = terms.new_zeros(len(self.offsets) - 1, matrix.shape[1]).index_add(0, self.rows, terms)
         else:  # a detached matrix spares embedding_bag the work that only its backward pass needs
-            bags = self.columns, matrix.detach(), self.offsets
-            product = embedding_bag(*bags, mode="sum", per_sample_weights=self.values, include_last_offset=True)
+            product = embedding_bag(
+                self.columns,
+                matrix.detach(),
+                self.offsets,
+                mode="sum",
+                per_sample_weights=self.values,
+                include_last_offset=True,
+            )
         return product.view(-1, *weights.shape[1:])
 
     def add_weighted_rows(self, weights: Tensor, out: Tensor) -> None:
-        """out += rows' weights, for a vector or a matrix of weights."""
+        """Adds the transpose of these rows times `weights` to `out`. The weights are a vector or a matrix."""
         if weights.dim() == 1:
             out.index_add_(0, self.columns, weights.index_select(0, self.rows).mul_(self.values))
         else:
             out.addmm_(self.to_torch().t(), weights)
 
     def to_torch(self) -> Tensor:
+        """Returns the rows as one of torch's own sparse tensors."""
         positions = torch.stack((self.rows, self.columns)).long()
         return torch.sparse_coo_tensor(
             positions, self.values, (len(self.offsets) - 1, self.width), check_invariants=False
@@ -75,7 +82,8 @@ class ResidentExamples:
     """Holds arrays of examples on the device, and slices batches from them."""
 
     def __init__(self, examples: Examples, dtype: torch.dtype, device: torch.device) -> None:
-        self._dtype, self._device = dtype, device
+        self._dtype = dtype
+        self._device = device
         self._targets = self._tensor(examples.targets)
         self._sparse = examples.features if scipy.sparse.issparse(examples.features) else None
         self._values = self._tensor(examples.features if self._sparse is None else self._sparse.data)
@@ -130,14 +138,14 @@ class ResidentExamples:
 
 
 class StreamedExamples(ResidentExamples):
-    """Each draw but the fixed one has new examples."""
+    """Holds examples that are replaced by new ones in each draw but the fixed one."""
 
     def __init__(
         self, examples: Examples, stream: Callable[[int], Examples], dtype: torch.dtype, device: torch.device
     ) -> None:
         super().__init__(examples, dtype, device)
         self._stream = stream
-        self._latest: tuple[int, ResidentExamples] | None = None
+        self._latest: tuple[int, ResidentExamples] | None = None  # a draw, and its examples
 
     def _of_draw(self, draw: int) -> ResidentExamples:
         if draw == FIXED_DRAW:

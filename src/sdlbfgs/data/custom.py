@@ -1,4 +1,4 @@
-"""The user's own dataset: what its `_target_` returns, as examples."""
+"""Turns what the `_target_` of the user's own dataset returns into examples."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,18 +26,19 @@ def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype, stored: dict[
 
     `stored` describes the data of a run that now goes on. If an earlier release began it, it is read as it was then.
     """
-    several = loaders_of(value) if is_data_module(value) else {name: [part] for name, part in _parts(value).items()}
-    parts = {name: loaders[0] for name, loaders in several.items()}
+    all_loaders = _all_loaders(value)
+    parts = {name: loaders[0] for name, loaders in all_loaders.items()}
     is_lazy = not stored or stored.get("lazy", False)
     if is_lazy and not all(map(_is_pair, parts.values())):
         keeps_samplers = not stored or stored.get("first_format", 3) >= 4
         dataset = lazy_dataset({name: _as_torch(part) for name, part in parts.items()}, title, seed, keeps_samplers)
         dataset.data_module = value if is_data_module(value) and not isinstance(value, torch.nn.Module) else None
-        dataset.own_loaders = {name: each for name, each in several.items() if isinstance(each[0], DataLoader)}
+        dataset.own_loaders = {name: each for name, each in all_loaders.items() if isinstance(each[0], DataLoader)}
     else:
         dataset = _in_memory({name: _examples(part, title, dtype) for name, part in parts.items()}, title)
-    for name in (name for name, loaders in several.items() if len(loaders) > 1):
-        dataset.add_note(f"{title} has several {name} loaders. The column {name}_loss is of the first.")
+    for name, loaders in all_loaders.items():
+        if len(loaders) > 1:
+            dataset.add_note(f"{title} has several {name} loaders. The column {name}_loss is of the first.")
     if "test" not in parts and dataset.val:
         dataset.test = dataset.val
         dataset.add_note(f"{title} has no test set, so the test columns repeat the validation set's.")
@@ -46,9 +47,17 @@ def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype, stored: dict[
     return dataset
 
 
+def _all_loaders(value: Any) -> dict[str, list[Any]]:
+    """Returns a list for each part, since a data module may have several loaders for one."""
+    if is_data_module(value):
+        return loaders_of(value)
+    return {name: [part] for name, part in _parts(value).items()}
+
+
 def _parts(value: Any) -> dict[str, Any]:
+    """Returns the user's value as the part "train", and perhaps "val" and "test"."""
     if isinstance(value, Mapping) and "train" in value and value.keys() <= {"train", "val", "validation", "test"}:
-        parts = {name.removesuffix("idation"): part for name, part in value.items()}
+        parts = {"val" if name == "validation" else name: part for name, part in value.items()}
     elif isinstance(value, tuple | list) and len(value) in (2, 3) and all(map(_is_part, value)):
         parts = dict(zip(("train", "test") if len(value) == 2 else ("train", "val", "test"), value, strict=True))
     else:
@@ -64,7 +73,7 @@ def _is_pair(value: Any) -> bool:
 
 
 def _is_part(value: Any) -> bool:
-    """A DataLoader takes any class with items, so that counts as a Dataset too."""
+    """Tells whether a value can be a part. A DataLoader takes any class with items, so that counts too."""
     is_container = isinstance(value, tuple | list | str | Mapping | np.ndarray | torch.Tensor | torch.nn.Module)
     has_items = hasattr(value, "__getitem__") and not is_container and not hasattr(value, "ndim")
     return _is_pair(value) or isinstance(value, torch.utils.data.Dataset | DataLoader) or has_items
@@ -80,7 +89,8 @@ def _as_torch(part: Any) -> Any:
 
 
 def _in_memory(parts: dict[str, Examples], title: str) -> Dataset:
-    train, classes = parts["train"], None
+    train = parts["train"]
+    classes = None
     if any(part.features.shape[1:] != train.features.shape[1:] for part in parts.values()):
         raise UserError(f"The training and test features of {title} differ in shape. Make them alike.")
     if not all(part.size for part in parts.values()):
@@ -118,6 +128,7 @@ def _examples(part: Any, title: str, dtype: np.dtype) -> Examples:
 
 
 def as_array(value: Any) -> Any:
+    """Returns a tensor or a sequence as a NumPy array. A sparse matrix stays as it is."""
     if isinstance(value, torch.Tensor):
         return value.numpy(force=True)
     return value if scipy.sparse.issparse(value) else np.asarray(value)

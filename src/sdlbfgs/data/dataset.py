@@ -1,4 +1,4 @@
-"""What every dataset gives to training."""
+"""Defines what every dataset gives to training."""
 
 import zlib
 from collections.abc import Callable
@@ -15,6 +15,8 @@ from sdlbfgs.errors import UserError
 
 
 class Examples(NamedTuple):
+    """Features and targets that are held in memory."""
+
     features: Any  # a NumPy array or a SciPy CSR matrix, one example a row
     targets: np.ndarray  # positions in `Dataset.classes`, or the numbers to fit
 
@@ -23,11 +25,14 @@ class Examples(NamedTuple):
         return len(self.targets)
 
     def at(self, rows: np.ndarray) -> "Examples":
+        """Returns the examples in these rows."""
         return Examples(self.features[rows], self.targets[rows])
 
     def checksum(self, start: int) -> int:
-        rows = self.features
-        for array in (*((rows.data, rows.indices, rows.indptr) if scipy.sparse.issparse(rows) else (rows,)), self[1]):
+        """Returns the CRC-32 of the examples, continued from `start`."""
+        features = self.features
+        arrays = (features.data, features.indices, features.indptr) if scipy.sparse.issparse(features) else (features,)
+        for array in (*arrays, self.targets):
             start = zlib.crc32(np.ascontiguousarray(array).data, start)
         return start
 
@@ -54,7 +59,7 @@ class Dataset:
 
     @property
     def size(self) -> int:
-        """T, the number of training examples."""
+        """The number of training examples, which the paper calls T."""
         return self.train.size
 
     @property
@@ -73,14 +78,15 @@ class Dataset:
                 part.source.close()
 
     def with_validation(self, fraction: float, seed: int) -> "Dataset":
+        """Sets this share of the training examples aside to validate, unless there is a validation set."""
         if fraction and self.val:
             self.unused.append("dataset.val_fraction (there is a validation set)")
         elif fraction:
-            self.train, self.val = self.split_train(fraction, seed + 1)  # not the test split's order
+            self.train, self.val = self.split_train(fraction, seed + 1)  # seeded apart from the test split
         return self
 
     def split_train(self, fraction: float, seed: int) -> tuple[Any, Any]:
-        """The training examples that stay, and those set aside. Where there are classes, it is a share of each."""
+        """Returns the training examples that stay, and those set aside, which are a share of each class."""
         labels = self.train.targets if self.classes else None
         strata = labels if labels is not None and labels.ndim == 1 else np.zeros(self.size, dtype=np.int64)
         kept, aside = split_rows(strata, fraction, seed)

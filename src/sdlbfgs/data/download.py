@@ -15,11 +15,15 @@ TIMEOUT_SECONDS = 30
 
 
 def data_path(data_dir: str | None) -> Path:
+    """Returns the folder for data: `data_dir`, or else `SDLBFGS_DATA`, or else the user's cache."""
     return Path(data_dir or os.environ.get("SDLBFGS_DATA") or user_cache_path("sdlbfgs")).expanduser()
 
 
 def fetch(file: Path, url: str, read: Callable[[Path], Contents]) -> Contents:
-    """`read` checks the file as it reads it, and a download is kept only if it passes."""
+    """Returns what `read` makes of a file, which is downloaded if it is missing.
+
+    `read` must check the file too, since a download is kept only if it passes.
+    """
     if file.exists():
         try:
             return read(file)
@@ -47,4 +51,6 @@ def fetch(file: Path, url: str, read: Callable[[Path], Contents]) -> Contents:
 
 def _cause(error: OSError) -> str:
     response = getattr(error, "response", None)
-    return f"HTTP {response.status_code}" if response is not None else error.strerror or "no connection"
+    if response is not None:
+        return f"HTTP {response.status_code}"
+    return error.strerror or "no connection"

@@ -1,4 +1,4 @@
-"""The examples of a torch `Dataset`, read when they are needed."""
+"""Reads the examples of a torch `Dataset` when they are needed."""
 
 import zlib
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,7 @@ from sdlbfgs.data.split import sample_rows
 from sdlbfgs.data.workers import Order, Source
 from sdlbfgs.errors import UserError
 
-CHECKSUM_OF = 16  # examples
+CHECKED_EXAMPLES = 16  # that a checksum covers
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +36,7 @@ class LazyExamples:
 
     @property
     def is_tensors(self) -> bool:
+        """Whether the source is a plain `TensorDataset`, which can be sliced without a loader."""
         collator = self.source.collator
         return type(collator.dataset) is TensorDataset and collator.collate is default_collate
 
@@ -59,11 +60,12 @@ class LazyExamples:
 
     def is_repeatable(self) -> bool:
         """Tells whether two reads agree. They do not if the dataset draws from a generator of its own."""
-        return self._contents(0) == self._contents(0)
+        return self._checksum_of_sample(0) == self._checksum_of_sample(0)
 
     def checksum(self, start: int) -> int:
+        """Returns a CRC-32 of the rows' places and, if reading is repeatable, of a sample of the examples."""
         start = zlib.crc32(self.rows.data, start)
-        return self._contents(start) if self.is_repeatable() else start
+        return self._checksum_of_sample(start) if self.is_repeatable() else start
 
     def _rows_of(self, request: Request) -> np.ndarray:
         return self.rows[request.indices if isinstance(request.indices, slice) else request.indices.numpy()]
@@ -71,9 +73,10 @@ class LazyExamples:
     def _order(self, request: Request) -> Order:
         return self._rows_of(request).tolist(), request.draw
 
-    def _contents(self, start: int) -> int:
+    def _checksum_of_sample(self, start: int) -> int:
         tensors: list[Tensor] = []
-        apply_to_collection(self.at(sample_rows(self.size, CHECKSUM_OF)).first(CHECKSUM_OF), Tensor, tensors.append)
+        sample = self.at(sample_rows(self.size, CHECKED_EXAMPLES))
+        apply_to_collection(sample.first(CHECKED_EXAMPLES), Tensor, tensors.append)
         for tensor in tensors:
             as_bytes = tensor.to_dense().reshape(-1).contiguous().view(torch.uint8)
             start = zlib.crc32(as_bytes.numpy(force=True).data, start)
@@ -85,7 +88,9 @@ def inputs_and_targets(collated: Any) -> tuple[Any, Any]:
     if not isinstance(collated, tuple | list):
         return collated, None
     *inputs, last = collated
-    return (last, None) if not inputs else (inputs[0] if len(inputs) == 1 else tuple(inputs), last)
+    if not inputs:
+        return last, None
+    return (inputs[0] if len(inputs) == 1 else tuple(inputs)), last
 
 
 def as_labels(targets: Any, count: int) -> np.ndarray | None:
@@ -131,10 +136,14 @@ class LazyReader:
         return inputs.reshape(len(inputs), -1) if flat or inputs.dim() == 1 else inputs
 
     def _targets(self, targets: Any, size: int) -> Any:
-        if (given := as_labels(targets, size)) is None:
+        """Returns labels as the numbers of their classes, and any other targets as they are."""
+        given = as_labels(targets, size)
+        if given is None:
             return targets
-        if (known := self._examples.labels) is not None:
-            if not (is_known := np.isin(given, known)).all():
+        known = self._examples.labels
+        if known is not None:
+            is_known = np.isin(given, known)
+            if not is_known.all():
                 raise UserError(
                     f"The label {given[~is_known][0]} is not among those of the examples that were read at the start. "
                     "Number the classes from 0."

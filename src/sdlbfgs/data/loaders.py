@@ -1,4 +1,4 @@
-"""The user's `Dataset`, `DataLoader` or `LightningDataModule`, as examples that are read when they are needed."""
+"""Turns the user's `Dataset`, `DataLoader` or `LightningDataModule` into examples that are read when needed."""
 
 import getpass
 import tempfile
@@ -23,8 +23,11 @@ from sdlbfgs.data.workers import Collator, Source, underlying
 from sdlbfgs.errors import UserError
 
 EVALUATION_SIZE = 5000
-MOST_SCANNED, MOST_SCANNED_BYTES = 200_000, 2**30  # past either, the classes are learnt from a sample
-CHUNK_BYTES, LEAST_CHUNK = 2**25, 32
+# Past either of these, the classes are learnt from a sample.
+MOST_SCANNED = 200_000
+MOST_SCANNED_BYTES = 2**30
+CHUNK_BYTES = 2**25  # of the inputs of one forward pass
+LEAST_CHUNK = 32  # examples
 _SCAN_BATCH = 256
 _LIBRARIES = ("torch.", "sdlbfgs.")
 _LOADERS = ("train_dataloader", "val_dataloader", "test_dataloader")
@@ -39,29 +42,36 @@ def own_methods(value: Any) -> list[str]:
 
 
 def is_data_module(value: Any) -> bool:
+    """Tells whether a value gives loaders as a `LightningDataModule` does."""
     return hasattr(value, "train_dataloader")
 
 
 def loaders_of(module: Any) -> dict[str, list[DataLoader]]:
     """Sets up a `LightningDataModule`, and returns the loaders of each part that it has."""
     methods = [*own_methods(module), *vars(module)]
-    if _LOADERS[0] not in methods:
+    if "train_dataloader" not in methods:
         raise UserError(f"{type(module).__name__} has no train_dataloader. Give it one.")
     with FileLock(Path(tempfile.gettempdir()) / f"sdlbfgs-{getpass.getuser()}.lock"):  # ranks download in turn
         module.prepare_data()
     module.setup("fit")
     parts = {}
-    for name in (name for name in _LOADERS if name in methods):
+    for name in _LOADERS:
+        if name not in methods:
+            continue
         if name == "test_dataloader":
             module.setup("test")
-        if loaders := _checked_loaders(name, getattr(module, name)()):
-            parts[name.partition("_")[0]] = loaders
+        loaders = _checked_loaders(name, getattr(module, name)())
+        if loaders:
+            parts[name.removesuffix("_dataloader")] = loaders
     return parts
 
 
 def _checked_loaders(method: str, given: Any) -> list[DataLoader]:
-    loaders = list(given.values() if isinstance(given, Mapping) else given) if _is_several(given) else [given]
-    if method == _LOADERS[0] and (len(loaders) != 1 or not isinstance(loaders[0], DataLoader)):
+    if isinstance(given, Mapping):
+        loaders = list(given.values())
+    else:
+        loaders = list(given) if isinstance(given, list | tuple) else [given]
+    if method == "train_dataloader" and (len(loaders) != 1 or not isinstance(loaders[0], DataLoader)):
         raise UserError(f"{method} gave a {type(given).__name__}. It must give one DataLoader.")
     if given is None:
         return []
@@ -70,14 +80,11 @@ def _checked_loaders(method: str, given: Any) -> list[DataLoader]:
     return loaders
 
 
-def _is_several(given: Any) -> bool:
-    return isinstance(given, list | tuple | Mapping)
-
-
 def lazy_dataset(given: dict[str, Any], title: str, seed: int, keeps_samplers: bool = True) -> Dataset:
     """Makes a dataset of the part "train", and perhaps "val" and "test". Without the last, `test` is `train`."""
     streams = {"train": 0, "val": 1, "test": 2}
-    parts, selections = {}, {}
+    parts = {}
+    selections = {}
     for name, part in given.items():
         _check_readable(part, title)
         source = _source(part, given["train"], hash((seed, streams[name])), in_bulk=keeps_samplers)
@@ -104,7 +111,8 @@ def _described(parts: dict[str, LazyExamples], train: Any, title: str) -> Datase
     """Reads a few examples, to learn their shape, their classes and how many fit into one forward pass."""
     count = min(2, parts["train"].size)
     inputs, targets = inputs_and_targets(parts["train"].first(count))
-    preprocessing, classes = Preprocessing([]), None
+    preprocessing = Preprocessing([])
+    classes = None
     if isinstance(inputs, Tensor):
         preprocessing.shape = list(inputs.shape[1:]) or [1]
         preprocessing.integers = inputs.dtype.is_signed and not (inputs.is_floating_point() or inputs.is_complex())
@@ -159,6 +167,7 @@ def _source(part: Any, train: Any, seed: int, in_bulk: bool) -> Source:
 
 
 def _with_classes(parts: dict[str, LazyExamples], bytes_each: int) -> tuple[dict[str, LazyExamples], list[str]]:
+    """Reads the labels, or a sample of them. Returns the parts with their targets, and the classes' names."""
     size = sum(part.size for part in parts.values() if not part.is_tensors)
     is_whole = size <= MOST_SCANNED and size * bytes_each <= MOST_SCANNED_BYTES
     found = {
@@ -167,8 +176,10 @@ def _with_classes(parts: dict[str, LazyExamples], bytes_each: int) -> tuple[dict
     }
     names = np.unique(np.concatenate(list(found.values())))
     labels: np.ndarray | None = names
+    # Labels that count from 0 are their own positions. A sample may have missed some of them.
     if names.dtype.kind in "iu" and names[0] >= 0 and (not is_whole or names[-1] == len(names) - 1):
-        names, labels = np.arange(int(names[-1]) + 1), None
+        names = np.arange(int(names[-1]) + 1)
+        labels = None
     targets = {name: names.searchsorted(each) if is_whole else None for name, each in found.items()}
     parts = {name: replace(part, labels=labels, targets=targets[name]) for name, part in parts.items()}
     return parts, [str(name) for name in names]
@@ -179,7 +190,9 @@ def _labels(part: LazyExamples) -> np.ndarray:
     requests = [Request(slice(start, min(start + _SCAN_BATCH, part.size)), FIXED_DRAW) for start in starts]
     found = []
     for request, batch in zip(requests, part.collated(requests), strict=True):
-        if (labels := as_labels(inputs_and_targets(batch)[1], request.size)) is None:
+        _, targets = inputs_and_targets(batch)
+        labels = as_labels(targets, request.size)
+        if labels is None:
             raise UserError("Some examples have one class as their target, and others do not. Make them alike.")
         found.append(labels.copy())  # a view would keep a worker's shared memory open
     return np.concatenate(found)

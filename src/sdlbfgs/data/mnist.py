@@ -1,4 +1,4 @@
-"""MNIST (LeCun, Cortes and Burges): pixels / 255, one image a row."""
+"""Loads MNIST (LeCun, Cortes and Burges), with one image a row and the pixels divided by 255."""
 
 import gzip
 import hashlib
@@ -14,7 +14,7 @@ from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.readers.idx import parse_idx
 from sdlbfgs.errors import UserError
 
-# Of the unpacked bytes, so that any packing of the official files passes.
+# The checksums are of the unpacked bytes, so that any packing of the official files passes.
 MD5 = {
     "train-images-idx3-ubyte": "6bbc9ace898e44ae57da46a324031adb",
     "train-labels-idx1-ubyte": "a25bea736e30d166cdddb491f175f624",
@@ -25,13 +25,16 @@ LARGEST_FILE = 47_040_016
 
 
 def load(data_dir: Path, dtype: np.dtype, url: str) -> Dataset:
+    """Returns MNIST with its own split. Files that are missing are downloaded from below `url`."""
+
     def array(name: str) -> np.ndarray:
         unpacked = data_dir / "mnist" / name
         file = unpacked if unpacked.exists() else unpacked.with_suffix(".gz")
         return fetch(file, f"{url.rstrip('/')}/{name}.gz", partial(_read, md5=MD5[name]))
 
     def examples(part: str) -> Examples:
-        images, labels = array(f"{part}-images-idx3-ubyte"), array(f"{part}-labels-idx1-ubyte")
+        images = array(f"{part}-images-idx3-ubyte")
+        labels = array(f"{part}-labels-idx1-ubyte")
         return Examples(np.divide(images.reshape(len(images), -1), 255, dtype=dtype), labels.astype(np.int64))
 
     preprocessing = Preprocessing([784], scale=np.array(255.0))

@@ -1,4 +1,4 @@
-"""Reuters-21578 and the paper's subset of RCV1, from Deng Cai's matrices of word counts.
+"""Loads Reuters-21578 and the paper's subset of RCV1, from Deng Cai's matrices of word counts.
 
 The author's files have no published checksum and copies differ in their packing, so their contents are checked.
 """
@@ -22,14 +22,14 @@ RCV1_TRAIN_SIZE = 5776
 
 
 def load_reuters(data_dir: Path, url: str) -> Dataset:
-    """Topic 1 against the rest, on the file's own split."""
+    """Returns Reuters-21578 as topic 1 against the rest, on the file's own split."""
     variables = fetch(data_dir / REUTERS_FILE, url, _read_reuters)
     train, test = (variables[name].ravel().astype(np.int64) - 1 for name in ("trainIdx", "testIdx"))
     return _weighted("Reuters-21578", variables, [1], train, test)
 
 
 def load_rcv1(data_dir: Path, url: str) -> Dataset:
-    """ECAT and MCAT against C15 and GCAT. The paper gives the sizes of its split, and we fix the rows."""
+    """Returns RCV1 as ECAT and MCAT against C15 and GCAT. The paper gives the split's sizes, and we fix its rows."""
     variables = fetch(data_dir / RCV1_FILE, url, _read_rcv1)
     classes, sizes = np.unique(variables["gnd"], return_counts=True)
     positive = classes[np.isin(sizes, [RCV1_CLASS_SIZES["ECAT"], RCV1_CLASS_SIZES["MCAT"]])].tolist()
@@ -39,7 +39,8 @@ def load_rcv1(data_dir: Path, url: str) -> Dataset:
 
 def _read_reuters(file: Path) -> dict[str, Any]:
     variables = _read(file, {"fea": (8293, 18933), "gnd": (8293, 1), "trainIdx": (5946, 1), "testIdx": (2347, 1)})
-    words, topics = scipy.sparse.csr_matrix(variables["fea"], dtype=np.float64), variables["gnd"]
+    words = scipy.sparse.csr_matrix(variables["fea"], dtype=np.float64)
+    topics = variables["gnd"]
     rows = np.concatenate([variables[name].ravel() for name in ("trainIdx", "testIdx")])
     counts = {
         "counts above zero": (words.count_nonzero(), 389_455),
@@ -56,7 +57,8 @@ def _read_reuters(file: Path) -> dict[str, Any]:
 
 def _read_rcv1(file: Path) -> dict[str, Any]:
     variables = _read(file, {"fea": (9625, 29992), "gnd": (9625, 1)})
-    if sorted(np.unique(variables["gnd"], return_counts=True)[1]) != sorted(RCV1_CLASS_SIZES.values()):
+    _, sizes = np.unique(variables["gnd"], return_counts=True)
+    if sorted(sizes) != sorted(RCV1_CLASS_SIZES.values()):
         raise UserError(f"{file} does not have the paper's four classes.")
     return variables
 
@@ -74,9 +76,13 @@ def _read(file: Path, shapes: dict[str, tuple[int, int]]) -> dict[str, Any]:
 def _weighted(
     title: str, variables: dict[str, Any], positive: list[int], train: np.ndarray, test: np.ndarray
 ) -> Dataset:
+    """Returns the dataset with its counts weighted by tf-idf, which is learnt from the training rows."""
     counts = scipy.sparse.csr_matrix(variables["fea"], dtype=np.float64)
     targets = np.isin(variables["gnd"].ravel(), positive).astype(np.int64)
     preprocessing = Preprocessing([counts.shape[1]], sparse=True, positive=[str(label) for label in positive])
     preprocessing.learn(counts[train], standardize=False, tfidf=True)
-    parts = (Examples(preprocessing.transform(counts[rows], counts.dtype), targets[rows]) for rows in (train, test))
-    return Dataset(title, next(parts), next(parts), ["-1", "1"], preprocessing)
+
+    def examples(rows: np.ndarray) -> Examples:
+        return Examples(preprocessing.transform(counts[rows], counts.dtype), targets[rows])
+
+    return Dataset(title, examples(train), examples(test), ["-1", "1"], preprocessing)

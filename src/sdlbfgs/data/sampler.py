@@ -1,4 +1,4 @@
-"""Which examples a batch has: drawn without replacement, shuffled anew each pass, and resumable from one number."""
+"""Chooses each batch's examples: without replacement, shuffled anew each pass, and resumable from one number."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,8 @@ class Request(NamedTuple):
     @property
     def seed(self) -> int:
         """The seed for what a model draws at random on this batch, outside torch."""
-        return hash((self.draw, self.indices.start if isinstance(self.indices, slice) else int(self.indices[0])))
+        first = self.indices.start if isinstance(self.indices, slice) else int(self.indices[0])
+        return hash((self.draw, first))
 
 
 class BatchSampler:

@@ -1,4 +1,4 @@
-"""The generator of the paper's section 5.1: sparse uniform rows, labelled by a random hyperplane."""
+"""Generates the data of the paper's section 5.1: sparse uniform rows, labelled by a random hyperplane."""
 
 from typing import Annotated, Literal
 
@@ -24,8 +24,10 @@ def load(
     stream: bool,
     start: Literal["zero", "paper"],
 ) -> Dataset:
+    """Loads `dataset=synthetic`. With `stream`, each pass has new examples."""
     per_row = max(1, round(density * features))
-    if (values := per_row * (train_size + test_size)) > MAX_VALUES:
+    values = per_row * (train_size + test_size)
+    if values > MAX_VALUES:
         raise UserError(f"The data would hold {values:,} values, and the limit is {MAX_VALUES:,}. Ask for fewer.")
     plane = np.random.default_rng([seed, _PLANE]).uniform(-1, 1, features)
 
@@ -48,6 +50,7 @@ def load(
 
 
 def _distinct_columns(rng: np.random.Generator, count: int, per_row: int, width: int) -> np.ndarray:
+    """Returns, for each of `count` rows, `per_row` different columns in rising order."""
     if 4 * per_row > width:  # repeats would be too common to draw again
         return np.sort(rng.random((count, width)).argsort()[:, :per_row])
     columns = rng.integers(width, size=(count, per_row), dtype=np.int32)

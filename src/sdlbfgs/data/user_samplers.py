@@ -1,4 +1,4 @@
-"""What the sampler of the user's `DataLoader` says: which rows are the examples, and how often each is drawn."""
+"""Learns from the sampler of the user's `DataLoader` which rows are the examples, and how often each is drawn."""
 
 from collections.abc import Iterable, Sequence, Sized
 from itertools import chain, islice
@@ -39,7 +39,8 @@ def selection_of(loader: DataLoader, size: int) -> Selection:
     sampler: Any = loader.batch_sampler if has_own_batches else loader.batch_sampler.sampler  # type: ignore[union-attr]
     if has_own_batches:
         return _observed(sampler, size, in_batches=True)
-    if (rows := _listed_rows(sampler)) is not None:
+    rows = _listed_rows(sampler)
+    if rows is not None:
         return Selection(rows)
     if type(sampler) in (SequentialSampler, RandomSampler):
         return Selection(np.arange(len(sampler.data_source)))
@@ -72,6 +73,7 @@ def _weighted(weights: np.ndarray, note: str | None = None) -> Selection:
 
 
 def _observed(sampler: Iterable[Any], size: int, in_batches: bool) -> Selection:
+    """Returns the rows that a sampler draws in some passes, weighted by their counts if those differ."""
     name = type(sampler).__name__
 
     def one_pass() -> np.ndarray:
@@ -85,7 +87,8 @@ def _observed(sampler: Iterable[Any], size: int, in_batches: bool) -> Selection:
         if np.array_equal(counts, one_pass()):
             return _weighted(counts, f"The rows of {name} are used, but not its order.")
         counts += sum(one_pass() for _ in range(OBSERVED_PASSES - 1))
-    if counts.max() <= OBSERVED_PASSES and counts[counts > 0].min() > OBSERVED_PASSES / 2:  # as by drop_last
+    # A sampler that only drops its last batch draws each row at most once a pass, and in most passes.
+    if counts.max() <= OBSERVED_PASSES and counts[counts > 0].min() > OBSERVED_PASSES / 2:
         return Selection(np.flatnonzero(counts), note=f"The rows of {name} are used, but not its order.")
     note = f"{name} draws other rows each time, so each row is weighted by its count in {OBSERVED_PASSES} passes."
     return _weighted(counts, note)

@@ -26,6 +26,7 @@ _WORKER_KEYS = ("num_workers", "prefetch_factor", "multiprocessing_context", "ti
 
 
 def seed_numpy_and_python(seed: int) -> None:
+    """Seeds the global generators of NumPy and of Python."""
     np.random.seed(seed % 2**32)
     random.seed(seed)
 
@@ -87,15 +88,15 @@ class Source:
     forked after that would share the file's position.
     """
 
-    def __init__(self, collator: Collator, model: DataLoader | None) -> None:
-        """`model` is the user's loader whose settings for workers are used."""
+    def __init__(self, collator: Collator, template: DataLoader | None) -> None:
+        """Takes the settings for the workers from `template`, which is the user's loader."""
         self.collator = collator
-        self._model = model if model is not None and model.num_workers else None
+        self._template = template if template is not None and template.num_workers else None
         self._idle: list[DataLoader] = []  # with workers that are still alive
 
     def read(self, orders: Iterable[Order]) -> Iterator[Any]:
         """Yields one batch for each order. It may work ahead."""
-        batches = map(self.collator.__getitem__, orders) if self._model is None else self._read_in_workers(orders)
+        batches = map(self.collator.__getitem__, orders) if self._template is None else self._read_in_workers(orders)
         for batch in batches:
             if isinstance(batch, UserError):
                 raise batch
@@ -106,12 +107,14 @@ class Source:
         self._idle.clear()
 
     def _read_in_workers(self, orders: Iterable[Order]) -> Iterator[Any]:
-        assert self._model is not None
+        assert self._template is not None
         is_single = isinstance(orders, list) and len(orders) == 1  # and so not worth new workers
-        keeps_workers = self._model.persistent_workers or is_single
-        loader: Any = self._idle.pop() if keeps_workers and self._idle else self._new_loader(self._model, keeps_workers)
+        keeps_workers = self._template.persistent_workers or is_single
+        can_reuse = keeps_workers and self._idle
+        loader: Any = self._idle.pop() if can_reuse else self._new_loader(self._template, keeps_workers)
         loader.sampler.orders = orders
-        with warnings.catch_warnings(action="ignore"), _holding_sigterm():  # the user's loader has had torch's advice
+        # torch's warnings on the number of workers were given for the user's own loader already.
+        with warnings.catch_warnings(action="ignore"), _holding_sigterm():
             batches = iter(loader)
         try:
             yield from batches
@@ -119,7 +122,7 @@ class Source:
             if keeps_workers:
                 self._idle.append(loader)
 
-    def _new_loader(self, model: DataLoader, persistent: bool) -> DataLoader:
+    def _new_loader(self, template: DataLoader, persistent: bool) -> DataLoader:
         dataset: Any = self.collator
         with warnings.catch_warnings(action="ignore"):
             return DataLoader(
@@ -127,10 +130,10 @@ class Source:
                 batch_size=None,
                 sampler=_Orders(),
                 collate_fn=_unchanged,
-                worker_init_fn=worker_start(model.worker_init_fn),
+                worker_init_fn=worker_start(template.worker_init_fn),
                 persistent_workers=persistent,
                 generator=torch.Generator(),
-                **{key: getattr(model, key) for key in _WORKER_KEYS},
+                **{key: getattr(template, key) for key in _WORKER_KEYS},
             )
 
 
