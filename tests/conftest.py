@@ -8,13 +8,20 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 from running import SMALL, composed, leave_out_curves, train_in_process
 from saving import save
 
 from sdlbfgs.training.config.components import checked
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=40,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 # A test that forgot its data or its loopback server meets a closed port here, and reaches no other host. The processes

@@ -17,7 +17,7 @@ from pkgutil import resolve_name
 import torch
 from hydra import compose, initialize_config_dir
 
-from sdlbfgs.report import figures
+from sdlbfgs.report import run_figure
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
@@ -52,7 +52,7 @@ def train_in_process(overrides, path):
 
 def leave_out_curves(set_attribute=setattr):
     """Stops runs from drawing curves.png, which takes longer than most of them train."""
-    set_attribute(figures, "save_run_curves", lambda *_: None)
+    set_attribute(run_figure, "save_run_curves", lambda *_: None)
 
 
 def _call(entry, arguments, cwd, environment, streams, prepare):

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from sdlbfgs.report.figures import run_figure, save_run_curves
+from sdlbfgs.report.run_figure import run_figure, save_run_curves
 from sdlbfgs.run_folder.columns import COLUMNS
 
 

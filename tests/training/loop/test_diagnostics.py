@@ -8,7 +8,7 @@ import pytest
 import torch
 from running import SMALL, composed, succeeds, train_command, wandb_records, weights
 
-from sdlbfgs.report.figures import run_figure
+from sdlbfgs.report.run_figure import run_figure
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop.divergence import has_run_away
 

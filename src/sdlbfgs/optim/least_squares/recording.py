@@ -4,7 +4,7 @@ import math
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import partial
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
+from sdlbfgs.optim.core.clipping import after_backward
 from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.side_effects import without_autocast
@@ -119,10 +120,7 @@ class Recorder(TorchFunctionMode):
             if not self._is_in_backward:
                 unseen.append(parameter)
 
-        with ExitStack() as hooks:
-            for parameter in self.parameters.tensors:
-                if parameter.is_leaf:
-                    hooks.enter_context(parameter.register_post_accumulate_grad_hook(note))
+        with after_backward(self.parameters.tensors, note):
             yield
         if unseen:
             raise ClosureError(UNSEEN.format(name=self._name))

@@ -29,8 +29,6 @@ from sdlbfgs.training.loop.selection import choose
 from sdlbfgs.training.loop.trainer import lightning_of, make_trainer
 from sdlbfgs.training.storage.code_version import code_version, files_version
 
-Problem = TrainingProblem  # the name under which `storage/checkpoint_io.py` imports it
-
 _REQUIRED_DATA = {"transformer": "dataset=text", "pinn": "dataset=poisson or dataset=burgers"}
 # What `choose` has returned, so that a sweep's jobs in one process choose their model only once.
 _CHOICES: dict[str, tuple[dict[str, Any], str]] = {}

@@ -125,7 +125,7 @@ class Coordinator(Callback):
             check_tuned_metric(self._job.config.tune.metric, rows[-1])
         result = describe_result(self._job, self.course, status, rows)
         if self.writer:
-            from sdlbfgs.report.figures import save_run_curves  # matplotlib would delay the first step
+            from sdlbfgs.report.run_figure import save_run_curves  # matplotlib would delay the first step
 
             for logger in self.logged.loggers[1:]:
                 logger.finalize("success" if result["status"] == "finished" else "failed")

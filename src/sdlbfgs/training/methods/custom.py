@@ -15,7 +15,7 @@ from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.training.methods.base import Abort, Ended, Method, Setting
-from sdlbfgs.training.methods.foreign_state import restore, snapshot
+from sdlbfgs.training.methods.foreign_state import capture, restore
 from sdlbfgs.training.methods.step_closure import Skipped, StepClosure
 
 UNDO_WITHIN = 50  # calls of the budget's end, where the state is copied before each step so that it can be undone
@@ -59,7 +59,7 @@ class CustomMethod(Method):
         cost = self.sampler.batch_size
         sfo_before = setting.meter.sfo
         step_closure = StepClosure(setting, closure, cost, self._seed_of_batch())
-        state_before = snapshot(self.optimizer, setting.parameters) if self._may_be_cut() else None
+        state_before = capture(self.optimizer, setting.parameters) if self._may_be_cut() else None
         try:
             self._step(step_closure)
         except Abort as abort:
@@ -148,7 +148,7 @@ class CustomMethod(Method):
     def state_dict(self) -> dict[str, Any]:
         return {
             "format_version": 1,
-            "optimizer": snapshot(self.optimizer, self.setting.parameters),
+            "optimizer": capture(self.optimizer, self.setting.parameters),
             "taken": self.taken,
             "wants_gradient": self._wants_gradient,
             "gradients_a_step": self._gradients_a_step,

@@ -24,7 +24,7 @@ _ABSENT = object()
 
 
 @torch.no_grad()
-def snapshot(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
+def capture(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
     """Returns a copy of an optimizer or any other value, in which the `weights` stand as their numbers."""
     places = {id(weight): number for number, weight in enumerate(weights)}
 
@@ -59,9 +59,9 @@ def snapshot(root: Any, weights: Sequence[Tensor] = ()) -> Saved:
 
 @torch.no_grad()
 def restore(root: Any, weights: Sequence[Tensor], saved: Saved, strict: bool = True) -> Any:
-    """Puts a snapshot back into `root`, and returns the result.
+    """Puts what `capture` returned back into `root`, and returns the result.
 
-    An object that the snapshot could not hold stays as it is in `root`. If it is missing there, `strict` refuses.
+    An object that could not be captured stays as it is in `root`. If it is missing there, `strict` refuses.
     """
     return _Restorer(weights, strict).load(saved, root)
 

@@ -12,8 +12,8 @@ from omegaconf import ListConfig
 from torch import Tensor
 
 from sdlbfgs.run_folder.folder import FORMAT_VERSION, RUN
-from sdlbfgs.training.loop.build import Problem
-from sdlbfgs.training.methods.foreign_state import restore, snapshot
+from sdlbfgs.training.loop.problem import TrainingProblem
+from sdlbfgs.training.methods.foreign_state import capture, restore
 from sdlbfgs.training.storage.checkpoint import (
     Checkpoint,
     load_checkpoint,
@@ -30,7 +30,7 @@ _LEFT_OUT = object()  # stands for a value that has no plain form
 class CheckpointFiles:
     """Takes the place of Lightning's `CheckpointIO`, for `last.ckpt` and for what any callback saves."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: TrainingProblem) -> None:
         self.loaded: Checkpoint | None = None  # for Lightning's next load, so that the file is read once
         self._problem = problem
         self._noted: set[str] = set()
@@ -87,8 +87,8 @@ class CheckpointFiles:
             if kept is not _LEFT_OUT:
                 plain[key] = kept
             if left_out and key not in (*_NOT_FOR_RESUMING, RUN):
-                encoded[key] = snapshot(value)
-                left_out = [(name, part) for name, part in left_out if snapshot(part)[0] == "object"]
+                encoded[key] = capture(value)
+                left_out = [(name, part) for name, part in left_out if capture(part)[0] == "object"]
             if key != "optimizer_states":  # the run saves its optimizer in its own state
                 for name, part in left_out:
                     self._note_left_out(name, part)
