@@ -569,3 +569,20 @@ def test_what_is_too_large_is_refused_before_any_jacobian(monkeypatch):
             fitted(parameters, lambda loss=loss: loss().square().sum())
     with pytest.raises(RuntimeError, match="Use StochasticGaussNewton"):
         fitted(net.parameters(), lambda: net(torch.ones(900, 1)).square().sum())
+
+
+@pytest.mark.parametrize("cls", [LevenbergMarquardt, StochasticGaussNewton])
+@pytest.mark.parametrize("form", [lambda a: a, lambda a: [a]], ids=["tensor", "list"])
+def test_a_parameter_that_backward_leaves_out_of_its_inputs_stays(cls, form):
+    a = torch.zeros((), requires_grad=True)
+    b = torch.ones((), requires_grad=True)
+    optimizer = cls([a, b])
+
+    def closure():
+        optimizer.zero_grad()
+        (a + b - 4).square().backward(inputs=form(a))
+
+    for _ in range(40):
+        optimizer.step(closure)
+    assert a.item() == pytest.approx(3, abs=0.01)
+    assert b == 1

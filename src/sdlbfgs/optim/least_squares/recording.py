@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from enum import Enum, auto
@@ -12,7 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import get_gradient_edge
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.optim.core.clipping import after_backward
@@ -133,14 +133,25 @@ class Recorder(TorchFunctionMode):
         losses = _listed(args[0])
         given_seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
         seeds = [None] * len(losses) if given_seeds is None else _listed(given_seeds)
+        trained = self._among(kwargs.get("inputs"))
         with torch.enable_grad(), without_autocast(self.parameters.device):
             for loss, seed in zip(losses, seeds, strict=True):
-                self._take(loss, seed)
+                self._take(loss, seed, trained)
         if self.wanted is Wanted.JACOBIAN:
             self._run_backward(partial(func, *args, **kwargs))
         elif is_first:
             self._replay_gradients()
         return None
+
+    def _among(self, inputs: Any) -> set[Tensor]:
+        """Returns our parameters that get a gradient from a `backward` with these `inputs`."""
+        if inputs is None:
+            return self._own
+        if isinstance(inputs, Mapping):
+            inputs = inputs.values()
+        listed = [inputs] if isinstance(inputs, GradientEdge) else _listed(inputs)
+        tensors = [getattr(each.node, "variable", None) if isinstance(each, GradientEdge) else each for each in listed]
+        return self._own.intersection(tensors)
 
     def _run_backward(self, backward: Callable[[], None]) -> None:
         """Runs the closure's backward pass, and keeps a copy of the gradients for the later calls."""
@@ -160,8 +171,11 @@ class Recorder(TorchFunctionMode):
             else:
                 leaf.grad = gradient.clone()
 
-    def _take(self, loss: Tensor, seed: Tensor | None) -> None:
-        """Adds what is wanted of one loss to the evaluation. `seed` is the `gradient` that `backward` was given."""
+    def _take(self, loss: Tensor, seed: Tensor | None, trained: set[Tensor]) -> None:
+        """Adds what is wanted of one loss to the evaluation, as a function of the `trained` parameters.
+
+        `seed` is the `gradient` that `backward` was given.
+        """
         evaluation = self.evaluation
         if not loss.requires_grad:
             raise ClosureError("The loss does not depend on any parameter that has requires_grad=True. Unfreeze one.")
@@ -169,7 +183,7 @@ class Recorder(TorchFunctionMode):
         evaluation.loss += (loss if seed is None else loss * seed).sum().item()
         if self.wanted is Wanted.LOSS:
             return
-        graph = Graph(self._own)
+        graph = Graph(trained)
         graph.add(get_gradient_edge(loss).node)
         evaluation.leaves += graph.leaves
         if math.isfinite(evaluation.loss):
