@@ -1,4 +1,4 @@
-# A study of every method on every built-in problem.
+# A study of every method that takes any loss, on every built-in problem.
 name: suite
 title: "Every method on every built-in problem"
 study: true
