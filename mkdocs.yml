@@ -7,6 +7,8 @@ theme:
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [style.css]
+
 nav:
   - Home: index.md
   - The paper's method:
