@@ -88,7 +88,7 @@ def test_a_text_takes_no_more_memory_than_its_check_allows_for(tmp_path):
     file = save(tmp_path / "a", "The 水 rose today.  \n" * (length // 20))
     tracemalloc.start()
     try:
-        text.load(file, 32, None)
+        text.load(file, 32, None).with_validation(0.1, seed=0)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -18,7 +18,7 @@ from sdlbfgs.errors import UserError
 TEST_SHARE = 10  # the last of so many parts
 MOST_CONTROLS = 0.02  # of the first piece's characters, past which the file is no text
 PIECE = 100_000  # characters. The text is never held whole, so only its symbols take memory.
-BYTES_A_CHARACTER = 4  # `check_fits` allows for three times this, and a symbol takes 8
+BYTES_A_CHARACTER = 9  # `check_fits` allows for three times this. A symbol takes 8, and a validation split 16 more.
 UNKNOWN = "\N{REPLACEMENT CHARACTER}"  # the last class, for characters that only the test part has
 
 

@@ -44,7 +44,11 @@ def _has_time(row: str) -> bool:
 
 def read_libsvm(file: Path, encoding: str, dtype: np.dtype, first_index: int | None, needs_labels: bool) -> Matrix:
     """Reads a sparse matrix. Without `first_index`, indices count from 0 if the file has a 0, and else from 1."""
-    values, columns, lengths, labels, lines = [], [], [], [], []
+    values = []
+    columns = []
+    lengths = []
+    labels = []
+    lines = []
     with open_text(file, encoding) as stream:
         for numbers, own_labels, rows in _pieces(stream):
             if needs_labels and not all(own_labels):
@@ -93,7 +97,9 @@ def _pieces(stream: IO[str]) -> Iterator[tuple[list[int], list[str], list[str]]]
     """Yields, for each piece of the file, the lines' numbers, their labels as spelt, and the rest of each line."""
     number = 0
     while lines := stream.readlines(PIECE):
-        numbers, labels, rows = [], [], []
+        numbers = []
+        labels = []
+        rows = []
         for line in lines:
             number += 1
             text = line.partition("#")[0].strip(" \t\n\x1a")
