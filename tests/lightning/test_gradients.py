@@ -77,7 +77,7 @@ def test_the_network_without_classes_has_the_squared_error():
     assert_objective(mlp, lambda i: (outputs(i) - targets[i]).square().mean())
 
 
-@pytest.mark.skipif(not onednn._IS_THERE, reason="needs oneDNN and AVX-512")
+@pytest.mark.skipif(not onednn._IS_AVAILABLE, reason="needs oneDNN and AVX-512")
 def test_the_onednn_path_equals_autograd():
     torch.manual_seed(0)
     layer = DenseLayer(300, 100)
