@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from pretend_gpu import pretend_gpu
+from real_gpu import real_gpu
 from running import SMALL, composed, leave_out_curves, train_in_process
 from saving import save
 
@@ -46,6 +48,14 @@ def real_data():
         return Path(folder)
 
     return find
+
+
+@pytest.fixture(params=["pretend", "cuda"])
+def gpu(request):
+    """Returns a function that opens the pretend GPU, and then one for a real GPU if there is any."""
+    if request.param == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    return real_gpu if request.param == "cuda" else pretend_gpu
 
 
 @cache

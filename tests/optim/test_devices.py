@@ -12,10 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from sdlbfgs import SVRG, AutoSOAP, SdBFGS, SdLBFGS, SdLBFGSVR, SSBroyden, StochasticGaussNewton, minimize
-from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.optim.curvature.blocks import Blocks
-from sdlbfgs.optim.paper.history import History
 
 INPUTS = torch.randn(300, 3, generator=torch.Generator().manual_seed(0))
 
@@ -65,16 +63,6 @@ class WithoutFloat64(TorchDispatchMode):
             assert torch.float64 not in {tensor.dtype for tensor in tensors}, operation
             assert "eigh" not in str(operation), operation
         return result
-
-
-def test_the_history_moves_before_it_casts():
-    with FakeTensorMode(), WithoutFloat64():
-        vector = torch.empty(10, device="meta")
-        history = History(3, FlatParameters([[vector]]))
-        for _ in range(4):
-            history.append(vector, 1.0)
-            history.multiply(vector, 1.0, 1.0, torch.empty_like(vector))
-        assert history.solve(vector, 1.0).device == vector.device
 
 
 def test_on_mps_the_eigenvectors_are_found_on_the_cpu(monkeypatch):

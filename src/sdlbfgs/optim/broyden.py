@@ -15,7 +15,7 @@ from sdlbfgs.optim.core.oracle import Closure, Oracle
 from sdlbfgs.optim.core.ranks import Ranks
 from sdlbfgs.optim.core.refusals import check_count, check_not_negative
 from sdlbfgs.optim.core.shards import is_sharded, whole
-from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.core.side_effects import OutsideAutograd
 from sdlbfgs.optim.core.watch import FIXED_LOSS_REMEDY
 from sdlbfgs.optim.curvature.subspace import check_memory
 from sdlbfgs.optim.full_batch.convergence import HELD, REASONS
@@ -163,7 +163,7 @@ class SSBroyden(FlatOptimizer[Solver]):
             return None
         iterations_before = solver.iterations
         self._early_end = None
-        with outside_autograd(closure, solver.parameters.device) as closure, self._guarding(solver, NOT_FINITE):
+        with OutsideAutograd(closure, solver.parameters.device) as closure, self._guarding(solver, NOT_FINITE):
             oracle = Oracle(solver.parameters, closure, self._traits, self._decays())
             try:
                 self._iterate(solver, lambda out: self._evaluate(oracle, out, counts), counts)

@@ -18,7 +18,7 @@ from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.oracle import Closure
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.core.shards import is_sharded
-from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.core.side_effects import OutsideAutograd
 from sdlbfgs.optim.full_batch.convergence import CONVERGED, STATIONARY
 
 STOPPED = "The callback asked to stop."
@@ -132,7 +132,7 @@ def minimize(
     began = time.perf_counter()
     history: list[Progress] = []
     budget = int(round(passes * num_examples, BUDGET_DIGITS))
-    with torch.inference_mode(False), outside_autograd(loss, weights[0].device) as loss:
+    with torch.inference_mode(False), OutsideAutograd(loss, weights[0].device) as loss:
         problem = _CountedLoss(loss, weights, int(num_examples), budget)
         controller = Controller(weights, problem, int(seed))
 

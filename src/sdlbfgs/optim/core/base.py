@@ -103,9 +103,10 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
 
     def _decays(self) -> list[float]:
         """Returns each trainable tensor's weight decay, or nothing if no group has one."""
-        if not any(group.get("weight_decay") for group in self.param_groups):
-            return []
-        return [group.get("weight_decay", 0) for group in self._groups_by_tensor()]
+        for group in self.param_groups:
+            if group.get("weight_decay"):
+                return [each.get("weight_decay", 0) for each in self._groups_by_tensor()]
+        return []
 
     def _groups_by_tensor(self) -> list[dict[str, Any]]:
         """Returns the group of each trainable tensor, in the engine's order."""
@@ -141,9 +142,13 @@ class FlatOptimizer(VersionedOptimizer, Generic[EngineT]):
 
     def _describe_layout(self) -> list[Any]:
         """Returns all that an engine is built from, in a form that can be compared."""
-        groups = [[(id(p), p.shape, p.dtype, p.device) for p in group] for group in self._trainable()]
-        options = [self.param_groups[0].get(name) for name in self._options]
-        return [groups, options]
+        tensors = [
+            (number, id(p), p.shape, p.dtype, p.device)
+            for number, group in enumerate(self.param_groups)
+            for p in group["params"]
+            if p.requires_grad and not is_lazy(p)
+        ]
+        return [tensors, len(self.param_groups), *map(self.param_groups[0].get, self._options)]
 
     def _trainable(self) -> list[list[Tensor]]:
         """Returns each group's trainable tensors. A lazy layer that has not run has nothing to train yet."""

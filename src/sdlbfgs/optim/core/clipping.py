@@ -1,6 +1,5 @@
 """Detects that a closure clips its gradients, which would scale the two gradients of a pair differently."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from sdlbfgs.optim.core.branchless import Scalar, ratio, where
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.scalars import Space
 from sdlbfgs.optim.core.shards import is_sharded
@@ -59,25 +59,27 @@ class RawGradients:
         """Tells whether any gradient has been written to since. Clipping does so even where it changes no value."""
         return any(p.grad is not None and p.grad._version != version for p, version in self._versions.items())
 
-    def clipping_factor(self, parameters: FlatParameters) -> float | None:
-        """Returns the factor by which the closure has shrunk all gradients, or None if it did anything else."""
+    def clipping_factor(self, parameters: FlatParameters) -> Scalar:
+        """Returns the factor by which the closure has shrunk all gradients, or 0 if it did anything else."""
         raw = parameters.new_vector()
         edited = parameters.new_vector()
         # Both vectors have zeros for a gradient that only one of them would have.
         parameters.read_gradient(raw, [None if p.grad is None else self._copies.get(p) for p in parameters.tensors])
         parameters.read_gradient(edited, [p.grad if p in self._copies else None for p in parameters.tensors])
         space = parameters.space
-        edited_norm, overlap, raw_squares = space.measure(edited.flat, (edited.flat, raw.flat), (raw.flat, raw.flat))
-        factor = overlap / (raw_squares or math.nan)
+        terms = space.term(edited.flat, edited.flat), space.term(edited.flat, raw.flat), space.term(raw.flat, raw.flat)
+        edited_squares, overlap, raw_squares = parameters.place.sums(space, *terms)
+        factor = ratio(overlap, raw_squares)
         rounding = max(SAME, *(2 * torch.finfo(p.dtype).eps for p in self._copies))
-        if not 0 < factor <= 1 + rounding:
-            return None
-        unexplained = space.norm(edited.flat - factor * raw.flat)
-        return factor if unexplained <= rounding * edited_norm else None
+        unexplained = edited.flat - factor * raw.flat
+        is_explained = parameters.dot(unexplained, unexplained) <= rounding**2 * edited_squares
+        return where(is_explained & (factor > 0) & (factor <= 1 + rounding), factor, 0.0)
 
 
-def look_clipped(first: Tensor, second: Tensor, space: Space) -> bool:
+def look_clipped(first: Tensor, second: Tensor, space: Space) -> Tensor:
     """Tells whether two gradients that differ much have the same length, or the same greatest element."""
-    if not space.norm(first - second) > 0.1 * space.norm(first):
-        return False
-    return any(math.isclose(size(first), size(second), rel_tol=SAME / 10) for size in (space.norm, space.largest))
+    squares = torch.stack([space.term(vector, vector) for vector in (first, second, first - second)])
+    first_norm, second_norm, distance = space.summed(squares).sqrt().unbind()
+    has_same_norm = torch.isclose(first_norm, second_norm, rtol=SAME / 10, atol=0)
+    has_same_peak = torch.isclose(space.peak(first), space.peak(second), rtol=SAME / 10, atol=0)
+    return (distance > 0.1 * first_norm) & (has_same_norm | has_same_peak)

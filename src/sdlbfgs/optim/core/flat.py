@@ -6,6 +6,9 @@ from functools import reduce
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.branchless import Flag, Scalar
+from sdlbfgs.optim.core.late import LateReads
+from sdlbfgs.optim.core.place import OnHost, place_that_never_waits
 from sdlbfgs.optim.core.scalars import WHOLE, Space
 from sdlbfgs.optim.core.shards import Shards, is_sharded, local, refuse_flattened, share_of
 
@@ -28,7 +31,8 @@ class Vector:
 class FlatParameters:
     """Copies between the parameters and vectors. The parameters keep their own storage, layout and dtype."""
 
-    def __init__(self, groups: Sequence[Sequence[Tensor]]) -> None:
+    def __init__(self, groups: Sequence[Sequence[Tensor]], late: LateReads | None = None) -> None:
+        """Takes each group's tensors. A step that never waits for the device gives `late`, for its warnings."""
         self.tensors = [tensor for group in groups for tensor in group]
         self.group_numbers = [number for number, group in enumerate(groups) for _ in group]
         if not self.tensors:
@@ -41,6 +45,7 @@ class FlatParameters:
         self._are_plain = not any(tensor.is_complex() or is_sharded(tensor) for tensor in self.tensors)
         weights = self._weights()
         self.dtype = reduce(torch.promote_types, (weight.dtype for weight in weights), torch.float32)
+        self.place = place_that_never_waits(self.device, self.dtype, late) if late else OnHost(self.device, self.dtype)
         self.rounds_steps = any(weight.dtype != self.dtype for weight in weights)  # as half precision does
         self.shapes = [weight.shape for weight in weights]
         self.size = sum(shape.numel() for shape in self.shapes)  # on this rank
@@ -74,6 +79,20 @@ class FlatParameters:
     def new_vector(self) -> Vector:
         return self.vector(self.zeros())
 
+    def dot(self, a: Tensor, b: Tensor) -> Scalar:
+        return self.place.sums(self.space, self.space.term(a, b))[0]
+
+    def everywhere(self, mask: Tensor) -> Flag:
+        """Tells whether the mask holds for all elements, on all ranks."""
+        return self.place.sums(self.space, ~mask.all())[0] == 0
+
+    def equal(self, a: Tensor, b: Tensor) -> Flag:
+        return self.space.equal((a, b)) if self.place.is_host else self.everywhere(a == b)
+
+    def versions(self) -> list[int]:
+        """Returns how often each tensor has been changed in place. torch does not count a change through `.data`."""
+        return [tensor._version for tensor in self.tensors]
+
     def read(self, out: Vector) -> None:
         torch._foreach_copy_(out.parts, self._weights())
 
@@ -86,15 +105,20 @@ class FlatParameters:
     def read_gradient(self, out: Vector, gradients: Sequence[Tensor | None] | None = None) -> int:
         """Copies the parameters' gradients, or these, with zeros for any that is None. Returns how many were not."""
         gradients = gradients or [tensor.grad for tensor in self.tensors]
+        if self._are_plain:
+            dense = [each for each in gradients if each is not None and not each.is_sparse]
+            if len(dense) == len(gradients):  # the usual case, which needs no look at each part
+                torch._foreach_copy_(out.parts, dense)
+                return len(dense)
         targets = []
         sources = []
         for part, tensor, gradient in zip(out.parts, self.tensors, gradients, strict=True):
             if gradient is None:
                 part.zero_()
                 continue
-            dense = gradient.to_dense() if gradient.is_sparse else gradient
+            source = gradient.to_dense() if gradient.is_sparse else gradient
             targets.append(part)
-            sources.append(dense if self._are_plain else as_real(share_of(dense, tensor)))
+            sources.append(source if self._are_plain else as_real(share_of(source, tensor)))
         if sources:
             torch._foreach_copy_(targets, sources)
         return len(sources)
@@ -105,13 +129,13 @@ class FlatParameters:
             if decay:
                 part.add_(weight, alpha=decay)
 
-    def decay_penalty(self, decays: Sequence[float]) -> float:
+    def decay_penalty(self, decays: Sequence[float]) -> Scalar:
         """Returns the term of the loss whose gradient `add_decay` adds."""
         point = self.new_vector()
         gradient = self.new_vector()
         self.read(point)
         self.add_decay(gradient, decays)
-        return self.space.dot(point.flat, gradient.flat) / 2
+        return self.dot(point.flat, gradient.flat) / 2
 
     def _weights(self) -> list[Tensor]:
         """Returns the parameters as real, local tensors that share their storage."""

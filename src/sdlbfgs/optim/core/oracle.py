@@ -1,6 +1,5 @@
 """Turns the user's closure into a source of flat gradients."""
 
-import math
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -12,18 +11,23 @@ import torch.distributed as dist
 from torch import Tensor
 
 from sdlbfgs.optim.core import clipping
+from sdlbfgs.optim.core.branchless import Flag, Scalar, are_finite, may_fail, may_hold, negated, ratio, scaled, where
 from sdlbfgs.optim.core.errors import ClosureError, NonFiniteError, SkippedBatch, as_scalar
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.normalizers import Normalizers
-from sdlbfgs.optim.core.ranks import groups_of_ddp_models, on_any_rank
+from sdlbfgs.optim.core.ranks import groups_of_ddp_models
+from sdlbfgs.optim.core.scalars import Space
 from sdlbfgs.optim.core.shards import local
 from sdlbfgs.optim.core.side_effects import RandomState
 
 Closure = Callable[[], Any]
+_CPU = torch.device("cpu")
 
 
 class NonFiniteWarning(RuntimeWarning):
     """Warns that a step or a snapshot met NaN or infinity, and was skipped. The weights and the state are as before.
+
+    On a GPU, the paper's classes give it a few steps late.
 
     Examples:
         To stop at the first one instead, make it an error.
@@ -43,11 +47,26 @@ class ClosureTraits:
     has_warned_of_clipping: bool = False
     may_use_ddp: bool = True  # until the first call has been watched
     ddp_group: Any = None
+    may_draw_on_device: bool = True  # false while a CUDA graph is recorded, which forbids reading the generator
 
     @classmethod
     def of_own_closures(cls) -> "ClosureTraits":
         """Returns the traits of a closure that this package wrote, which need no checking."""
         return cls(zeroes_gradients=True, may_edit_gradients=False, may_use_ddp=False)
+
+    def warn_if_clipped(self, looks_clipped: bool) -> None:
+        if looks_clipped and not self.has_warned_of_clipping:
+            self.has_warned_of_clipping = True
+            warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
+
+    def refuse_if_accumulating(self, keeps_gradients: bool) -> None:
+        self.zeroes_gradients = not keeps_gradients
+        if keeps_gradients:
+            raise ClosureError(
+                "The closure must call zero_grad() and then loss.backward(), since a step calls it more than once. "
+                "To accumulate gradients, loop over the small batches inside the closure. Lightning's "
+                "accumulate_grad_batches cannot work."
+            )
 
 
 class Oracle:
@@ -63,19 +82,20 @@ class Oracle:
         """Wraps a closure. `decays` has each tensor's weight decay, whose gradient is added to the closure's."""
         self.parameters = parameters
         self.loss: Any = None  # what the first call returned, at the point where the step began
-        self.first_loss = 0.0  # the same as a number, once `read_finite` has read it
+        self.first_loss: Scalar = 0.0  # the same as a number, once `read_finite` has read it
+        self.is_finite: Flag = True  # it can be false only as a tensor, since a number that is read raises at once
         self._closure = closure
         self._traits = traits
         self._decays = decays
         self._random_state: RandomState | None = None  # before the first call
         self._losses: list[Tensor | float] = []  # of each call; on a device they are yet to be read
-        self._read_losses: list[float] = []
-        self._first_clipped: tuple[float | None, Tensor] | None = None  # the first call's factor and gradient
+        self._read_losses: list[Scalar] = []
+        self._first_clipped: tuple[Scalar, Tensor] | None = None  # the first call's factor and gradient
 
     def gradient(self, out: Vector) -> Any:
         """Writes the batch's gradient at the parameters' present values. Returns the closure's result."""
         if self._random_state is None:
-            self._random_state = RandomState(self.parameters.device)
+            self._random_state = RandomState(self.parameters.device if self._traits.may_draw_on_device else _CPU)
             self.loss, _ = self._call(out)
             return self.loss
         self._random_state.restore()
@@ -97,34 +117,44 @@ class Oracle:
         self.loss = self._call_unseen(out, counts_below)
         return self.loss
 
-    def read_finite(self, *terms: Tensor) -> list[float]:
-        """Returns these terms of inner products as numbers, and raises unless they and all the losses are finite.
+    def read_finite(self, *terms: Tensor) -> list[Scalar]:
+        """Returns these terms of inner products as numbers, and requires that they and all the losses are finite.
 
         Call it after a step's last call of the closure, since under DDP all ranks must make as many, and then agree.
         """
-        numbers = self.parameters.space.read(*terms, *self._losses)
-        are_finite = all(map(math.isfinite, numbers))
-        if on_any_rank(not are_finite, self._traits.ddp_group, self.parameters.device):
-            raise NonFiniteError
+        place = self.parameters.place
+        numbers = place.sums(self.parameters.space, *terms, *self._losses)
+        is_finite = are_finite(*numbers)
+        if group := self._traits.ddp_group:
+            is_finite = place.sums(Space(group), negated(is_finite))[0] == 0
+        self._require(is_finite)
         self._read_losses = numbers[len(terms) :]
         self.first_loss = self._read_losses[0]
         return numbers[: len(terms)]
+
+    def require_finite(self, number: Scalar) -> None:
+        """Requires that a number is finite, which must be the same on all ranks."""
+        self._require(are_finite(number))
+
+    def _require(self, is_finite: Flag) -> None:
+        """Raises for a number that has been read, and notes in `is_finite` one that stays on the device."""
+        if is_finite is False:
+            raise NonFiniteError
+        self.is_finite = is_finite if self.is_finite is True else self.is_finite & is_finite
 
     @property
     def calls(self) -> int:
         return len(self._losses)
 
-    def shared_losses(self) -> list[float]:
+    def shared_losses(self) -> list[Scalar]:
         """Returns each call's loss as its mean over the ranks, once `read_finite` has read them."""
         if group := self.parameters.space.group:  # `read_finite` has summed them over its ranks
             return [loss / group.size() for loss in self._read_losses]
         if group := self._traits.ddp_group:
-            losses = torch.tensor(self._read_losses, dtype=self.parameters.dtype, device=self.parameters.device)
-            dist.all_reduce(losses, group=group)
-            return (losses / group.size()).tolist()
+            return [loss / group.size() for loss in self.parameters.place.sums(Space(group), *self._read_losses)]
         return self._read_losses
 
-    def decay_penalty(self) -> float:
+    def decay_penalty(self) -> Scalar:
         """Returns the term that the groups' weight decay adds to the loss, at the present weights."""
         return self.parameters.decay_penalty(self._decays) if any(self._decays) else 0.0
 
@@ -135,7 +165,7 @@ class Oracle:
         if traits.may_edit_gradients or traits.may_use_ddp:
             loss, raw = self._call_and_watch()
         else:
-            with torch.enable_grad():
+            with torch.set_grad_enabled(True):
                 loss = self._closure()
         num_gradients = self.parameters.read_gradient(out)
         if not num_gradients:
@@ -146,7 +176,7 @@ class Oracle:
         traits.may_edit_gradients = raw is not None and raw.were_edited()
         if raw and traits.may_edit_gradients:
             # DDP averages the gradients after they were noted, which hides the factor.
-            factor = None if traits.ddp_group else raw.clipping_factor(self.parameters)
+            factor = 0.0 if traits.ddp_group else raw.clipping_factor(self.parameters)
             self._clip_as_at_first(out.flat, factor)
         if any(self._decays):
             self.parameters.add_decay(out, self._decays)
@@ -168,20 +198,20 @@ class Oracle:
             self._traits.ddp_group = ddp_groups[0]
         return loss, raw
 
-    def _clip_as_at_first(self, gradient: Tensor, factor: float | None) -> None:
-        """Rescales a clipped gradient to the first call's factor, or warns once if a factor is unknown."""
+    def _clip_as_at_first(self, gradient: Tensor, factor: Scalar) -> None:
+        """Rescales a clipped gradient to the first call's factor, or warns once if a factor is unknown, and so 0."""
         if self._first_clipped is None:
             self._first_clipped = factor, gradient.clone()
             return
         first_factor, first_gradient = self._first_clipped
-        if first_factor and factor:
-            if not math.isclose(first_factor, factor, rel_tol=1e-6):
-                gradient.mul_(first_factor / factor)
-            return
-        traits = self._traits
-        if not traits.has_warned_of_clipping and clipping.look_clipped(first_gradient, gradient, self.parameters.space):
-            traits.has_warned_of_clipping = True
-            warnings.warn(clipping.WARNING, RuntimeWarning, stacklevel=2)
+        are_known = (first_factor > 0) & (factor > 0)
+        change = ratio(first_factor, factor)
+        differs = are_known & (abs(change - 1) > 1e-6)
+        if may_hold(differs):
+            scaled(gradient, where(differs, change, 1.0), out=gradient)
+        if may_fail(are_known) and not self._traits.has_warned_of_clipping:
+            looks_clipped = clipping.look_clipped(first_gradient, gradient, self.parameters.space)
+            self.parameters.place.tell(looks_clipped & negated(are_known), self._traits.warn_if_clipped)
 
     def _call_unseen(self, out: Vector, counts_below: float | None = None) -> Any:
         """Calls the closure, and puts the running statistics back unless the loss is below `counts_below`."""
@@ -205,11 +235,12 @@ class Oracle:
         if tensor is None:
             return self._call_unseen(out)
         marked = _first_of_gradient(tensor)
-        mark = marked.fill_(torch.finfo(marked.dtype).max / 2).item()
+        mark = torch.finfo(marked.dtype).max / 2
+        marked.fill_(mark)
         seen = []
 
         def look(tensor: Tensor) -> None:
-            seen.append(_first_of_gradient(tensor).item())
+            seen.append(_first_of_gradient(tensor) == mark)
 
         try:
             with clipping.after_backward([tensor], look):  # clipping may erase the mark before the closure returns
@@ -217,13 +248,8 @@ class Oracle:
             look(tensor)
         finally:
             marked.masked_fill_(marked == mark, 0)
-        if mark in seen:
-            raise ClosureError(
-                "The closure must call zero_grad() and then loss.backward(), since a step calls it more than once. "
-                "To accumulate gradients, loop over the small batches inside the closure. Lightning's "
-                "accumulate_grad_batches cannot work."
-            )
-        self._traits.zeroes_gradients = True
+        self._traits.zeroes_gradients = True  # on a device, the answer comes some steps later
+        self.parameters.place.tell(torch.stack(seen).any(), self._traits.refuse_if_accumulating)
         return loss
 
 

@@ -29,15 +29,6 @@ def groups_of_ddp_models() -> Iterator[list[Any]]:
         yield groups
 
 
-def on_any_rank(holds: bool, group: Any, device: torch.device) -> bool:
-    """Tells whether a condition holds on any rank of the group, or on this one if there is no group."""
-    if group is None:
-        return holds
-    count = torch.tensor(float(holds), device=device)
-    dist.all_reduce(count, group=group)
-    return bool(count)
-
-
 class Ranks:
     """The processes that train one model together, and the means of their losses and gradients."""
 

@@ -41,9 +41,15 @@ class Space:
         """Returns the sums of these terms over the ranks, by one collective call and one read from the device."""
         if first.is_cpu and not self.group:
             return [term.item() if isinstance(term, Tensor) else term for term in (first, *others)]
-        dtype = torch.promote_types(first.dtype, torch.float32)
-        terms = [torch.as_tensor(term, dtype=dtype, device=first.device) for term in (first, *others)]
-        return self.summed(torch.stack(terms)).tolist()
+        return self.stacked(first.device, torch.promote_types(first.dtype, torch.float32), (first, *others)).tolist()
+
+    def stacked(self, device: torch.device, dtype: torch.dtype, terms: Sequence[Tensor | float]) -> Tensor:
+        """Returns the sums of these terms over the ranks, as one tensor that stays on the device."""
+        tensors = [
+            term.to(device, dtype) if isinstance(term, Tensor) else torch.full((), term, dtype=dtype, device=device)
+            for term in terms
+        ]
+        return self.summed(torch.stack(tensors))
 
     def measure(self, vector: Tensor, *others: tuple[Tensor, Tensor] | Tensor) -> list[float]:
         """Returns the vector's norm, each pair's inner product and whether each mask holds anywhere, in one read."""
@@ -61,12 +67,15 @@ class Space:
         return self._safe_norm(self.summed(self.term(vector, vector)).item(), vector)
 
     def largest(self, vector: Tensor) -> float:
+        return self.peak(vector).item()
+
+    def peak(self, vector: Tensor) -> Tensor:
         """Returns the greatest magnitude of any element."""
         own = torch.stack(vector.aminmax()).abs().max() if len(vector) else vector.new_zeros(())
         if self.group:
             own.nan_to_num_(math.inf, math.inf)  # a maximum over the ranks may lose NaN
             dist.all_reduce(own, dist.ReduceOp.MAX, self.group)
-        return own.item()
+        return own
 
     def any(self, mask: Tensor) -> bool:
         return bool(self.read(mask.any())[0])

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from sdlbfgs.optim.core.arrays import as_array, as_tensor
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.scalars import norm
 from sdlbfgs.optim.curvature.products import products_for, to_exact
@@ -58,14 +59,16 @@ class Basis:
         scale = self._space.norm(vector)
         if not scale:
             return mix.new_zeros(count)
-        coordinates = torch.mv(mix, self._products.project(rows, vector))
+        coordinates = torch.mv(mix, as_tensor(self._products.project(rows, vector)))
         if count == self.capacity:
             return coordinates
         row = torch.div(vector, scale, out=self._store[count])
         inside = coordinates  # the new row's coordinates in the old basis, which are none if that is empty
         if count:
             weights = (coordinates @ mix).div_(scale)
-            inside = torch.mv(mix, self._products.combine_and_project(rows, weights, row, 1.0, row))
+            inside = torch.mv(
+                mix, as_tensor(self._products.combine_and_project(rows, as_array(weights), row, 1.0, row))
+            )
             coordinates.add_(inside, alpha=scale)
         length = self._space.norm(row)
         overlap = norm(inside)
@@ -80,7 +83,7 @@ class Basis:
 
     def expand(self, coordinates: Tensor, out: Tensor) -> None:
         """Writes the long vector that has these coordinates."""
-        self._products.combine(self._rows, coordinates @ self._mix, out.zero_(), -1.0, out)
+        self._products.combine(self._rows, as_array(coordinates @ self._mix), out.zero_(), -1.0, out)
 
     def keep(self, directions: Tensor) -> None:
         """Replaces Z by `directions` @ Z."""

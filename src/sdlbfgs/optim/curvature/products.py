@@ -1,4 +1,4 @@
-"""Multiplies long vectors with a few long rows, as of L-BFGS's history. The short vectors are float64, on the CPU."""
+"""Multiplies long vectors with a few long rows, as of L-BFGS's history. The short vectors are arrays in float64."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.arrays import Array, as_array, exact_copy
+from sdlbfgs.optim.core.branchless import Scalar, scaled
 from sdlbfgs.optim.core.scalars import WHOLE, Space
 from sdlbfgs.optim.curvature.threads import side_by_side
 
@@ -21,16 +23,17 @@ def to_exact(tensor: Tensor) -> Tensor:
 
 
 class _Stage(NamedTuple):
-    """Holds two short vectors, in the rows' dtype and in float64, since copying costs half as much as converting."""
+    """Holds two short vectors in the rows' dtype, with all the views of them, since a view costs as much as a copy."""
 
-    own: Tensor
-    own_rows: tuple[Tensor, ...]
-    exact: Tensor
-    exact_rows: tuple[Tensor, ...]
+    both: Tensor
+    first: Tensor
+    second: Tensor
+    on_cpu: Tensor  # it is `both` itself, if that lies on the CPU
+    arrays: Array
 
 
 class Products:
-    """Computes the products in plain torch, on any device."""
+    """Computes the products in plain torch on any device, with the short vectors on the CPU."""
 
     def __init__(self, space: Space = WHOLE) -> None:
         self._space = space
@@ -40,42 +43,74 @@ class Products:
         """Returns the stage for so many rows. Only the newest is kept."""
         count = rows.shape[0]
         if count not in self._stages:
-            own = rows.new_empty(2, count)
-            exact = torch.empty(2, count, dtype=torch.float64, device="cpu")
-            self._stages = {count: _Stage(own, own.unbind(), exact, exact.unbind())}
+            both = rows.new_zeros(2, count)
+            on_cpu = both.cpu()
+            self._stages = {count: _Stage(both, both[0], both[1], on_cpu, as_array(on_cpu))}
         return self._stages[count]
 
     def zeros(self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
         """Returns a buffer of zeros for the rows."""
         return torch.zeros(shape, dtype=dtype, device=device)
 
-    def project(self, rows: Tensor, vector: Tensor) -> Tensor:
+    def project(self, rows: Tensor, vector: Tensor) -> Array:
         """Returns `rows @ vector`."""
-        return to_exact(self._space.summed(torch.mv(self._space.counted(rows), self._space.counted(vector))))
+        stage = self._stage(rows)
+        self._space.summed(torch.mv(self._space.counted(rows), self._space.counted(vector), out=stage.first))
+        return _fetched(stage)[0]
 
-    def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-        """Returns `rows @ first` and `rows @ second`. The next call of this method overwrites them."""
+    def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Array, Array]:
+        """Returns `rows @ first` and `rows @ second`."""
         stage = self._stage(rows)
         counted = self._space.counted
         rows = counted(rows)
-        torch.mv(rows, counted(first), out=stage.own_rows[0])
-        torch.mv(rows, counted(second), out=stage.own_rows[1])
-        stage.exact.copy_(self._space.summed(stage.own).cpu())
-        return stage.exact_rows[0], stage.exact_rows[1]
+        torch.mv(rows, counted(first), out=stage.first)
+        torch.mv(rows, counted(second), out=stage.second)
+        self._space.summed(stage.both)
+        both = _fetched(stage)
+        return both[0], both[1]
 
     def gram(self, rows: Tensor, others: Tensor) -> Tensor:
         """Returns `rows @ others.T`."""
         return to_exact(self._space.summed(self._space.counted(rows) @ self._space.counted(others).T))
 
-    def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
+    def combine(self, rows: Tensor, weights: Array, vector: Tensor, scale: float, out: Tensor) -> None:
         """Writes `scale * (vector - weights @ rows)` to `out`, which may be `vector` itself."""
-        own = self._stage(rows).own_rows[0].copy_(weights if rows.is_cpu else weights.to(rows.dtype))
-        torch.addmv(vector, rows.t(), own, beta=scale, alpha=-scale, out=out)
+        stage = self._stage(rows)
+        stage.arrays[0] = weights
+        if stage.on_cpu is not stage.both:
+            stage.both.copy_(stage.on_cpu)
+        torch.addmv(vector, rows.t(), stage.first, beta=scale, alpha=-scale, out=out)
 
-    def combine_and_project(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> Tensor:
+    def combine_and_project(self, rows: Tensor, weights: Array, vector: Tensor, scale: float, out: Tensor) -> Array:
         """Writes `out` as `combine` does, and returns `rows @ out`."""
         self.combine(rows, weights, vector, scale, out)
         return self.project(rows, out)
+
+
+def _fetched(stage: _Stage) -> Array:
+    if stage.on_cpu is not stage.both:
+        stage.on_cpu.copy_(stage.both)
+    return exact_copy(stage.arrays)
+
+
+class DeviceProducts(Products):
+    """Keeps the short vectors on the rows' device, where a scale may be a tensor too."""
+
+    def project(self, rows: Tensor, vector: Tensor) -> Array:
+        return self._space.summed(torch.mv(self._space.counted(rows), self._space.counted(vector))).double()
+
+    def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Array, Array]:
+        # One product of matrices would read the rows once, but TF32 would round it if the user has allowed that.
+        counted = self._space.counted
+        both = torch.stack([torch.mv(counted(rows), counted(vector)) for vector in (first, second)])
+        with_first, with_second = self._space.summed(both).double().unbind()
+        return with_first, with_second
+
+    def gram(self, rows: Tensor, others: Tensor) -> Tensor:
+        return self._space.summed(self._space.counted(rows) @ self._space.counted(others).T).double()
+
+    def combine(self, rows: Tensor, weights: Array, vector: Tensor, scale: Scalar, out: Tensor) -> None:
+        scaled(vector, scale, out).addmv_(rows.t(), (weights * -scale).to(rows.dtype))
 
 
 class CompiledProducts(Products):
@@ -92,23 +127,30 @@ class CompiledProducts(Products):
         rows = torch.zeros(2, 8, dtype=dtype, device=device)
         vector = torch.zeros(8, dtype=dtype, device=device)
         weights = _over_columns(self._kernels.project, rows, vector.numpy(), vector.numpy())[0]
-        self.combine(rows, torch.from_numpy(weights), vector, 1.0, vector)
+        self.combine(rows, weights, vector, 1.0, vector)
         return torch.from_numpy(self._kernels.zeros(shape, dtype.itemsize))
 
-    def project(self, rows: Tensor, vector: Tensor) -> Tensor:
+    def project(self, rows: Tensor, vector: Tensor) -> Array:
         return self.project_two(rows, vector, vector)[0]  # memory is the limit, so the second costs nothing
 
-    def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    def project_two(self, rows: Tensor, first: Tensor, second: Tensor) -> tuple[Array, Array]:
         totals = _over_columns(self._kernels.project, rows, first.numpy(), second.numpy())
-        self._space.summed(torch.from_numpy(totals))
-        return torch.from_numpy(totals[0]), torch.from_numpy(totals[1])
+        self._summed(totals)
+        return totals[0], totals[1]
 
-    def combine(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> None:
-        _over_columns(self._kernels.combine, rows, weights.numpy(), vector.numpy(), scale, out.numpy(), False)
+    def combine(self, rows: Tensor, weights: Array, vector: Tensor, scale: float, out: Tensor) -> None:
+        _over_columns(self._kernels.combine, rows, weights.__array__(), vector.numpy(), scale, out.numpy(), False)
 
-    def combine_and_project(self, rows: Tensor, weights: Tensor, vector: Tensor, scale: float, out: Tensor) -> Tensor:
-        totals = _over_columns(self._kernels.combine, rows, weights.numpy(), vector.numpy(), scale, out.numpy(), True)
-        return self._space.summed(torch.from_numpy(totals))
+    def combine_and_project(self, rows: Tensor, weights: Array, vector: Tensor, scale: float, out: Tensor) -> Array:
+        totals = _over_columns(
+            self._kernels.combine, rows, weights.__array__(), vector.numpy(), scale, out.numpy(), True
+        )
+        return self._summed(totals)
+
+    def _summed(self, totals: Array) -> Array:
+        if self._space.group:
+            self._space.summed(torch.from_numpy(totals))
+        return totals
 
 
 def products_for(numbers: int, device: torch.device, space: Space = WHOLE, least: int | None = None) -> Products:

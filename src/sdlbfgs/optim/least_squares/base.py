@@ -8,7 +8,7 @@ from sdlbfgs.optim.core.engine_state import SavedEngine
 from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.oracle import Closure, Oracle
 from sdlbfgs.optim.core.shards import is_sharded
-from sdlbfgs.optim.core.side_effects import outside_autograd
+from sdlbfgs.optim.core.side_effects import OutsideAutograd
 from sdlbfgs.optim.core.watch import FIXED_LOSS_REMEDY
 from sdlbfgs.optim.least_squares.recording import Call, Recorder, Wanted
 
@@ -53,7 +53,7 @@ class LeastSquaresOptimizer(FlatOptimizer[RecordingEngineT]):
             if self._traits.ddp_group and self._traits.ddp_group.size() > 1:
                 raise ClosureError(self._needs_one_process("DistributedDataParallel"))
 
-        with outside_autograd(closure, engine.parameters.device) as closure, self._guarding(engine, NOT_FINITE):
+        with OutsideAutograd(closure, engine.parameters.device) as closure, self._guarding(engine, NOT_FINITE):
             oracle = Oracle(engine.parameters, engine.recorder.around(closure), self._traits)
             take_step(engine, call)
         return oracle.loss

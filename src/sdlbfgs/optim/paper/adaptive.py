@@ -6,14 +6,31 @@ estimator stay the paper's.
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.branchless import (
+    Flag,
+    Scalar,
+    as_float,
+    copy_if_,
+    exp,
+    maximum,
+    may_hold,
+    minimum,
+    negated,
+    ratio,
+    restored,
+    scaled,
+    sqrt,
+    updated,
+    where,
+)
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Oracle
-from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.paper.engine import Engine
 from sdlbfgs.optim.paper.estimators import MiniBatch, Svrg
 from sdlbfgs.optim.paper.limited import DampedLbfgs
@@ -28,12 +45,29 @@ _ROUNDING = 8  # machine epsilons, within which two objectives count as equal
 _OWN_NUMBERS = ("size_factor", "ceiling", "inner_steps", "last_slope", "anchor_loss", "anchor_penalty", "batch_rise")
 
 
+def running_scale(mean_gamma: Scalar, curvature: Scalar) -> Scalar:
+    """Returns the running geometric mean of rule 1, after a pair whose |y| / |s| is `curvature`."""
+    return where(curvature > 0, mean_gamma**GAMMA_MEMORY * curvature ** (1 - GAMMA_MEMORY), mean_gamma)
+
+
+def share_to_minimum(slope: Scalar, sy: Scalar) -> Scalar:
+    """Returns t of rule 2, which is the share of a step at which its batch's loss is least, or 1 if it lies beyond."""
+    return where((slope < 0) & (-slope < sy), ratio(-slope, sy), 1.0)
+
+
+def size_change(new_slope: Scalar, old_slope: Scalar, steps: Scalar) -> Scalar:
+    """Returns the factor of rule 3, which exceeds 1 if the new batch's loss still falls along the last step."""
+    rate = RATE / sqrt(maximum(as_float(steps) / SETTLING, 1.0))
+    slope_left = ratio(-new_slope, -old_slope)
+    return exp(rate * minimum(maximum(slope_left, -1.0), 1.0))
+
+
 class AdaptiveLbfgs(DampedLbfgs):
     """The paper's matrix under rule 1: gamma is |y| / |s|, or that ratio's running geometric mean if that is larger."""
 
     def __init__(self, parameters: FlatParameters, history_size: int) -> None:
         super().__init__(parameters, history_size, delta=0.0)
-        self.mean_gamma = 0.0  # until there is a pair
+        self.mean_gamma = parameters.place.number(0.0)  # until there is a pair
         self._only_step = None if history_size else parameters.zeros()  # rule 3 needs it even with no pairs
 
     @property
@@ -41,18 +75,18 @@ class AdaptiveLbfgs(DampedLbfgs):
         """The step of the newest pair."""
         return self._history.newest_step() if self._only_step is None else self._only_step
 
-    def update(self, pair: Pair) -> bool:
-        self.mean_gamma = self.mean_gamma or self.gamma
-        curvature = math.sqrt(pair.yy / pair.ss)
-        if curvature:
-            self.mean_gamma = self.mean_gamma**GAMMA_MEMORY * curvature ** (1 - GAMMA_MEMORY)
-        self.gamma = max(curvature, self.mean_gamma)
+    def update(self, pair: Pair) -> Flag:
+        curvature = sqrt(pair.yy / pair.ss)
+        mean_gamma = running_scale(where(self.mean_gamma > 0, self.mean_gamma, self.gamma), curvature)
+        gamma = maximum(curvature, mean_gamma)
+        self.mean_gamma = updated(self.mean_gamma, mean_gamma, pair.is_usable)
+        self.gamma = updated(self.gamma, gamma, pair.is_usable)
         if self._only_step is not None:
-            self._only_step.copy_(pair.s)
-        return self._store(pair, pair.s, self.gamma, self.gamma * pair.ss)
+            copy_if_(self._only_step, pair.s, pair.is_usable)
+        return self._store(pair, pair.s, gamma, gamma * pair.ss, pair.is_usable)
 
-    def drop_pairs(self) -> None:
-        self._history.clear()
+    def drop_pairs(self, condition: Flag) -> None:
+        self._history.clear(condition)
 
     def vectors(self) -> dict[str, Tensor]:
         return super().vectors() | ({} if self._only_step is None else {"last_step": self._only_step})
@@ -62,7 +96,7 @@ class AdaptiveLbfgs(DampedLbfgs):
 
     def restore(self, numbers: dict[str, Any]) -> None:
         super().restore(numbers)
-        self.mean_gamma = numbers["mean_gamma"]
+        self.mean_gamma = restored(self.mean_gamma, numbers["mean_gamma"])
 
 
 class AdaptiveEngine(Engine):
@@ -72,32 +106,26 @@ class AdaptiveEngine(Engine):
 
     def __init__(self, parameters: FlatParameters, estimator: MiniBatch, hessian: AdaptiveLbfgs) -> None:
         super().__init__(parameters, estimator, hessian)
-        self.size_factor = 1.0  # it multiplies each group's lr
-        self.ceiling = 1.0  # the largest step size allowed
-        self.inner_steps = 0  # since the last snapshot, or since the start
-        self.last_slope = 0.0  # v's of the last step, or 0 if that left no pair
-        self.anchor_loss = math.inf  # at the last snapshot
-        self.anchor_penalty = 0.0  # the weight decay's term there, which no closure's loss includes
-        self.batch_rise = 0.0  # a running mean of the batch's loss, less the same batch's loss at the snapshot
+        number = parameters.place.number
+        self.size_factor = number(1.0)  # it multiplies each group's lr
+        self.ceiling = number(1.0)  # the largest step size allowed
+        self.inner_steps = number(0)  # since the last snapshot, or since the start
+        self.last_slope = number(0.0)  # v's of the last step, or 0 if that left no pair
+        self.anchor_loss = number(math.inf)  # at the last snapshot
+        self.anchor_penalty = number(0.0)  # the weight decay's term there, which no closure's loss includes
+        self.batch_rise = number(0.0)  # a running mean of the batch's loss, less the same batch's loss at the snapshot
 
-    def step(self, oracle: Oracle, step_sizes: Sequence[float]) -> Pair | None:
-        largest = max(step_sizes)
-        factor = min(self.size_factor, self.ceiling / largest) if largest else self.size_factor
-        pair = super().step(oracle, [factor * size for size in step_sizes])
+    def step(self, oracle: Oracle, step_sizes: Sequence[Scalar]) -> Pair | None:
+        pair = super().step(oracle, step_sizes)
         assert pair is not None
         self._note_batch_rise(oracle)
-        self.inner_steps += 1
-        slope = pair.slopes[0]
-        if len(pair.slopes) > 1:
-            # Rule 3: the size grows while the new batch says that the loss still falls along the last step.
-            rate = RATE / math.sqrt(max(self.inner_steps / SETTLING, 1))
-            slope_left = pair.slopes[1] / self.last_slope
-            factor *= math.exp(rate * clamped(slope_left, -1, 1))
-        self.size_factor = factor
-        self.last_slope = min(slope, 0.0) if self._is_usable(pair) else 0.0
-        if 0 < -slope < pair.sy:
-            # Rule 2: the step ends at the batch's minimum along it. Its pair stays as it was measured.
-            self._shorten(-slope / pair.sy)
+        self.inner_steps += oracle.is_finite
+        factor = self._capped_factor(step_sizes)
+        slope, *slopes_of_last_step = pair.slopes
+        if slopes_of_last_step:
+            factor = factor * size_change(slopes_of_last_step[0], self.last_slope, self.inner_steps)
+        self.size_factor = updated(self.size_factor, factor, oracle.is_finite)
+        self.last_slope = updated(self.last_slope, where(pair.is_usable, minimum(slope, 0.0), 0.0), oracle.is_finite)
         return pair
 
     def snapshot(self, oracle: Oracle) -> None:
@@ -105,67 +133,76 @@ class AdaptiveEngine(Engine):
         self._measure_full_gradient(oracle)
         (loss,) = oracle.shared_losses()
         penalty = oracle.decay_penalty()
-        if oracle.loss is not None and self._has_risen(loss, penalty):
-            self._go_back()
-        else:
-            self._anchor_here()
-            self.anchor_loss = loss
-            self.anchor_penalty = penalty
-        self.batch_rise = 0.0
-        self.inner_steps = 0
+        has_risen = oracle.loss is not None and self._has_risen(loss, penalty)
+        goes_back = oracle.is_finite & has_risen
+        stays = oracle.is_finite & negated(has_risen)
+        if may_hold(goes_back):
+            self._go_back(goes_back)
+        self._anchor_here(stays)
+        self.anchor_loss = updated(self.anchor_loss, loss, stays)
+        self.anchor_penalty = updated(self.anchor_penalty, penalty, stays)
+        self.batch_rise = updated(self.batch_rise, 0.0, oracle.is_finite)
+        self.inner_steps = updated(self.inner_steps, 0, oracle.is_finite)
 
-    def _move(self, estimate: Tensor, step_sizes: Sequence[float]) -> float | None:
-        """Moves the parameters, and gives the first step a length that does not depend on the scale of the loss."""
-        if not self.hessian.mean_gamma:
-            gamma = self.parameters.space.norm(estimate) / self._reach()
-            self.hessian.gamma = gamma if 0 < gamma < math.inf else 1.0
-        return super()._move(estimate, step_sizes)
+    def _capped_factor(self, step_sizes: Sequence[Scalar]) -> Scalar:
+        """Returns the factor on the groups' step sizes, which keeps them all below the ceiling."""
+        return minimum(self.size_factor, ratio(self.ceiling, reduce(maximum, step_sizes), otherwise=math.inf))
 
-    def _squared_length(self) -> float:
-        """Returns s's, once it has shortened a step that is out of reach. That is the other half of rule 2."""
-        ss = super()._squared_length()
-        if REACH**2 < ss < math.inf:  # a shorter step is within reach of any weights, which saves their norm
-            share = self._reach() / math.sqrt(ss)
-            if share < 1:
-                self._shorten(share)
-                return super()._squared_length()
-        return ss
+    def _propose(self, estimate: Tensor, step_sizes: Sequence[Scalar], factor: Scalar = 1.0) -> Scalar | None:
+        """Sets s, and gives the first step a length that does not depend on the scale of the loss."""
+        hessian = self.hessian
+        is_first = hessian.mean_gamma == 0
+        if may_hold(is_first):
+            gamma = sqrt(self.parameters.dot(estimate, estimate)) / self._reach()
+            hessian.gamma = updated(hessian.gamma, where((gamma > 0) & (gamma < math.inf), gamma, 1.0), is_first)
+        return super()._propose(estimate, step_sizes, self._capped_factor(step_sizes))
 
-    def _reach(self) -> float:
-        return REACH * max(self.parameters.space.norm(self._point.flat), 1)
+    def _limited(self, ss: Scalar) -> Scalar:
+        """Shortens a step that is out of reach, which is the first half of rule 2."""
+        if not may_hold(ss > REACH**2):  # a shorter step is within reach of any weights, which saves their norm
+            return ss
+        share = minimum(self._reach() / sqrt(ss), 1.0)
+        if may_hold(share < 1):
+            scaled(self._s.flat, share, out=self._s.flat)
+        return ss * share * share
 
-    def _shorten(self, share: float) -> None:
-        """Takes the step again from its start, with this share of its length."""
-        self._s.flat.mul_(share)
-        self.parameters.write(self._point)
-        self._add_step()
+    def _reach(self) -> Scalar:
+        return REACH * maximum(sqrt(self.parameters.dot(self._point.flat, self._point.flat)), 1.0)
+
+    def _share_to_keep(self, pair: Pair | None) -> Scalar:
+        """Ends the step at its batch's minimum, which is the second half of rule 2. The pair stays as it is."""
+        assert pair is not None
+        return share_to_minimum(pair.slopes[0], pair.sy)
 
     def _slope_terms(self, estimate: Tensor) -> list[Tensor]:
         """Returns the terms of v's for this step and, if the last one left a pair, for that one."""
-        steps = [self._s.flat, self.hessian.last_step] if self.last_slope else [self._s.flat]
+        steps = [self._s.flat, self.hessian.last_step] if may_hold(self.last_slope < 0) else [self._s.flat]
         return [self.parameters.space.term(estimate, step) for step in steps]
 
     def _note_batch_rise(self, oracle: Oracle) -> None:
         if oracle.calls == 3:  # then the second call was at the snapshot
             here, at_anchor, _ = oracle.shared_losses()
-            self.batch_rise = RISE_MEMORY * self.batch_rise + (1 - RISE_MEMORY) * (here - at_anchor)
+            batch_rise = RISE_MEMORY * self.batch_rise + (1 - RISE_MEMORY) * (here - at_anchor)
+            self.batch_rise = updated(self.batch_rise, batch_rise, oracle.is_finite)
 
-    def _has_risen(self, loss: float, penalty: float) -> bool:
+    def _has_risen(self, loss: Scalar, penalty: Scalar) -> Flag:
         """Tells whether the objective has risen since the last snapshot, and the last batches saw it rise too.
 
         If they saw no rise, the user has changed the loss or the weights.
         """
         penalty_rise = penalty - self.anchor_penalty
         rounding = _ROUNDING * torch.finfo(self.parameters.dtype).eps * abs(loss + penalty)
-        return loss - self.anchor_loss + penalty_rise > rounding and self.batch_rise + penalty_rise > 0
+        return (loss - self.anchor_loss + penalty_rise > rounding) & (self.batch_rise + penalty_rise > 0)
 
-    def _go_back(self) -> None:
+    def _go_back(self, condition: Flag) -> None:
         assert isinstance(self.estimator, Svrg)
-        self.estimator.return_to_anchor()
-        self.hessian.drop_pairs()
-        self.last_slope = 0.0
-        self.size_factor /= 2
-        self.ceiling /= 2
+        self.parameters.read(self._point)
+        copy_if_(self._point.flat, self.estimator.anchor, condition)
+        self.parameters.write(self._point)
+        self.hessian.drop_pairs(condition)
+        self.last_slope = updated(self.last_slope, 0.0, condition)
+        self.size_factor = updated(self.size_factor, self.size_factor / 2, condition)
+        self.ceiling = updated(self.ceiling, self.ceiling / 2, condition)
 
     def numbers(self) -> dict[str, Any]:
         numbers = super().numbers()
@@ -176,4 +213,4 @@ class AdaptiveEngine(Engine):
     def restore(self, numbers: dict[str, Any]) -> None:
         super().restore(numbers)
         for name in _OWN_NUMBERS:
-            setattr(self, name, numbers[name])
+            setattr(self, name, restored(getattr(self, name), numbers[name]))

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.branchless import Flag, copy_if_, may_fail
 from sdlbfgs.optim.core.engine_state import EnginePart
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Oracle
@@ -14,6 +15,7 @@ class MiniBatch(EnginePart):
     """The estimate of equation 2.5, which is the batch's gradient. The other estimators build on it."""
 
     uses_pairs = False
+    usual_extra_calls = 0  # of the closure, in an `estimate` that does not follow a snapshot
 
     def __init__(self, parameters: FlatParameters) -> None:
         self._parameters = parameters
@@ -26,10 +28,10 @@ class MiniBatch(EnginePart):
         """Returns v at `point`, given the batch's `gradient` there. It changes no state: the step may yet fail."""
         return gradient
 
-    def advance(self, estimate: Tensor, y: Tensor) -> None:
-        """Takes note of a step that succeeded. `y` is meaningful only with `uses_pairs`."""
+    def advance(self, estimate: Tensor, y: Tensor, is_taken: Flag) -> None:
+        """Takes note of a step that has ended. `y` is meaningful only with `uses_pairs`."""
 
-    def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
+    def snapshot(self, point: Tensor, full_gradient: Tensor, condition: Flag = True) -> None:
         raise NotImplementedError("A mini-batch estimate has no snapshot.")
 
 
@@ -39,6 +41,8 @@ class Svrg(MiniBatch):
     The anchor is the last snapshot, mu is the full gradient there, and both g are of one batch.
     """
 
+    usual_extra_calls = 1
+
     def __init__(self, parameters: FlatParameters) -> None:
         super().__init__(parameters)
         self._anchor = parameters.new_vector()
@@ -46,31 +50,48 @@ class Svrg(MiniBatch):
         self._estimate = parameters.new_vector()
         self._anchored = False
         self._at_anchor = False  # then the two g cancel, and need no call
+        self._versions_at_anchor: list[int] | None = None
+
+    @property
+    def anchor(self) -> Tensor:
+        return self._anchor.flat
 
     def extra_calls(self) -> int:
-        return int(self._anchored and not self._at_anchor)
+        return int(self._anchored and not (self._at_anchor and self._looks_unchanged()))
 
     def estimate(self, oracle: Oracle, point: Vector, gradient: Tensor) -> Tensor:
         if not self._anchored:  # the set of parameters changed since the last snapshot
             return gradient
-        if self._at_anchor and self._parameters.space.equal((point.flat, self._anchor.flat)):
-            return self._anchor_gradient
+        if not self.extra_calls():
+            is_at_anchor = self._parameters.equal(point.flat, self._anchor.flat)
+            if isinstance(is_at_anchor, Tensor):
+                # It is too late for another call. If the weights changed unseen, the plain gradient is still unbiased.
+                return torch.where(is_at_anchor, self._anchor_gradient, gradient, out=self._estimate.flat)
+            if is_at_anchor:
+                return self._anchor_gradient
         oracle.gradient_at(self._anchor, self._estimate, back_to=point)
         estimate = self._estimate.flat
         return torch.sub(gradient, estimate, out=estimate).add_(self._anchor_gradient)
 
-    def advance(self, estimate: Tensor, y: Tensor) -> None:
+    def advance(self, estimate: Tensor, y: Tensor, is_taken: Flag) -> None:
         self._at_anchor = False
 
-    def snapshot(self, point: Tensor, full_gradient: Tensor) -> None:
-        self._anchor.flat.copy_(point)
-        self._anchor_gradient.copy_(full_gradient)
+    def snapshot(self, point: Tensor, full_gradient: Tensor, condition: Flag = True) -> None:
+        """Moves the anchor if the condition holds. The first is taken anyway: if it has NaN, the steps are skipped."""
+        condition = condition if self._anchored else True
+        copy_if_(self._anchor.flat, point, condition)
+        copy_if_(self._anchor_gradient, full_gradient, condition)
         self._anchored = True
         self._at_anchor = True
+        self._note_versions()
 
-    def return_to_anchor(self) -> None:
-        self._parameters.write(self._anchor)
-        self._at_anchor = True
+    def _note_versions(self) -> None:
+        """Notes torch's count of each weight's changes, for a step that cannot read whether the values have changed."""
+        if not self._parameters.place.is_host:
+            self._versions_at_anchor = self._parameters.versions()
+
+    def _looks_unchanged(self) -> bool:
+        return self._versions_at_anchor is None or self._versions_at_anchor == self._parameters.versions()
 
     def vectors(self) -> dict[str, Tensor]:
         return {"anchor": self._anchor.flat, "anchor_gradient": self._anchor_gradient}
@@ -90,15 +111,22 @@ class Sarah(Svrg):
     """
 
     uses_pairs = True
+    usual_extra_calls = 0
 
     @property
     def current(self) -> Tensor:
         """The estimate at the point where the last step ended."""
         return self._anchor_gradient
 
-    def advance(self, estimate: Tensor, y: Tensor) -> None:
-        self._parameters.read(self._anchor)
-        torch.add(estimate, y, out=self._anchor_gradient)
+    def advance(self, estimate: Tensor, y: Tensor, is_taken: Flag) -> None:
+        if may_fail(is_taken):
+            copy_if_(self._anchor_gradient, estimate + y, is_taken)
+            self._parameters.read(self._estimate)
+            copy_if_(self._anchor.flat, self._estimate.flat, is_taken)
+        else:
+            torch.add(estimate, y, out=self._anchor_gradient)
+            self._parameters.read(self._anchor)
+        self._note_versions()
 
 
 ESTIMATORS = {"svrg": Svrg, "sarah": Sarah}

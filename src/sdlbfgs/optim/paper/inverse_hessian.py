@@ -1,8 +1,8 @@
 """Defines the interface of an inverse Hessian, which is the H of the step x <- x - alpha H v."""
 
-import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.branchless import Flag, Scalar, scaled
 from sdlbfgs.optim.core.engine_state import EnginePart
 from sdlbfgs.optim.paper.pair import Pair
 
@@ -12,10 +12,10 @@ class InverseHessian(EnginePart):
 
     uses_pairs = False
 
-    def multiply(self, vector: Tensor, scale: float, out: Tensor) -> None:
+    def multiply(self, vector: Tensor, scale: Scalar, out: Tensor) -> None:
         """Writes `scale * H vector`. It changes no saved state: the step may yet fail."""
-        torch.mul(vector, scale, out=out)
+        scaled(vector, scale, out)
 
-    def update(self, pair: Pair) -> bool:
+    def update(self, pair: Pair) -> Flag:
         """Learns from the step that followed the last `multiply`. Returns whether the pair was damped."""
         return False
