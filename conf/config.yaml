@@ -52,6 +52,7 @@ trainer:  # add any other argument of Lightning's Trainer as +trainer.KEY=value
   gradient_clip_val: null
   gradient_clip_algorithm: null  # norm, or value
   accumulate_grad_batches: 1
+  capture: auto  # true replays each step as a CUDA graph
 
 callbacks: {}  # any of Lightning's, as +callbacks.NAME._target_=...
 loggers: {}  # beside W&B

@@ -1,10 +1,10 @@
-"""The pieces in which examples reach the objective, and where a `ClosureModule` gets them from."""
+"""The pieces in which examples reach the objective, and how a snapshot reads them from a `Trainer`'s loader."""
 
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities import CombinedLoader
@@ -24,42 +24,16 @@ class Piece(NamedTuple):
 Pieces = Callable[[], Iterable[Piece]]  # gives the same examples in each call
 
 
-class TrainingExamples(Protocol):
-    """The training set, as the paper's method needs it."""
-
-    def snapshot_is_due(self, batch_idx: int) -> bool:
-        """Tells whether a new outer loop begins with this batch."""
-
-    def everything(self) -> Iterator[Piece]:
-        """Yields this rank's share of the whole training set."""
-
-    def of_step(self, batch: Any) -> Pieces:
-        """Returns this rank's examples for the step to which Lightning gave this batch."""
-
-
-class LoaderExamples:
-    """Takes the examples from the training loader of a stock `Trainer`. An outer loop is one epoch."""
-
-    def __init__(self, module: LightningModule) -> None:
-        self._module = module
-
-    def snapshot_is_due(self, batch_idx: int) -> bool:
-        return batch_idx == 0
-
-    def everything(self) -> Iterator[Piece]:
-        trainer = self._module.trainer
-        loaders = CombinedLoader(trainer.train_dataloader, "max_size_cycle")
-        loaders.flattened = [_second_reader(loader) for loader in loaders.flattened]
-        limit = None if math.isinf(trainer.num_training_batches) else int(trainer.num_training_batches)
-        for batch, _, _ in islice(loaders, limit):
-            batch = transferred(self._module, batch)
-            size = extract_batch_size(batch)
-            yield Piece(batch, size, weight=size)
-
-    def of_step(self, batch: Any) -> Pieces:
+def whole_loader(module: LightningModule) -> Iterator[Piece]:
+    """Yields all the batches of the trainer's training loader, while Lightning is in the middle of them."""
+    trainer = module.trainer
+    loaders = CombinedLoader(trainer.train_dataloader, "max_size_cycle")
+    loaders.flattened = [_second_reader(loader) for loader in loaders.flattened]
+    limit = None if math.isinf(trainer.num_training_batches) else int(trainer.num_training_batches)
+    for batch, _, _ in islice(loaders, limit):
+        batch = transferred(module, batch)
         size = extract_batch_size(batch)
-        weight = size if self._module.trainer.world_size > 1 else 1  # the ranks' batches may differ in size
-        return lambda: [Piece(batch, size, weight)]
+        yield Piece(batch, size, weight=size)
 
 
 def transferred(module: LightningModule, batch: Any) -> Any:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.lightning.process_group import ProcessGroup
+from sdlbfgs.optim.core.branchless import Scalar
 
 COUNT_BASE = 4096  # a count crosses between ranks as two digits, since float32 is exact only up to 2**24
 
@@ -18,20 +19,25 @@ COUNT_BASE = 4096  # a count crosses between ranks as two digits, since float32 
 class Tally:
     """The sums that go with the gradient that is being computed."""
 
-    value: float = 0.0  # the weighted sum of the pieces' mean losses
+    value: Scalar = 0.0  # the weighted sum of the pieces' mean losses
     weight: float = 0.0  # the sum of the pieces' weights
     examples: int = 0
     has_regularizer: bool = False  # whether the value and the gradient began as the regularizer's
 
 
-def regularizer(weights: list[Tensor], l2: float, scaler: Any) -> tuple[float, list[Tensor]]:
+def as_number(value: Tensor) -> Scalar:
+    """Returns a tensor of one element as Python's number, unless that would wait for a device."""
+    if value.is_cpu:
+        return value.item()
+    return value.detach().reshape(()).to(torch.promote_types(value.dtype, torch.float32))
+
+
+def regularizer(weights: list[Tensor], l2: float, scaler: Any) -> tuple[Scalar, list[Tensor]]:
     """Returns `l2` times the weights' squared norm, and the gradient of that at the scaler's scale."""
     gradients = [torch.mul(weight.detach(), 2 * l2) for weight in weights]
     squares = [torch.dot(flat, flat) for flat in map(Tensor.flatten, gradients)]
-    value = sum(squares[1:], start=squares[0]).item() / (4 * l2)
-    if scaler:
-        torch._foreach_mul_(gradients, scaler.get_scale())
-    return value, gradients
+    value = as_number(sum(squares[1:], start=squares[0])) / (4 * l2)
+    return value, scaler.scale(gradients) if scaler else gradients
 
 
 def add_up_ranks(tally: Tally, weights: list[Tensor], ranks: ProcessGroup) -> None:
@@ -41,7 +47,7 @@ def add_up_ranks(tally: Tally, weights: list[Tensor], ranks: ProcessGroup) -> No
     """
     gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad.data for weight in weights]
     has_gradient = [weight.grad is not None for weight in weights]
-    numbers = [tally.value, tally.weight, *divmod(tally.examples, COUNT_BASE), *has_gradient]
+    numbers = [float(tally.value), tally.weight, *divmod(tally.examples, COUNT_BASE), *has_gradient]
     parts = [*map(Tensor.flatten, gradients), gradients[0].new_tensor(numbers)]
 
     message = ranks.add_up(torch.cat(parts))
@@ -55,7 +61,7 @@ def add_up_ranks(tally: Tally, weights: list[Tensor], ranks: ProcessGroup) -> No
             weight.grad = gradient
 
 
-def take_mean(tally: Tally, weights: list[Tensor], l2: float, scaler: Any) -> float:
+def take_mean(tally: Tally, weights: list[Tensor], l2: float, scaler: Any) -> Scalar:
     """Divides the gradients by the pieces' weight, adds what they then lack of the regularizer, and returns the value.
 
     It changes each `.grad` through `.data`, since our optimizers would take a visible change for clipping.
@@ -65,7 +71,7 @@ def take_mean(tally: Tally, weights: list[Tensor], l2: float, scaler: Any) -> fl
         torch._foreach_div_([weight.grad.data for weight in weights if weight.grad is not None], divisor)
     missing_l2 = l2 * (1 - tally.has_regularizer / divisor)
     if not missing_l2:
-        return tally.value / divisor
+        return tally.value if divisor == 1 else tally.value / divisor
     penalty, gradients = regularizer(weights, missing_l2, scaler)
     for weight, gradient in zip(weights, gradients, strict=True):
         if weight.grad is None:
@@ -75,7 +81,7 @@ def take_mean(tally: Tally, weights: list[Tensor], l2: float, scaler: Any) -> fl
     return tally.value / divisor + penalty
 
 
-def take_mean_in_graph(tally: Tally, weights: list[Tensor], l2: float) -> float:
+def take_mean_in_graph(tally: Tally, weights: list[Tensor], l2: float) -> Scalar:
     """Does the work of `take_mean` where autograd sees it, so that each `.grad` can be differentiated again."""
     divisor = _divisor(tally)
     with torch.enable_grad():

@@ -44,6 +44,7 @@ class MLP(SupervisedModule):
         l2: The weight of the parameters' squared norm in the objective.
         optimizer: A function or class that makes the optimizer from the parameters.
         sparse: Whether the features are a sparse matrix.
+        capture: Whether to replay each step as a CUDA graph, as in `ClosureModule`.
 
     Examples:
         >>> MLP(4, 3, hidden=(8, 8))(torch.ones(5, 4)).shape
@@ -60,11 +61,12 @@ class MLP(SupervisedModule):
         optimizer: MakeOptimizer = SdLBFGSVR,
         *,
         sparse: bool = False,
+        capture: bool = False,
     ) -> None:
         if activation not in ACTIVATIONS:
             raise ValueError(f"activation must be {' or '.join(map(repr, ACTIVATIONS))}; got {activation!r}.")
-        super().__init__(optimizer, l2)
-        self.save_hyperparameters(ignore="optimizer")
+        super().__init__(optimizer, l2, capture)
+        self.save_hyperparameters(ignore=["optimizer", "capture"])
         self._activation = activation
         self._regresses = num_classes is None
         self.layers = nn.ModuleList()

@@ -8,8 +8,8 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 from torch.optim import Optimizer
 
-from sdlbfgs.lightning.examples import LoaderExamples, TrainingExamples
 from sdlbfgs.lightning.objective import Count, Objective
+from sdlbfgs.lightning.training import Training
 from sdlbfgs.optim.core.refusals import check_not_negative
 from sdlbfgs.optim.core.side_effects import without_autocast
 from sdlbfgs.optim.optimizers import SdLBFGSVR
@@ -27,6 +27,8 @@ class ClosureModule(LightningModule):
         optimizer: A function that makes the optimizer from the parameters, such as an optimizer's class or a
             `functools.partial` of one.
         l2: The weight of the parameters' squared norm in the objective.
+        capture: Whether to replay each step as a CUDA graph. A step that cannot be captured is then an error that
+            says why. On a CPU it has no effect.
 
     Examples:
         >>> from functools import partial
@@ -45,14 +47,17 @@ class ClosureModule(LightningModule):
         4.5
     """
 
-    def __init__(self, optimizer: MakeOptimizer = SdLBFGSVR, l2: float = 0.0) -> None:
+    capture = False
+
+    def __init__(self, optimizer: MakeOptimizer = SdLBFGSVR, l2: float = 0.0, capture: bool = False) -> None:
         check_not_negative("l2", l2)
         super().__init__()
         self.automatic_optimization = False
         self.optimizer = optimizer
         self.l2 = l2
+        self.capture = capture
         self._count = Count()
-        self._training: tuple[Objective, TrainingExamples] | None = None
+        self._training: Training | None = None
 
     def loss(self, batch: Any) -> Tensor | None:
         """Returns the batch's mean loss without the regularizer, or `None` to skip the batch.
@@ -83,17 +88,17 @@ class ClosureModule(LightningModule):
         Returns:
             What the optimizer's step returns: the batch's objective, or `None` if `loss` skipped the batch.
         """
-        objective, examples = self._objective_and_examples()
-        optimizer: Any = self.optimizers()
+        training = self._present_training()
         with without_autocast(self.device):  # mixed precision is for the loss, and would ruin the optimizer's algebra
             # The outer loop: the full gradient at a snapshot of the weights.
-            if hasattr(optimizer, "snapshot") and examples.snapshot_is_due(batch_idx):
-                optimizer.optimizer.snapshot(objective.snapshot_closure(examples.everything))
+            if training.snapshot_is_due(batch_idx):
+                training.optimizer.snapshot(training.objective.snapshot_closure(training.everything))
             # The inner loop: one step, which evaluates the same batch at each point that it needs.
-            loss = optimizer.step(objective.step_closure(examples.of_step(batch)))
+            loss = training.step(training.pieces_of(batch))
+        # The count: each call of a closure has added its examples to `sfo`, and Lightning now gets the step.
+        self._advance_global_step()
+        training.show_count()
         self._step_schedulers()
-        if isinstance(examples, LoaderExamples):  # `sdlbfgs-train` logs the count itself
-            self.log("sfo", torch.tensor(self._count.sfo, dtype=torch.float64), prog_bar=True)
         return None if loss is None else torch.as_tensor(loss)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
@@ -143,21 +148,26 @@ class ClosureModule(LightningModule):
         """Leaves out what belongs to a trainer, as Lightning leaves out the trainer itself."""
         return super().__getstate__() | {"_training": None}
 
-    def _train_on(self, objective: Objective, examples: TrainingExamples, count: Count) -> None:
-        """Lets `sdlbfgs-train` bring its own objective and batches, and its own count with the budget."""
-        self._training = objective, examples
-        self._count = count
+    def _train_with(self, training: Training) -> None:
+        """Lets `sdlbfgs-train` bring its own method and batches, and its own count with the budget."""
+        self._training = training
+        self._count = training.objective.count
 
-    def _objective_and_examples(self) -> tuple[Objective, TrainingExamples]:
-        """Returns what the module trains on, and makes it anew for each stock `Trainer`."""
-        if self._training is not None:
-            objective, examples = self._training
-            if objective.trainer is self.trainer:
-                return objective, examples
-        objective = Objective(self, self.l2, self._count)
-        objective.adapt_to(self.trainer.optimizers[0])
-        self._training = objective, LoaderExamples(self)
+    def _present_training(self) -> Training:
+        """Returns what the module trains with, and makes it anew for each stock `Trainer`."""
+        if self._training is None or self._training.objective.trainer is not self.trainer:
+            training = Training(Objective(self, self.l2, self._count))
+            training.objective.adapt_to(training.optimizer)
+            if self.capture:
+                training.capture(is_required=True)
+            self._training = training
         return self._training
+
+    def _advance_global_step(self) -> None:
+        """Does the counting of Lightning's wrapper round an optimizer, which a replayed step would not pass through."""
+        progress = self.trainer.fit_loop.epoch_loop.manual_optimization.optim_step_progress
+        progress.increment_ready()
+        progress.increment_completed()
 
     def _step_schedulers(self) -> None:
         """Steps the schedulers of a subclass's `configure_optimizers`, which Lightning leaves to a manual module."""

@@ -13,13 +13,14 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from sdlbfgs.lightning.examples import Piece, Pieces
-from sdlbfgs.lightning.gradients import Tally, add_up_ranks, regularizer, take_mean, take_mean_in_graph
+from sdlbfgs.lightning.gradients import Tally, add_up_ranks, as_number, regularizer, take_mean, take_mean_in_graph
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.quiet import Quiet
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.optim.least_squares.base import LeastSquaresOptimizer
 
-Closure = Callable[[], float | None]  # None means that the module skipped the batch
+Loss = float | Tensor | None  # it stays a tensor on a device, and None means that the module skipped the batch
+Closure = Callable[[], Loss]
 Observer = Callable[[Piece, float, Any], None]  # is shown each piece, with its mean loss and the model's outputs
 
 
@@ -44,11 +45,12 @@ class Objective:
         self.ranks = ProcessGroup(self.trainer.global_rank, self.trainer.world_size)
         self.quiet = Quiet(module, self.trainer.callbacks)
         self.calls = 0  # of this step's closures
-        self.after_call: Callable[[float | None], None] = lambda value: None
-        self.after_snapshot: Callable[[float | None], None] = lambda value: None
+        self.after_call: Callable[[Loss], None] = lambda value: None
+        self.after_snapshot: Callable[[Loss], None] = lambda value: None
         self.clock: AbstractContextManager = nullcontext()  # is entered for the time of a snapshot
         self.creates_graph = False  # whether each `.grad` can be differentiated again
-        self._count = count
+        self.count = count or Count()
+        self.is_for_training = count is not None
         self._parameters: list[Tensor] = list(module.parameters())
         self._precision = self.trainer.precision_plugin
         self._scaler = self.trainer.scaler if count else None
@@ -111,7 +113,7 @@ class Objective:
     def snapshot_closure(self, pieces: Pieces) -> Closure:
         """Returns a closure for a full gradient that is no part of a step."""
 
-        def closure() -> float | None:
+        def closure() -> Loss:
             with self.clock, self.quiet:
                 value = self.compute(pieces())
             self.after_snapshot(value)
@@ -119,7 +121,7 @@ class Objective:
 
         return closure
 
-    def compute(self, pieces: Iterable[Piece], observe: Observer | None = None) -> float | None:
+    def compute(self, pieces: Iterable[Piece], observe: Observer | None = None) -> Loss:
         """Returns the objective on these pieces, and leaves its gradient. Returns None if all were skipped."""
         self._begin()
         for piece in pieces:
@@ -136,7 +138,7 @@ class Objective:
                     raise ValueError("the loss must be one number, the mean over the batch")
                 observe(piece, loss.item(), outputs)
 
-    def _call(self, pieces: Pieces) -> float | None:
+    def _call(self, pieces: Pieces) -> Loss:
         """Makes one call of a step's closure."""
         self.calls += 1
         logging = nullcontext() if self.calls == 1 else self.quiet
@@ -145,7 +147,7 @@ class Objective:
             self.after_call(value)
         return value
 
-    def _compute_for_step(self, pieces: Iterable[Piece]) -> float | None:
+    def _compute_for_step(self, pieces: Iterable[Piece]) -> Loss:
         """Computes the objective for a step's closure. A subclass sends this through Lightning's own closure."""
         return self.compute(pieces)
 
@@ -172,11 +174,11 @@ class Objective:
         if loss is not None:
             mean = self._note(piece, loss)
             if observe:
-                observe(piece, mean, outputs)
+                observe(piece, float(mean), outputs)
 
     def _add_gradient(self, piece: Piece) -> tuple[Tensor | None, Any]:
         """Adds the piece's weighted gradient to each `.grad`. Returns its mean loss, and the model's outputs."""
-        is_mixed = self._count is not None and "mixed" in self._precision.precision
+        is_mixed = self.is_for_training and "mixed" in self._precision.precision
         needs_autograd = is_mixed or self._needs_graph or self.creates_graph
         if not needs_autograd and self._has_closed_form(piece):
             with torch.no_grad():
@@ -197,27 +199,27 @@ class Objective:
 
     def _forward_context(self) -> AbstractContextManager:
         """Returns the trainer's precision as a context. An evaluation is never in mixed precision."""
-        is_exempt = self._count is None and "mixed" in self._precision.precision
+        is_exempt = not self.is_for_training and "mixed" in self._precision.precision
         return nullcontext() if is_exempt else self._precision.forward_context()
 
     def _backward(self, loss: Tensor) -> None:
         """Does the work of `manual_backward` without DDP's all-reduce, since one in `_finish` serves all the pieces."""
-        if self._count is None:
+        if not self.is_for_training:
             loss.backward()
             return
         loss = self._precision.pre_backward(loss, self.module)
         self._precision.backward(loss, self.module, None, **self.backward_options)
         self._precision.post_backward(loss, self.module)
 
-    def _note(self, piece: Piece, loss: Tensor) -> float:
-        """Adds a piece's loss to the tally, and returns that loss as a number."""
-        mean = loss.item()
-        self._tally.value += piece.weight * mean
+    def _note(self, piece: Piece, loss: Tensor) -> float | Tensor:
+        """Adds a piece's loss to the tally, and returns that loss. Only an evaluation waits for a device's."""
+        mean = as_number(loss) if self.is_for_training else loss.item()
+        self._tally.value += mean if piece.weight == 1 else piece.weight * mean
         self._tally.weight += piece.weight
         self._tally.examples += piece.size
         return mean
 
-    def _finish(self) -> float | None:
+    def _finish(self) -> Loss:
         """Adds up the ranks' shares, counts their examples, and returns the objective, or None if there were none."""
         tally = self._tally
         self._tally = Tally()
@@ -227,8 +229,7 @@ class Objective:
                 weight.grad = weight.grad.to_dense()
         if self.ranks.size > 1:
             add_up_ranks(tally, weights, self.ranks)
-        if self._count is not None:
-            self._count.sfo += tally.examples
+        self.count.sfo += tally.examples
         if not tally.examples:
             self._clear_gradients()
             return None

@@ -26,6 +26,7 @@ class SigmoidSVM(SupervisedModule):
         l2: The weight of the parameters' squared norm in the objective.
         bias: Whether the score has a constant term.
         optimizer: A function or class that makes the optimizer from the parameters.
+        capture: Whether to replay each step as a CUDA graph, as in `ClosureModule`.
 
     Examples:
         >>> svm = SigmoidSVM(3)
@@ -34,10 +35,16 @@ class SigmoidSVM(SupervisedModule):
     """
 
     def __init__(
-        self, num_features: int, l2: float = 1e-4, bias: bool = False, optimizer: MakeOptimizer = SdLBFGSVR
+        self,
+        num_features: int,
+        l2: float = 1e-4,
+        bias: bool = False,
+        optimizer: MakeOptimizer = SdLBFGSVR,
+        *,
+        capture: bool = False,
     ) -> None:
-        super().__init__(optimizer, l2)
-        self.save_hyperparameters(ignore="optimizer")
+        super().__init__(optimizer, l2, capture)
+        self.save_hyperparameters(ignore=["optimizer", "capture"])
         self.weight = nn.Parameter(torch.zeros(num_features))
         self.bias = nn.Parameter(torch.zeros(())) if bias else None
 
@@ -74,10 +81,10 @@ class SigmoidSVM(SupervisedModule):
         """Adds `weight` times the loss's gradient to each `.grad`. Returns the loss and the outputs."""
         inputs, classes = batch
         scores = self.forward(inputs)
-        signs = (2 * classes - 1).to(scores.dtype)
-        # 1 - tanh(z) = 2 sigmoid(-2z), which keeps its digits where tanh rounds to 1.
-        half_losses = torch.sigmoid(-2 * signs * scores)
-        slopes = (half_losses - 1).mul_(half_losses).mul_(signs).mul_(4 * weight / len(signs))
+        # With z = v <x, u>, the loss 1 - tanh(z) is 2 sigmoid(-2z), which keeps its digits where tanh rounds to 1.
+        factors = torch.rsub(classes.to(scores.dtype), 2, alpha=4)  # -2v
+        half_losses = (factors * scores).sigmoid_()
+        slopes = torch.ops.aten.sigmoid_backward.default(factors, half_losses).mul_(2 * weight / len(factors))
         if isinstance(inputs, SparseRows):
             inputs.add_weighted_rows(slopes, gradient_of(self.weight))
         else:

@@ -18,6 +18,7 @@ LATER_COMMON_KEYS = {
     "trainer.gradient_clip_val": None,
     "trainer.gradient_clip_algorithm": None,
     "trainer.accumulate_grad_batches": 1,
+    "trainer.capture": "auto",
 }
 _OF_ADAM = {"betas": [0.9, 0.999], "eps": 1e-8}
 _OF_MUON = {

@@ -21,7 +21,7 @@ from sdlbfgs.run_folder.configs import add_later_defaults
 from sdlbfgs.run_folder.writing import replacing, writing
 from sdlbfgs.spreadsheet import as_text, from_text
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 RUN = "sdlbfgs"  # the key under which a checkpoint has the run's own state, beside Lightning's
 NO_MATRIX = "The model has no hidden matrix, so AdamW took all the steps."  # ends such a Muon run's message
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the compiled one is ten times as fast

@@ -3,10 +3,9 @@
 import math
 from typing import Any
 
-from pytorch_lightning import Callback
-
 from sdlbfgs.data.sampler import FIXED_DRAW
 from sdlbfgs.errors import UserError
+from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.loader import StepLoader
@@ -16,8 +15,8 @@ LEAST_PATIENCE = 10
 MOST_PATIENCE = 1000
 
 
-class BudgetKeeper(Callback):
-    """Ends each step, stops the trainer at the budget's end, and hands over from the warm start to the method."""
+class BudgetKeeper(RunCallback):
+    """Begins and ends each step, stops the trainer at the budget's end, and hands over from the warm start."""
 
     def __init__(self, course: Course, loader: StepLoader) -> None:
         self._course = course
@@ -26,6 +25,7 @@ class BudgetKeeper(Callback):
         self._steps_after_epoch = 0  # that its method will have taken
         self._sfo_before = -1  # the count before the last step
         self._idle_steps = 0
+        self._has_begun = False
 
     def setup(self, trainer: Any, module: Any, stage: str) -> None:
         """Gives the module's `setup` a first guess of the run's length, at one gradient a step."""
@@ -58,24 +58,20 @@ class BudgetKeeper(Callback):
             rates = course.objective.ranks.gather(self._gradients_a_second())
             course.meter.first_rate = rates[0]  # all ranks must plan alike
 
-    def allows_step(self, trainer: Any) -> bool:
-        """Tells whether to begin another step. A run that was resumed may have nothing left."""
-        course = self._course
-        self._idle_steps = self._idle_steps + 1 if course.meter.sfo == self._sfo_before else 0
-        self._sfo_before = course.meter.sfo
-        patience = min(max(course.method.sampler.batches_per_pass, LEAST_PATIENCE), MOST_PATIENCE)
-        if self._idle_steps >= patience:
-            raise UserError(
-                f"{type(course.module).__name__} gave no loss in {self._idle_steps:,} steps in a row. Return the loss "
-                "from training_step, as a tensor or in a dict that has it under 'loss'."
-            )
-        if not course.method.can_step():
-            course.stop()
-        return not trainer.should_stop
+    def on_between_steps(self, trainer: Any) -> None:
+        """Stops a run that was resumed with nothing left. Any other run stops at the end of its last step."""
+        if not self._has_begun and not self._course.method.can_step():
+            self._course.stop()
+        self._has_begun = True
 
     def on_train_epoch_start(self, *_: Any) -> None:
         self._method_of_epoch = self._course.method
         self._steps_after_epoch = self._course.steps_of_epoch().stop
+
+    def on_train_batch_start(self, trainer: Any, module: Any, batch: Any, batch_idx: int) -> None:
+        if self._loader.begins_step(batch_idx):
+            self._refuse_idleness()
+            self._course.begin_step()
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         course = self._course
@@ -95,7 +91,27 @@ class BudgetKeeper(Callback):
         self._method_of_epoch.taken = self._steps_after_epoch
         if self._course.method is not self._method_of_epoch:
             self._hand_over(trainer)
+        elif len(self._loader) != trainer.num_training_batches:
+            internals.reload_training_loader(trainer)
         _keep_limits_beyond(trainer, trainer.global_step, trainer.current_epoch + 1)
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        meter = self._course.meter
+        if not meter.step and meter.wanted:  # a step of unknown cost was cut short
+            raise too_small_budget(self._course)
+
+    def _refuse_idleness(self) -> None:
+        """Ends a run whose steps cost nothing, since its budget would never be spent."""
+        course = self._course
+        self._idle_steps = self._idle_steps + 1 if course.meter.sfo == self._sfo_before else 0
+        self._sfo_before = course.meter.sfo
+        if self._idle_steps < LEAST_PATIENCE:
+            return
+        if self._idle_steps >= min(course.method.sampler.batches_per_pass, MOST_PATIENCE):
+            raise UserError(
+                f"{type(course.module).__name__} gave no loss in {self._idle_steps:,} steps in a row. Return the loss "
+                "from training_step, as a tensor or in a dict that has it under 'loss'."
+            )
 
     def _hand_over(self, trainer: Any) -> None:
         """Gives the trainer the optimizer and the batches of the method that takes the next step."""

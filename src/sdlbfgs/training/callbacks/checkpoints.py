@@ -6,31 +6,35 @@ from typing import Any
 
 import torch
 from lightning_utilities import apply_to_collection
-from pytorch_lightning import Callback
 from torchmetrics import Metric
 
 from sdlbfgs.lightning.svm import SigmoidSVM
 from sdlbfgs.models.calibration import fit_slope
 from sdlbfgs.run_folder.folder import RUN
+from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.evaluations import Evaluations
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.loader import StepLoader
 from sdlbfgs.training.loop.logged import Logged
+from sdlbfgs.training.loop.signals import Interrupted, StopRequest
 from sdlbfgs.training.storage.checkpoint import Checkpoint
 from sdlbfgs.training.storage.job import Job
 from sdlbfgs.training.storage.random_state import random_state, restore_random_state
 
 
-class Checkpoints(Callback):
-    """Saves between two steps, from where a run goes on as if it had never stopped.
+class Checkpoints(RunCallback):
+    """Saves between two steps, from where a run goes on as if it had never stopped. A signal stops the run there.
 
     A run resumes by `restore_method`, `restore_counters` and `restore_the_rest`, in that order.
     """
 
-    def __init__(self, job: Job, course: Course, loader: StepLoader, evaluations: Evaluations, logged: Logged) -> None:
+    def __init__(
+        self, job: Job, course: Course, loader: StepLoader, evaluations: Evaluations, logged: Logged, stop: StopRequest
+    ) -> None:
         self.to_restore: Checkpoint | None = None
-        self.saved_at = time.monotonic()
+        self._saved_at: float | None = None  # until the first step
+        self._stop = stop
         self._job = job
         self._course = course
         self._loader = loader
@@ -47,13 +51,36 @@ class Checkpoints(Callback):
         step_in_epoch = self._course.position()[1]
         self._epoch_has_begun = step_in_epoch > 0  # a larger budget would go on within this epoch
 
+    def on_between_steps(self, trainer: Any) -> None:
+        course = self._course
+        stop = self._stop
+        if self._saved_at is None:
+            self._saved_at = time.monotonic()
+            is_due = False
+        else:
+            is_due = time.monotonic() - self._saved_at >= self._job.config.checkpoint.seconds
+        # Clocks and signals differ between ranks, so what one rank sees counts for all.
+        saves, stops = course.objective.ranks.on_any([is_due or stop.wants_checkpoint, stop.made], course.clock.device)
+        if saves or stops:
+            stop.wants_checkpoint = False
+            self.save(trainer)
+        if stops:  # this row stays out of the checkpoint, so that a resumed run has the rows of an unbroken one
+            self._evaluations.record(trainer)
+            self._evaluations.add_logged(trainer)
+            raise Interrupted
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        self.save(trainer)
+
     def save(self, trainer: Any) -> None:
+        self._course.wait_for_device()
         with self._course.showing_answer():
             trainer.save_checkpoint(self._job.folder.checkpoint_file, weights_only=False)
-        self.saved_at = time.monotonic()
+        self._saved_at = time.monotonic()
 
     def on_save_checkpoint(self, trainer: Any, module: Any, checkpoint: dict[str, Any]) -> None:
         course = self._course
+        course.wait_for_device()
         state = course.state_dict()
         method = course.method
         method_state = state["method"] if method is course.main else state["warm_start"]

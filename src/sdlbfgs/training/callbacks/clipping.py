@@ -1,10 +1,12 @@
 """Applies `trainer.gradient_clip_val`, under automatic or manual optimization."""
 
+import math
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback
 
+from sdlbfgs.lightning.objective import Loss
 from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.training.loop.course import Course
 
@@ -18,14 +20,16 @@ class Clipping(Callback):
     by the same factor as the step's first.
     """
 
+    may_be_replayed = True  # as part of a CUDA graph, since it reads nothing from the device
+
     def __init__(self, course: Course, limit: float, algorithm: str) -> None:
         self._course = course
         self._limit = limit
         self._algorithm = algorithm
-        self._factor = 1.0  # by which the step's first gradient was scaled
+        self._factor = torch.ones(())  # by which the step's first gradient was scaled
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        def clip_snapshot(value: float | None) -> None:
+        def clip_snapshot(value: Loss) -> None:
             if value is not None:
                 self._clip(trainer, trainer.optimizers[0], self._limit)
 
@@ -36,7 +40,7 @@ class Clipping(Callback):
         if module.automatic_optimization:
             trainer.gradient_clip_val = limit  # Lightning hands this to `configure_gradient_clipping` next
             trainer.gradient_clip_algorithm = self._algorithm
-        elif limit:
+        elif limit and limit < math.inf:
             self._clip(trainer, optimizer, limit)
 
     def _limit_for_this_call(self, optimizer: Any) -> float | None:
@@ -46,10 +50,11 @@ class Clipping(Callback):
             return None
         if self._algorithm == "value" or not isinstance(optimizer, EngineOptimizer):
             return self._limit
-        norm = torch.nn.utils.get_total_norm(gradients).item() + _NORM_EPSILON
         if self._course.objective.calls > 1:
-            return self._factor * norm
-        self._factor = min(self._limit / norm, 1.0)
+            torch._foreach_mul_(gradients, self._factor)
+            return math.inf
+        norm = torch.nn.utils.get_total_norm(gradients) + _NORM_EPSILON
+        self._factor = (self._limit / norm).clamp(max=1.0)
         return self._limit
 
     def _clip(self, trainer: Any, optimizer: Any, limit: float) -> None:

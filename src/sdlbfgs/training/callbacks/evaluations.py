@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback
 from pytorch_lightning.utilities.seed import isolate_rng
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row
+from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.evaluation import check_model, evaluate
@@ -19,14 +19,16 @@ from sdlbfgs.training.loop.loader import StepLoader
 from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.loop.watched import check_watched_before_training, check_watched_now
 from sdlbfgs.training.methods.base import Diverged
+from sdlbfgs.training.storage.writer import Writer
 
 
-class Evaluations(Callback):
+class Evaluations(RunCallback):
     """Has Lightning validate at even shares of the budget and at the end, and measures our columns then."""
 
     def __init__(self, course: Course, loader: StepLoader, logged: Logged) -> None:
         self.rows: list[Row] = []
         self.is_open = False  # whether the last row still waits for what is logged at the end of its step or epoch
+        self.writer: Writer | None = None  # only the first rank has one
         self._course = course
         self._loader = loader
         self._logged = logged
@@ -66,6 +68,17 @@ class Evaluations(Callback):
         self.rows[-1] = self.rows[-1] | self._logged.latest(trainer)
         self.is_open = False
 
+    def write_last_row(self) -> None:
+        if self.writer:
+            self.writer.write_last_row(self.rows)
+
+    def on_between_steps(self, trainer: Any) -> None:
+        if self.is_open:
+            self.add_logged(trainer)
+            self.write_last_row()
+        if self.writer:
+            self.writer.show_progress()
+
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         is_due = self._loader.ends_step(batch_idx) and self._due_at <= self._course.meter.fraction() < 1
         internals.validate_after_this_batch(trainer, is_due)
@@ -88,8 +101,14 @@ class Evaluations(Callback):
         else:
             check_watched_now(trainer)
 
-    def make_last_row(self, trainer: Any) -> None:
-        """Validates once more if the training was stopped at a point where Lightning does not."""
+    def on_test_end(self, trainer: Any, module: Any) -> None:
+        self.add_logged(trainer)
+
+    def on_train_end(self, trainer: Any, module: Any) -> None:
+        """Validates once more if the training was stopped at a point where Lightning does not.
+
+        That must be now, since Lightning next moves the module off its device.
+        """
         course = self._course
         may_have_changed = course.was_cut or course.has_random_output  # the weights, with no step or call counted
         is_final = self._has_final_row or not may_have_changed
@@ -119,6 +138,7 @@ class Evaluations(Callback):
     def _apart_from_training(self, trainer: Any) -> Iterator[None]:
         """Shows the run's answer to a validation, which takes no random number from training."""
         course = self._course
+        course.wait_for_device()
         course.settle()
         if trainer.should_stop:
             course.finish()

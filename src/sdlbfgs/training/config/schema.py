@@ -105,6 +105,7 @@ class Trainer(Section):
     gradient_clip_val: NonNegativeFloat | None = None
     gradient_clip_algorithm: Literal["norm", "value"] | None = None
     accumulate_grad_batches: PositiveInt = 1
+    capture: bool | Literal["auto"] = "auto"
 
     @model_validator(mode="after")
     def _refuse_rivals(self) -> "Trainer":

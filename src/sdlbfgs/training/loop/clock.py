@@ -6,23 +6,27 @@ import torch
 
 
 class Clock:
-    """Runs while it is entered as a context, which may be nested."""
+    """Runs while it is entered as a context, which may be nested.
+
+    A device goes on working after Python has left a step, and to wait for it would slow the run. So there the clock
+    runs on from one step to the next, until `pause` is called for an evaluation or a checkpoint.
+    """
 
     def __init__(self) -> None:
         self.device = torch.device("cpu")
         self._depth = 0
-        self._began = 0.0
+        self._began: float | None = None  # None while it stands
         self._seconds = 0.0
 
     def __enter__(self) -> None:
         self._depth += 1
-        if self._depth == 1:
+        if self._began is None:
             self._began = self.now()
 
     def __exit__(self, *_: object) -> None:
         self._depth -= 1
-        if not self._depth:
-            self._seconds += self.now() - self._began
+        if not self._depth and self.device.type == "cpu":
+            self.pause()
 
     def now(self) -> float:
         """Returns the time once the device has done its work. Reading a number back waits for that on any device."""
@@ -30,8 +34,17 @@ class Clock:
             torch.zeros((), device=self.device).item()
         return time.perf_counter()
 
+    def pause(self) -> None:
+        if self._began is not None:
+            self._seconds += self.now() - self._began
+            self._began = None
+
     def take(self) -> float:
-        """Returns the seconds since the last call."""
+        """Returns the seconds since the last call, without waiting for the device."""
         seconds = self._seconds
         self._seconds = 0.0
+        if self._began is not None:
+            now = time.perf_counter()
+            seconds += now - self._began
+            self._began = now
         return seconds

@@ -11,8 +11,10 @@ from torch import Tensor
 from sdlbfgs.data.split import sample_rows
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.module import ClosureModule
-from sdlbfgs.lightning.objective import Objective
+from sdlbfgs.lightning.objective import Loss, Objective
 from sdlbfgs.lightning.supervised import SupervisedModule
+from sdlbfgs.optim.core.late import LateReads
+from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.optim.random_iterate import RandomIterate
 from sdlbfgs.theory import output_weight
 from sdlbfgs.training.config.schema import Config, Output
@@ -22,13 +24,13 @@ from sdlbfgs.training.loop.feed import Feed
 from sdlbfgs.training.loop.footprint import check_memory
 from sdlbfgs.training.loop.own_modules import OwnLossObjective, TrainingStepObjective
 from sdlbfgs.training.loop.problem import TrainingProblem
-from sdlbfgs.training.methods.base import Method, Setting
+from sdlbfgs.training.methods.base import Method, Setting, raise_unless_finite
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.methods.optimizers import warm_start
 
 
 class Course:
-    """Holds the state that the loader, the strategy and the callbacks share. It is whole once `build` has run."""
+    """Holds the state that the module's steps, the loader and the callbacks share. It is whole once `build` has run."""
 
     def __init__(self, config: Config, problem: TrainingProblem) -> None:
         self.config = config
@@ -38,7 +40,8 @@ class Course:
         budget = config.budget
         self.meter = Meter(max_sfo=budget.max_sfo(size), max_steps=budget.steps, max_seconds=budget.seconds)
         self.clock = Clock()
-        self.diagnostics = Diagnostics()
+        self._late_reads = LateReads()
+        self.diagnostics = Diagnostics(self._late_reads)
         self.is_built = False
         self.has_loss = True  # whether the module gave any in the last evaluation
         self.is_over = False  # whether the budget or the method has ended the run, as opposed to a callback
@@ -55,6 +58,7 @@ class Course:
         check_memory(module, config)
         self.clock.device = module.device
         self.objective = _objective_class(module)(module, self.problem.l2, self.meter)
+        self.objective.clock = self.clock
         self.evaluator = self.objective.for_evaluation(self.problem.l2)
         for tensor in (*module.parameters(), *module.buffers()):  # all ranks start alike, as under DDP's wrapper
             self.objective.ranks.take_first(tensor.detach())
@@ -100,6 +104,10 @@ class Course:
         end = (method.taken // per_epoch + 1) * per_epoch
         return range(method.taken, end if method is self.main else min(end, self.warm_steps))
 
+    def epoch_length(self) -> int:
+        """Returns the steps of the present epoch. Only the warm start's last may be shorter than a pass."""
+        return self.steps_of_epoch().stop - self.method.taken + self.position()[1]
+
     def epochs_of(self, steps: int) -> int:
         """Returns how many epochs a run of so many steps begins."""
         warm = min(steps, self.warm_steps)
@@ -123,6 +131,7 @@ class Course:
             )
         self.meter.timed_sfo = self.meter.sfo
         self.objective.calls = 0
+        self.diagnostics.begin_step(self.objective.weights, method.optimizer)
         step_size = method.begin_step()
         if self._draw and method is self.main:
             limit = self.config.output.step_limit if self.config.output.iterate == "p_r" else None
@@ -135,6 +144,20 @@ class Course:
             self.meter.step += 1
             self.diagnostics.end_step(self.meter.step, self.method.optimizer)
             self.method.taken += 1
+        self._late_reads.deliver()
+
+    def require_finite(self, loss: Loss) -> None:
+        """Ends the run if a step's loss is not finite. A device's loss does so once it has arrived."""
+        if loss is not None:
+            self._late_reads.read(loss, raise_unless_finite)
+
+    def wait_for_device(self) -> None:
+        """Waits for the device, so that the seconds, the diagnosis and any divergence are known up to this step."""
+        self.clock.pause()
+        self.meter.seconds += self.clock.take()
+        self._late_reads.wait()
+        if isinstance(self.main.optimizer, EngineOptimizer):
+            self.main.optimizer.late_reads.wait()
 
     def settle(self) -> None:
         """Brings the meter up to date. Under a limit on seconds all ranks take the first's time, to stop together."""

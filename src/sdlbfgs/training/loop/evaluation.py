@@ -123,7 +123,7 @@ def evaluate(course: Course) -> Row:
         "step": course.meter.step,
         "sfo": course.meter.sfo,
         "seconds": course.meter.seconds,
-        "train_loss": math.nan if train_loss is None else train_loss,
+        "train_loss": math.nan if train_loss is None else float(train_loss),
         "train_sng": train_sng,
         "test_sng": test_sng,
         "test_accuracy": test.accuracy,

@@ -88,7 +88,9 @@ class Feed:
     def piece(self, request: Request, batch: Any) -> Piece:
         """Returns the piece for a batch that is on the device. A request of no weight only stands in for a share."""
         batch = self._reader.as_pair(batch, request.size) if self._takes_pairs else batch
-        return Piece(batch, request.size if request.weight else 0, request.weight, request.seed)
+        return Piece(
+            batch, request.size if request.weight else 0, request.weight, None if self._takes_pairs else request.seed
+        )
 
     def batch_of(self, rows: Tensor) -> Any:
         """Returns all these examples as one batch on the device, on each rank."""

@@ -1,7 +1,4 @@
-"""The few things that a run needs of Lightning, and for which Lightning has no public name.
-
-All use of its private attributes in a run stands here, so that a new release of it needs a look at this file only.
-"""
+"""The few things that a run needs of Lightning's `Trainer`, and for which Lightning has no public name."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -18,6 +15,42 @@ _LOG_OPTIONS = ("prog_bar", "logger", "on_step", "on_epoch", "reduce_fx", "add_d
 def leave_signals_alone(trainer: Any) -> None:
     """Keeps Lightning from putting in its handler for SIGTERM, which exits with 0 and saves nothing."""
     trainer._signal_connector.register_signal_handlers = lambda: None
+
+
+def call_before_each_batch(trainer: Any, hook: Callable[[int], None]) -> None:
+    """Calls the hook with a training batch's index before the batch is read. It may set `trainer.should_stop`."""
+    loop = trainer.fit_loop.epoch_loop
+    advance = loop.advance
+
+    def advance_after_hook(data_fetcher: Any) -> None:
+        hook(loop.batch_idx + 1)
+        if trainer.should_stop:
+            raise StopIteration
+        advance(data_fetcher)
+
+    loop.advance = advance_after_hook
+
+
+def inspect_training_step_once(trainer: Any) -> None:
+    """Spares Lightning its look at the signature of `training_step` in each step, which is a cost in small ones."""
+    loop = trainer.fit_loop.epoch_loop
+    if "batch_idx" in loop._build_kwargs({}, None, 0):
+        loop._build_kwargs = lambda _, batch, batch_idx: {"batch": batch, "batch_idx": batch_idx}
+
+
+def leave_to_the_run(trainer: Any) -> None:
+    """Keeps the strategy from two things that a run does itself.
+
+    The objective adds up the ranks' gradients, each by its weight, so it needs no wrapper of DDP's. A method saves its
+    optimizer with the rest of its state, so a checkpoint needs no second copy.
+    """
+    trainer.strategy.configure_ddp = lambda: None
+    trainer.strategy.optimizer_state = lambda optimizer: {}
+
+
+def leave_batches_in_place(trainer: Any) -> None:
+    """Spares Lightning its search through each batch for tensors to move, where they lie on the device already."""
+    trainer.strategy.batch_to_device = lambda batch, *_, **__: batch
 
 
 def attach_data_module(trainer: Any, data_module: Any) -> None:

@@ -1,6 +1,6 @@
 """The training loader that Lightning gets. It draws the method's batches, and goes on from any step."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import chain, tee
 from typing import Any
@@ -15,15 +15,13 @@ from sdlbfgs.training.methods.base import Method
 
 
 class StepLoader:
-    """Yields this rank's batches of one epoch. It is also where a `ClosureModule` gets the examples of a snapshot.
+    """Yields this rank's batches of one epoch.
 
     Under automatic optimization Lightning accumulates, and gets each batch of a step. Under manual optimization it
     cannot, so it gets a step's first batch, and the closure adds the others.
     """
 
     def __init__(self, course: Course) -> None:
-        # This is called before each step, and tells whether to take it. Lightning has no hook between two steps.
-        self.before_step: Callable[[], bool] = lambda: True
         self._course = course
         self._request = Request(slice(0, 1), FIXED_DRAW)  # of the batch that Lightning has now
         self._others: list[tuple[Request, Any]] = []  # the step's batches that Lightning does not get
@@ -43,6 +41,9 @@ class StepLoader:
         """The number of batches that Lightning gets for each step."""
         return self._course.method.accumulates if self._course.module.automatic_optimization else 1
 
+    def begins_step(self, batch_idx: int) -> bool:
+        return batch_idx % self.batches_in_step == 0
+
     def ends_step(self, batch_idx: int) -> bool:
         """Tells whether this batch is the last of its step."""
         return (batch_idx + 1) % self.batches_in_step == 0
@@ -50,18 +51,14 @@ class StepLoader:
     def __len__(self) -> int:
         if not self._course.is_built:  # a module may ask in its `setup`
             return max(self._course.problem.dataset.size // self.batch_size, 1)
-        return self._course.method.sampler.batches_per_pass * self.batches_in_step
+        return self._course.epoch_length() * self.batches_in_step
 
     def __iter__(self) -> Iterator[Any]:
         course = self._course
         method = course.method
         steps = self._own_batches() if method.has_own_batches else self._drawn_batches(method)
         for _ in course.steps_of_epoch():
-            if not self.before_step():
-                return
-            course.diagnostics.begin_step(course.objective.weights, method.optimizer)
             with course.clock:
-                course.begin_step()
                 batches = next(steps)
             count = self.batches_in_step
             self._others = batches[count:]
@@ -69,19 +66,12 @@ class StepLoader:
                 self._request = request
                 yield batch
 
-    def snapshot_is_due(self, batch_idx: int) -> bool:
-        return batch_idx % self.batches_in_step == 0 and self._course.method.snapshot_is_due()
-
-    def everything(self) -> Iterator[Piece]:
-        """Yields the examples in this pass's augmentation, or the run would settle on one fixed augmentation."""
-        method = self._course.method
-        return self._course.train.everything(method.taken // method.sampler.batches_per_pass)
-
     def piece_of(self, batch: Any) -> Piece:
         """Returns the piece for the batch that Lightning has now."""
         return self._course.train.piece(self._request, batch)
 
-    def of_step(self, batch: Any) -> Pieces:
+    def pieces_of(self, batch: Any) -> Pieces:
+        """Returns all the examples of the step whose batch Lightning has now."""
         train = self._course.train
         if self._course.method.has_own_batches:
             return train.everything

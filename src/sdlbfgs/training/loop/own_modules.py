@@ -14,7 +14,7 @@ from sdlbfgs.data.workers import seed_numpy_and_python
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.examples import Piece
 from sdlbfgs.lightning.gradients import Tally
-from sdlbfgs.lightning.objective import Count, Objective
+from sdlbfgs.lightning.objective import Count, Loss, Objective
 from sdlbfgs.models.custom import IGNORED_LABEL, classes_of, copied, loss_in
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.training.loop import internals
@@ -58,8 +58,7 @@ class OwnLossObjective(Objective):
     def _loss_and_outputs(self, piece: Piece) -> tuple[Tensor | None, Any]:
         """Returns the loss, and in place of the outputs what an evaluation has seen of the module's class losses."""
         watch = ClassLosses()
-        is_evaluation = self._count is None
-        with watch if is_evaluation else nullcontext():
+        with nullcontext() if self.is_for_training else watch:
             return self._checked(self._own_loss(piece)), watch
 
     def _own_loss(self, piece: Piece) -> Any:
@@ -149,7 +148,7 @@ class TrainingStepObjective(OwnLossObjective):
         self._runs = 0
         self._earlier = []
 
-    def _compute_for_step(self, pieces: Iterable[Piece]) -> float | None:
+    def _compute_for_step(self, pieces: Iterable[Piece]) -> Loss:
         if self._earlier and self.calls > 1:
             self._replay_earlier_batches()
         others = iter(pieces)

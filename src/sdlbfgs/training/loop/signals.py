@@ -12,6 +12,10 @@ from typing import Any
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
 
+class Interrupted(Exception):
+    """A signal has asked the run to stop, and its checkpoint is written."""
+
+
 def find_requeue_signal() -> int | None:
     """Returns the signal on which submitit requeues this process, if submitit runs it."""
     for number in signal.Signals:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from sdlbfgs.data.sampler import FIXED_DRAW
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.auto.controller import Controller
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.training.methods.base import Ended, Method, Setting
@@ -22,6 +22,8 @@ class AutomaticMethod(Method):
     recovers = True
     has_own_batches = True
     searches = True
+    calls_again = True
+    obstacle_to_capture = "sdlbfgs_auto judges each step by numbers that it reads from the device"
 
     def __init__(self, setting: Setting) -> None:
         setting.require_finite_sum()
@@ -31,7 +33,7 @@ class AutomaticMethod(Method):
         self.may_back_off = setting.objective.ranks.size == 1
         self._controller = Controller(weights, self, setting.seed)
         setting = replace(setting, batch_size=self._controller.first_batch_size, accumulates=1)
-        super().__init__(setting, torch.optim.Optimizer(weights, {"lr": 1.0}), calls=2)
+        super().__init__(setting, torch.optim.Optimizer(weights, {"lr": 1.0}))
 
     def closure(self, indices: Tensor | None) -> Closure:
         """Returns the controller's closure for these examples, or for all of them."""
@@ -42,10 +44,10 @@ class AutomaticMethod(Method):
             return lambda: required(closure())
         return lambda: self._or_no_gradient(closure())
 
-    def _or_no_gradient(self, value: float | None) -> float:
+    def _or_no_gradient(self, value: Loss) -> float:
         """Lets a batch that the module has skipped count as one with no gradient, at the best objective so far."""
         if value is not None:
-            return value
+            return float(value)
         for weight in self.setting.objective.weights:
             weight.grad = torch.zeros_like(weight)
         return self._controller.workspace.best.objective

@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.examples import Pieces
-from sdlbfgs.lightning.objective import Closure, Objective
-from sdlbfgs.optim.core.engine_state import numbers_in
+from sdlbfgs.lightning.objective import Closure, Loss, Objective
+from sdlbfgs.lightning.training import lacks_snapshot, snapshot_is_due
+from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.methods.schedules import Schedule
 
@@ -21,6 +22,11 @@ MAIN_BATCHES = 1  # a random stream of the run's seed
 
 class Diverged(Exception):
     """The objective or its gradient stopped being finite."""
+
+
+def raise_unless_finite(loss: float) -> None:
+    if not math.isfinite(loss):
+        raise Diverged
 
 
 class Ended(Exception):
@@ -71,23 +77,25 @@ class Method:
     search_passes = 0  # that a line search may add to a step
     has_own_batches = False  # whether a step's examples are other than the sampler's next batch
     searches = False  # whether it finds its own steps on one fixed set of weights, with no schedule and no clipping
+    calls_again = False  # whether a step may call its closure more than once
+    obstacle_to_capture: str | None = None  # a reason beyond those that its optimizer has
     remark = ""  # a sentence to add to the message of a finished run
 
-    def __init__(self, setting: Setting, optimizer: Any, calls: int = 1, inner_steps: int | None = None) -> None:
-        """Makes the method for an optimizer whose step usually calls its closure `calls` times."""
-        if calls > 1:
+    def __init__(self, setting: Setting, optimizer: Any, inner_steps: int | None = None) -> None:
+        self._is_papers = isinstance(optimizer, EngineOptimizer)
+        if self._is_papers:
+            self.calls_again = True
+        if self.calls_again:
             setting.refuse_scaler()
         self.setting = setting
         self.optimizer = optimizer
         self.taken = 0  # steps
         self.lr = optimizer.param_groups[0].get("lr") or 1.0
-        self.calls_again = calls > 1
         self.stop_reason = SPENT
         self.accumulates = setting.accumulates
         self.sampler = BatchSampler(
             setting.size, setting.batch_size * setting.accumulates, (setting.seed, setting.random_stream)
         )
-        self._calls = calls
         self._inner_steps = inner_steps
 
     def prepare(self) -> None:
@@ -96,24 +104,29 @@ class Method:
 
     def next_cost(self) -> int:
         """Returns the SFO calls of the next step, or the fewest that it can take."""
-        step_cost = getattr(self.optimizer, "next_closure_calls", 1) * self.sampler.batch_size
-        snapshot_cost = self.setting.size if self.snapshot_is_due() else 0
-        return step_cost + snapshot_cost
+        if self.snapshot_is_due():
+            return self._cost(self.optimizer.closure_calls(after_snapshot=True), with_snapshot=True)
+        return self._cost(self.optimizer.next_closure_calls if self._is_papers else 1)
 
     def steps_within(self, sfo: int) -> int:
         """Returns how many steps so many SFO calls pay for from the start, or the most that they can."""
-        step_cost = self._calls * self.sampler.batch_size
+        usual_cost = self._cost(self.optimizer.closure_calls() if self._is_papers else 1)
         if self._inner_steps is None:
-            return sfo // step_cost
-        snapshot_cost = self.setting.size - self.sampler.batch_size  # the step after it takes one call fewer
-        outer_loops, left = divmod(sfo, snapshot_cost + self._inner_steps * step_cost)
-        return outer_loops * self._inner_steps + max(left - snapshot_cost, 0) // step_cost
+            return sfo // usual_cost
+        first_cost = self._cost(self.optimizer.closure_calls(after_snapshot=True), with_snapshot=True)
+        outer_loops, left = divmod(sfo, first_cost + (self._inner_steps - 1) * usual_cost)
+        last_steps = 1 + (left - first_cost) // usual_cost if left >= first_cost else 0
+        return outer_loops * self._inner_steps + last_steps
+
+    def _cost(self, calls: int, with_snapshot: bool = False) -> int:
+        """Returns the SFO calls of a step that calls its closure so often."""
+        return calls * self.sampler.batch_size + with_snapshot * self.setting.size
 
     def can_step(self) -> bool:
         return self.setting.meter.affords(self.next_cost())
 
     def snapshot_is_due(self) -> bool:
-        return self._inner_steps is not None and (self.taken % self._inner_steps == 0 or self._lacks_snapshot())
+        return snapshot_is_due(self.optimizer, self.taken, self._inner_steps)
 
     def begin_step(self) -> float:
         """Gives the optimizer the next step's size, and returns that."""
@@ -125,19 +138,16 @@ class Method:
             first_group["total_steps"] = self.taken + self.setting.meter.steps_left(self.next_cost())
         return step_size
 
-    def step(self, closure: Closure) -> float | None:
+    def step(self, closure: Closure) -> Loss:
         """Takes the step, and returns the objective at its start, or None if the module skipped the batch."""
         if self.setting.scaler:
             loss = closure()
             if loss is not None:
                 self._step_through_scaler()
-        elif self._lacks_snapshot():
-            loss = closure()  # Lightning needs a call, though no step is possible
-        else:
-            loss = self.optimizer.step(closure)
-        if loss is not None and not math.isfinite(loss):
-            raise Diverged
-        return loss
+            return loss
+        if lacks_snapshot(self.optimizer):
+            return closure()  # Lightning needs a call, though no step is possible
+        return self.optimizer.step(closure)
 
     def answer(self) -> list[Tensor] | None:
         """Returns the values of `setting.parameters` to evaluate and save, if those are not the iterate."""
@@ -162,10 +172,6 @@ class Method:
         """Returns the schedule's factor on `lr` for the next step."""
         meter = self.setting.meter
         return self.setting.schedule(self.taken + 1, meter.fraction(), meter.fraction(ahead=self.next_cost()))
-
-    def _lacks_snapshot(self) -> bool:
-        """Tells whether there has been no snapshot yet, as when the module skipped all the batches of the first."""
-        return self._inner_steps is not None and not numbers_in(self.optimizer.state).get("has_snapshot")
 
     def _step_through_scaler(self) -> None:
         """Steps unless a gradient overflowed float16, and adapts the loss's scale."""

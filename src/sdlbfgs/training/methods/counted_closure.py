@@ -1,12 +1,11 @@
 """The closure for any optimizer that decides for itself how often to call it, and so may outrun the budget."""
 
-import math
 from contextlib import AbstractContextManager, nullcontext
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.training.methods.base import Abort, Diverged, Setting
+from sdlbfgs.training.methods.base import Abort, Setting, raise_unless_finite
 
 
 class CountedClosure:
@@ -18,14 +17,14 @@ class CountedClosure:
     """
 
     def __init__(self, setting: Setting, closure: Closure, cost: int, seed: int | None = None) -> None:
-        self.first_loss: float | None = None
+        self.first_loss: Loss = None
         self.last_cost = 0  # the SFO calls that the latest call took
         self._setting = setting
         self._closure = closure
         self._cost = cost
         self._seed = seed
 
-    def __call__(self) -> float | None:
+    def __call__(self) -> Loss:
         meter = self._setting.meter
         if not meter.affords(self._cost):
             raise Abort
@@ -35,8 +34,8 @@ class CountedClosure:
         self.last_cost = meter.sfo - sfo_before
         if self.first_loss is None and loss is not None:
             self.first_loss = loss
-            if not math.isfinite(loss):
-                raise Diverged
+            if isinstance(loss, float):  # the run checks a tensor once it has arrived
+                raise_unless_finite(loss)
         return loss
 
     def _random_numbers(self) -> AbstractContextManager:
@@ -45,11 +44,11 @@ class CountedClosure:
         return own_random_numbers(self._setting.objective.weights[0].device, self._seed)
 
 
-def required(loss: float | None) -> float:
-    """Returns the loss for a method that cannot go on without one."""
+def required(loss: Loss) -> float:
+    """Reads the loss for a method that cannot go on without one."""
     if loss is None:
         raise UserError(
             "The module returned no loss for any batch of a gradient, and this optimizer cannot skip a step. Return "
             "a loss, or use an optimizer such as adamw or sdlbfgs."
         )
-    return loss
+    return float(loss)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.errors import UserError, reason_and_place
-from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
@@ -23,6 +23,8 @@ UNDO_WITHIN = 50  # calls of the budget's end, where the state is copied before 
 
 class CustomMethod(Method):
     """Steps an optimizer of which we know nothing, and learns from its first step how it uses its closure."""
+
+    obstacle_to_capture = "a custom optimizer may decide anything in Python"
 
     def __init__(self, setting: Setting, optimizer: Any, full_batch: bool, create_graph: bool) -> None:
         if create_graph:
@@ -47,14 +49,14 @@ class CustomMethod(Method):
             optimizer.train()
 
     def next_cost(self) -> int:
-        return min(self._gradients_a_step, default=1) * self.sampler.batch_size
+        return self._cost(min(self._gradients_a_step, default=1))
 
     def begin_step(self) -> float:
         self._lr_factor = self._schedule_factor()
         return self.lr * self._lr_factor
 
     @torch.no_grad()
-    def step(self, closure: Closure) -> float | None:
+    def step(self, closure: Closure) -> Loss:
         setting = self.setting
         cost = self.sampler.batch_size
         sfo_before = setting.meter.sfo

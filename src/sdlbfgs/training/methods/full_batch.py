@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
 from sdlbfgs.training.methods.base import SPENT, Abort, Ended, Method, Setting
 from sdlbfgs.training.methods.counted_closure import CountedClosure, required
@@ -62,10 +62,11 @@ class FullBatchMethod(Method):
     search_passes = SEARCH_PASSES
     has_own_batches = True
     searches = True
+    calls_again = True
 
     def __init__(self, setting: Setting, optimizer: Any) -> None:
         setting.require_finite_sum()
-        super().__init__(replace(setting, batch_size=setting.size, accumulates=1), optimizer, calls=2)
+        super().__init__(replace(setting, batch_size=setting.size, accumulates=1), optimizer)
         self._weights = setting.objective.weights
         self._reads_graph = isinstance(optimizer, LevenbergMarquardt)
         # A step begins by evaluating the point at which the last one ended. That is not charged twice.
@@ -89,7 +90,7 @@ class FullBatchMethod(Method):
         return self.lr
 
     @torch.no_grad()
-    def step(self, closure: Closure) -> float | None:
+    def step(self, closure: Closure) -> Loss:
         self._lowest = self._start
         self._latest = None
         self._keep_statistics()

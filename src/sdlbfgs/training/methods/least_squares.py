@@ -13,7 +13,7 @@ from torch import Tensor
 
 from sdlbfgs.data.sampler import FIXED_DRAW
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.core.engine_state import numbers_in
 from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.flat import FlatParameters
@@ -34,16 +34,18 @@ _REMEDIES_IN_CONFIG = {
 class GaussNewtonMethod(Method):
     """Counts the Jacobian's rows, and holds the optimizer to the budget within a step."""
 
+    calls_again = True
+
     def __init__(self, setting: Setting) -> None:
-        super().__init__(replace(setting, accumulates=1), StochasticGaussNewton(setting.parameters), CALLS)
+        super().__init__(replace(setting, accumulates=1), StochasticGaussNewton(setting.parameters))
 
     def next_cost(self) -> int:
-        return CALLS * self.sampler.batch_size + self._usual_rows
+        return self._cost(CALLS) + self._usual_rows
 
     def steps_within(self, sfo: int) -> int:
-        return sfo // (CALLS * self.sampler.batch_size)
+        return sfo // self._cost(CALLS)
 
-    def step(self, closure: Closure) -> float | None:
+    def step(self, closure: Closure) -> Loss:
         counted = CountedClosure(self.setting, closure, cost=self.sampler.batch_size + self._usual_rows)
         try:
             with as_user_error():

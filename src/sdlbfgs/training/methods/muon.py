@@ -52,17 +52,35 @@ class MuonAndAdamW(torch.optim.Optimizer):
         )
         self._muon = torch.optim.Muon([{"params": self._matrices}], lr, weight_decay, **muon_options)
 
+    @property
+    def capturable_parts(self) -> list[torch.optim.Optimizer]:
+        return [self._adamw, self._muon]
+
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         for matrix, weight in zip(self._matrices, self.hidden, strict=True):
             matrix.grad = None if weight.grad is None else weight.grad.view_as(matrix)
-        for optimizer in (self._adamw, self._muon):
-            optimizer.param_groups[0]["lr"] = self.param_groups[0]["lr"]
+        lr = self.param_groups[0]["lr"]
+        self._adamw.param_groups[0]["lr"] = lr
         self._adamw.step()
+        if isinstance(lr, Tensor):
+            self._step_muon_by_tensor(lr)
+        else:
+            self._step_muon(lr)
+        return loss
+
+    def _step_muon(self, lr: float) -> None:
+        self._muon.param_groups[0]["lr"] = lr
         is_on_cpu = any(matrix.is_cpu for matrix in self._matrices)
         with _WithoutBfloat16() if is_on_cpu else nullcontext():
             self._muon.step()
-        return loss
+
+    def _step_muon_by_tensor(self, lr: Tensor) -> None:
+        """Takes the share `lr` of a step of size 1, since torch's Muon would read the tensor from the device."""
+        starts = [matrix.clone() for matrix in self._matrices]
+        self._step_muon(1.0)
+        for matrix, start in zip(self._matrices, starts, strict=True):
+            torch.lerp(start, matrix, lr.to(matrix.dtype), out=matrix)
 
     def state_dict(self) -> dict[str, Any]:
         return {"adamw": self._adamw.state_dict(), "muon": self._muon.state_dict()}

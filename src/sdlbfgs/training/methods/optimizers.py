@@ -152,12 +152,12 @@ def gauss_newton(setting: Setting) -> Method:
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Method:
-    return _with_snapshots(setting, SVRG(setting.parameters, lr), calls=2, inner_steps=inner_steps)
+    return _with_snapshots(setting, SVRG(setting.parameters, lr), inner_steps)
 
 
 def sdbfgs(setting: Setting, lr: StepSize) -> Method:
     with _refusing():
-        return Method(setting, SdBFGS(setting.parameters, lr), calls=2)
+        return Method(setting, SdBFGS(setting.parameters, lr))
 
 
 def sdlbfgs(
@@ -169,7 +169,7 @@ def sdlbfgs(
     adaptive: bool = False,
 ) -> Method:
     with _refusing():
-        return Method(setting, SdLBFGS(setting.parameters, lr, history_size, delta, damping, adaptive), calls=2)
+        return Method(setting, SdLBFGS(setting.parameters, lr, history_size, delta, damping, adaptive))
 
 
 def sdlbfgs_vr(
@@ -184,8 +184,7 @@ def sdlbfgs_vr(
 ) -> Method:
     with _refusing():
         optimizer = SdLBFGSVR(setting.parameters, lr, history_size, delta, damping, estimator, adaptive)
-    calls = 3 if estimator == "svrg" else 2
-    return _with_snapshots(setting, optimizer, calls, inner_steps)
+    return _with_snapshots(setting, optimizer, inner_steps)
 
 
 @contextmanager
@@ -197,11 +196,11 @@ def _refusing() -> Iterator[None]:
         raise UserError(str(refusal)) from refusal
 
 
-def _with_snapshots(setting: Setting, optimizer: torch.optim.Optimizer, calls: int, inner_steps: int | None) -> Method:
+def _with_snapshots(setting: Setting, optimizer: torch.optim.Optimizer, inner_steps: int | None) -> Method:
     """Returns a method that takes a snapshot every `inner_steps` steps, or else once a pass."""
     setting.require_finite_sum()
     one_pass = max(setting.size // (setting.batch_size * setting.accumulates), 1)
-    return Method(setting, optimizer, calls, inner_steps or one_pass)
+    return Method(setting, optimizer, inner_steps or one_pass)
 
 
 def _may_fuse(setting: Setting) -> bool:

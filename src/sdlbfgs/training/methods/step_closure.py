@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.autograd.graph import register_multi_grad_hook
 from torch.overrides import TorchFunctionMode, _get_current_function_mode
 
-from sdlbfgs.lightning.objective import Closure
+from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.training.methods.base import Abort, Setting
 from sdlbfgs.training.methods.counted_closure import CountedClosure
 
@@ -37,6 +37,7 @@ class StepClosure:
     def __init__(self, setting: Setting, closure: Closure, cost: int, seed: int) -> None:
         self.weights = setting.objective.weights
         self.start = [weight.clone() for weight in self.weights]
+        self._versions = [weight._version for weight in self.weights]
         self.calls = 0
         self.spent_ahead = 0  # SFO calls
         self.moved_first = False  # whether the optimizer moved the weights before its first call
@@ -48,7 +49,7 @@ class StepClosure:
         self._watch = ExitStack()
 
     @property
-    def first_loss(self) -> float | None:
+    def first_loss(self) -> Loss:
         """The loss of the step's first gradient, or None until there has been one."""
         return self._counted.first_loss
 
@@ -72,14 +73,24 @@ class StepClosure:
         self.calls += 1
         gradients = self._ahead
         self._ahead = None
-        if gradients is not None and all(map(torch.equal, self.weights, self.start)):
+        if gradients is not None and self._is_at_start():
             for weight, gradient in zip(self.weights, gradients, strict=True):
                 weight.grad = gradient
-            return self.weights[0].new_tensor(self.first_loss)
+            return self._as_tensor(self.first_loss)
         if gradients is not None:
             self.moved_first = True
         with _past_the_optimizer():
-            return self.weights[0].new_tensor(self._compute())
+            return self._as_tensor(self._compute())
+
+    def _is_at_start(self) -> bool:
+        """Tells whether the weights are as they were. On a device it waits only if torch has counted no change."""
+        if not self.weights[0].is_cpu and self._versions != [weight._version for weight in self.weights]:
+            return False
+        return all(map(torch.equal, self.weights, self.start))
+
+    def _as_tensor(self, loss: Loss) -> Tensor:
+        weight = self.weights[0]
+        return loss.to(weight.dtype) if isinstance(loss, Tensor) else weight.new_tensor(loss)
 
     def _before_reading(self) -> None:
         """Makes sure of a gradient for an optimizer that reads one before it has called the closure."""
@@ -90,7 +101,7 @@ class StepClosure:
             with _past_the_optimizer():
                 self.compute_ahead()
 
-    def _compute(self) -> float:
+    def _compute(self) -> float | Tensor:
         loss = self._counted()
         if loss is None:
             raise Skipped

@@ -17,7 +17,7 @@ from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, loc
 CHANGEABLE = (
     *("budget.", "checkpoint.", "wandb.", "code_dirs", "data_dir", "threads", "tune."),
     *("dataset.path", "dataset.test_path", "dataset.url"),
-    *("trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
+    *("trainer.accelerator", "trainer.capture", "trainer.devices", "trainer.num_nodes"),
 )
 
 

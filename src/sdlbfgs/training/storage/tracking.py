@@ -71,7 +71,9 @@ def _start(job: Job) -> Any:
     values = config.model_dump(mode="json")
     values["fingerprint"] = fingerprint(values)  # by which a report finds the run
     for_filters = {key.replace(".", "_"): value for key, value in flatten(values).items()}
-    settings = wandb.Settings(console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True)
+    settings = wandb.Settings(
+        console="off", disable_git=True, x_disable_stats=True, x_disable_meta=True, x_save_requirements=False
+    )
     try:
         run = wandb.init(
             mode=config.wandb.mode,
