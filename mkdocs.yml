@@ -35,6 +35,7 @@ nav:
       - Config keys: config.md
       - Python API: api.md
       - Run folders: runs.md
+      - On a GPU: gpu.md
       - More than one process: scaling.md
       - Performance: performance.md
       - Contributing: CONTRIBUTING.md

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from sdlbfgs.optim.soap import AutoSOAP
     from sdlbfgs.prediction.predictor import load_predictor
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SVRG",
     "AutoSOAP",

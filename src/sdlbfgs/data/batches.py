@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag, pad
+from torch.nn.functional import pad
 
 from sdlbfgs.data.dataset import Examples
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
@@ -57,13 +57,8 @@ class SparseRows:
             terms = matrix.index_select(0, self.columns) * self.values[:, None]
             product = terms.new_zeros(len(self.offsets) - 1, matrix.shape[1]).index_add(0, self.rows, terms)
         else:  # a detached matrix spares embedding_bag the work that only its backward pass needs
-            product = embedding_bag(
-                self.columns,
-                matrix.detach(),
-                self.offsets,
-                mode="sum",
-                per_sample_weights=self.values,
-                include_last_offset=True,
+            product, *_ = torch.embedding_bag(
+                matrix.detach(), self.columns, self.offsets, per_sample_weights=self.values, include_last_offset=True
             )
         return product.view(-1, *weights.shape[1:])
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.engine_state import numbers_in
-from sdlbfgs.optim.core.flat import as_real
 from sdlbfgs.optim.core.late import LateReads
 from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.run_folder.columns import Row
@@ -112,8 +111,8 @@ class Diagnostics:
 
 def _length(tensor: Tensor) -> float:
     """Returns the norm by an inner product, which on a CPU takes a third of the time of torch's own."""
-    flat = as_real(tensor).reshape(-1)
-    return math.sqrt(torch.dot(flat, flat).item())
+    flat = tensor.flatten()
+    return math.sqrt(torch.vdot(flat, flat).item().real)
 
 
 def _numbers_of(optimizer: Any) -> tuple[Any, Any]:

@@ -50,7 +50,12 @@ def leave_to_the_run(trainer: Any) -> None:
 
 def leave_batches_in_place(trainer: Any) -> None:
     """Spares Lightning its search through each batch for tensors to move, where they lie on the device already."""
-    trainer.strategy.batch_to_device = lambda batch, *_, **__: batch
+    trainer.strategy.batch_to_device = _unchanged
+    trainer.lightning_module._on_before_batch_transfer = _unchanged
+
+
+def _unchanged(batch: Any, *_: Any, **__: Any) -> Any:
+    return batch
 
 
 def attach_data_module(trainer: Any, data_module: Any) -> None:

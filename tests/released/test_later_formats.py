@@ -1,4 +1,4 @@
-"""What release dbb37bd stored still opens and goes on. That release wrote `format3/`, by running this file."""
+"""What the releases of formats 3 and 4 stored still goes on. Each wrote its folder, by running this file."""
 
 import json
 import shutil
@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from running import train_command, train_in_process
 
-from sdlbfgs.run_folder.folder import RunFolder
+from sdlbfgs.run_folder.folder import FORMAT_VERSION, RunFolder
 
-STORED = Path(__file__).parent / "format3"
+HERE = Path(__file__).parent
 COMMON = "trainer.precision=64-true evaluations=2 wandb.mode=disabled batch_size=10"
 DATA = "dataset.features=8 dataset.density=0.5 dataset.train_size=100 dataset.test_size=20"
 NETWORK = f"{DATA} model=mlp model.hidden=[3]"
@@ -28,26 +28,27 @@ RUNS = {  # the keys, the stored budget, and a larger one
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_goes_on_as_it_would_have(name, tmp_path):
-    expected = json.loads((STORED / "expected.json").read_text())[name]
-    folder = RunFolder(shutil.copytree(STORED / name, tmp_path / name))
+@pytest.mark.parametrize("stored", ["format3", "format4"])
+def test_a_run_goes_on_as_it_would_have(stored, name, tmp_path):
+    expected = json.loads((HERE / stored / "expected.json").read_text())[name]
+    folder = RunFolder(shutil.copytree(HERE / stored / name, tmp_path / name))
     assert train_command(f"resume={name} {RUNS[name][2]}", tmp_path).returncode == 0
     result = folder.read_result()
     assert {key: result[key] for key in expected} == pytest.approx(expected, rel=1e-9)
 
 
-def store():
+def store(home):
     expected = {}
     for name, (keys, budget, larger) in RUNS.items():
-        folder = train_in_process(f"{COMMON} {keys} {budget}", STORED / name)
+        folder = train_in_process(f"{COMMON} {keys} {budget}", home / name)
         for unneeded in (folder.curves_file, folder.path / ".lock"):
             unneeded.unlink()
-        copy = RunFolder(shutil.copytree(folder.path, STORED / "copy"))
-        assert train_command(f"resume=copy {larger}", STORED).returncode == 0
+        copy = RunFolder(shutil.copytree(folder.path, home / "copy"))
+        assert train_command(f"resume=copy {larger}", home).returncode == 0
         expected[name] = {key: copy.read_result()[key] for key in ("step", "sfo", "train_loss", "test_loss")}
         shutil.rmtree(copy.path)
-    (STORED / "expected.json").write_text(json.dumps(expected, indent=1))
+    (home / "expected.json").write_text(json.dumps(expected, indent=1))
 
 
 if __name__ == "__main__":
-    store()
+    store(HERE / f"format{FORMAT_VERSION}")

@@ -1,0 +1,66 @@
+format_version: 4
+name: null
+optimizer:
+  name: adam
+  lr: 0.01
+  betas:
+  - 0.9
+  - 0.999
+  eps: 1.0e-08
+  weight_decay: 0.0
+  amsgrad: false
+schedule:
+  name: constant
+dataset:
+  val_fraction: 0
+  _target_: own_loaders.loaders
+model:
+  _target_: own_loaders.Module
+  loss: null
+  l2: 0.0
+batch_size: 10
+seed: 0
+budget:
+  sfo: null
+  passes: null
+  steps: 10
+  seconds: null
+warm_start:
+  steps: 0
+  lr: 1.0
+  batch_size: 20
+output:
+  iterate: last
+  step_limit: null
+evaluations: 2
+evaluation_size: null
+checkpoint:
+  seconds: 60.0
+data_dir: null
+code_dirs: []
+threads: 1
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  precision: 64-true
+  gradient_clip_val: null
+  gradient_clip_algorithm: null
+  accumulate_grad_batches: 1
+callbacks: {}
+loggers: {}
+wandb:
+  mode: disabled
+  project: sdlbfgs
+  entity: null
+  tags: []
+  notes: null
+tune:
+  metric: train_loss
+  mode: null
+  stage: null
+  searched: []
+sweep:
+  name: null
+  title: null
+  part: null
