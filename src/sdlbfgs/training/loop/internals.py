@@ -1,7 +1,7 @@
 """The few things that a run needs of Lightning's `Trainer`, and for which Lightning has no public name."""
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from torch import nn
@@ -31,11 +31,14 @@ def call_before_each_batch(trainer: Any, hook: Callable[[int], None]) -> None:
     loop.advance = advance_after_hook
 
 
-def inspect_training_step_once(trainer: Any) -> None:
-    """Spares Lightning its look at the signature of `training_step` in each step, which is a cost in small ones."""
+def trim_each_step(trainer: Any) -> None:
+    """Spares Lightning two things that it repeats to no effect in each step, and that show where a step is small."""
     loop = trainer.fit_loop.epoch_loop
-    if "batch_idx" in loop._build_kwargs({}, None, 0):
+    if "batch_idx" in loop._build_kwargs({}, None, 0):  # it would inspect the signature of `training_step` each time
         loop._build_kwargs = lambda _, batch, batch_idx: {"batch": batch, "batch_idx": batch_idx}
+    if type(trainer.profiler).__name__ == "PassThroughProfiler":  # it would make a generator round each hook
+        nothing = nullcontext()
+        trainer.profiler.profile = lambda name: nothing
 
 
 def leave_to_the_run(trainer: Any) -> None:
@@ -91,7 +94,7 @@ def as_training_step(module: Any) -> Iterator[None]:
 
 def validate_after_this_batch(trainer: Any, is_due: bool) -> None:
     """Tells Lightning whether to validate when the present training batch ends."""
-    trainer.val_check_batch = 1 if is_due else NEVER
+    trainer.fit_loop.epoch_loop._should_check_val_fx = lambda _: is_due or trainer.should_stop
 
 
 def wrap_validation(trainer: Any, context: Callable[[], AbstractContextManager]) -> None:

@@ -233,7 +233,7 @@ class Coordinator(RunCallback):
             course.module._train_with(self._training)
         else:
             AutomaticSteps(trainer.strategy, course, self.loader, self._training)
-        internals.inspect_training_step_once(trainer)
+        internals.trim_each_step(trainer)
         if not course.train.needs_transfer:
             internals.leave_batches_in_place(trainer)
         # A small model's gradient costs less than Lightning's call of a hook, so hooks that nobody has are left out.
