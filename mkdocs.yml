@@ -38,6 +38,7 @@ nav:
       - On a GPU: gpu.md
       - More than one process: scaling.md
       - Performance: performance.md
+      - Changes: CHANGELOG.md
       - Contributing: CONTRIBUTING.md
 
 validation:

@@ -24,6 +24,7 @@ budget:  # the first limit reached ends the run; with none, it is 30 passes or t
   passes: null
   steps: null
   seconds: null
+  epochs: null
 
 warm_start:  # steps of SGD at lr / k before the method; steps=T takes as many as there are examples
   steps: 0

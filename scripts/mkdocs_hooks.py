@@ -1,4 +1,4 @@
-"""Adds to the manual's site what lies outside docs/: the README, CONTRIBUTING.md, and the code that a page links to.
+"""Adds to the manual's site what lies outside docs/: the pages at the root, and the code that a page links to.
 
 The pages link to such files as a repository's viewer needs it, so their links are rewritten for the site.
 """
@@ -12,7 +12,9 @@ from mkdocs.structure.files import File, Files, InclusionLevel
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
-PAGES_AT_THE_ROOT = {ROOT / "README.md": "index.md", ROOT / "CONTRIBUTING.md": "CONTRIBUTING.md"}
+PAGES_AT_THE_ROOT = {ROOT / "README.md": "index.md"} | {
+    ROOT / name: name for name in ("CONTRIBUTING.md", "CHANGELOG.md")
+}
 LANGUAGES = {".py": "python", ".yaml": "yaml", ".cff": "yaml"}
 LINKED_PATH = re.compile(r"(?<=\]\()[\w./-]+(?=[#)])")
 

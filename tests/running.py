@@ -29,7 +29,7 @@ SMALL = (
     "dataset.features=40 dataset.density=0.2 dataset.train_size=601 dataset.test_size=300 batch_size=20 "
     "evaluations=4 wandb.mode=disabled"
 )
-FOR_ANY_LOSS = [name for name in BUILT_IN["optimizer"] if name not in ("levenberg_marquardt", "gauss_newton")]
+FOR_ANY_LOSS = [name for name in BUILT_IN["optimizer"] if name not in ("levenberg_marquardt", "gauss_newton", "own")]
 SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(

@@ -48,7 +48,7 @@ def test_an_ordinary_lightning_program_runs_from_its_two_targets(tmp_path):
     overrides = re.search(r"lightning_program (.*?)\"\"\"", (folder / "digits.py").read_text("utf-8"), re.DOTALL)[1]
     overrides = overrides.replace("\\", "") + " evaluations=1 wandb.mode=disabled hydra.run.dir=r"
     said = succeeds(f"--config-dir {folder} {overrides}", tmp_path)
-    assert "Not used: configure_optimizers, the loader's batch size and order.\n" in said
+    assert "For its own, set optimizer=own.\n" in said
     result = RunFolder(tmp_path / "r").read_result()
     assert result["sfo"] == 12_000
     assert min(result["val_accuracy"], result["test_accuracy"]) > 0.85

@@ -1,6 +1,6 @@
 """An ordinary Lightning program. It runs by itself, and also, with no edit, in the framework:
 
-sdlbfgs-train --config-dir examples/lightning_program optimizer=autosoap budget.passes=10 \
+sdlbfgs-train --config-dir examples/lightning_program optimizer=autosoap budget.epochs=10 \
     dataset=custom dataset._target_=digits.Digits model=custom model._target_=digits.Classifier
 """
 

@@ -1,5 +1,6 @@
 """Defines the error that a user can mend, and describes errors that arise in the user's own code."""
 
+import re
 import traceback
 from pathlib import Path
 from types import FrameType
@@ -34,6 +35,9 @@ def reason_and_place(error: BaseException) -> str:
 
     That is the innermost place outside this package and its libraries, or else the innermost of all.
     """
+    if "DataLoader worker process" in str(error) and (found := re.findall(r'File "(.*)", line (\d+)', str(error))):
+        file, line = found[-1]  # torch has put the worker's traceback into the message
+        return f"{str(error).strip().splitlines()[-1]}; in {Path(file).name}, line {line}"
     places = list(traceback.walk_tb(error.__traceback__))
     users_places = [(frame, line) for frame, line in places if _package_of(frame) not in _LIBRARIES]
     frame, line = (users_places or places)[-1]

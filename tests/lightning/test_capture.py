@@ -14,6 +14,7 @@ from sdlbfgs import SdLBFGS, SdLBFGSVR, SSBroyden, UserError
 from sdlbfgs.lightning import ClosureModule, SigmoidSVM
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop import run as run_module
+from sdlbfgs.training.loop import takeover
 from sdlbfgs.training.storage.job import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-meta parameter")
@@ -112,7 +113,7 @@ def test_a_step_that_cannot_be_captured_is_refused_before_anything_is_written(gp
     ],
 )
 def test_auto_captures_only_built_in_problems(gpu, run, monkeypatch, overrides, is_switched_on, is_captured):
-    monkeypatch.setattr(run_module, "AUTO_CAPTURES", is_switched_on)
+    monkeypatch.setattr(takeover, "AUTO_CAPTURES", is_switched_on)
     with gpu() as device:
         result = run(f"{overrides} trainer.accelerator={device.accelerator}", QUIET).read_result()
         assert bool(device.replays) == is_captured

@@ -34,6 +34,10 @@ def test_a_run_goes_on_as_it_would_have(stored, name, tmp_path):
     folder = RunFolder(shutil.copytree(HERE / stored / name, tmp_path / name))
     assert train_command(f"resume={name} {RUNS[name][2]}", tmp_path).returncode == 0
     result = folder.read_result()
+    if name == "own_module":  # the user's loader now gives the batches, with a short one at the end of each epoch
+        assert (result["step"], result["sfo"]) == (30, 300 - 2 * 9)
+        assert result["train_loss"] == pytest.approx(expected["train_loss"], rel=0.05)
+        return
     assert {key: result[key] for key in expected} == pytest.approx(expected, rel=1e-9)
 
 

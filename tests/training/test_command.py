@@ -25,7 +25,7 @@ def test_a_run_prints_only_its_summary(tmp_path):
         ("optimizer=newton", "Choose from adam, adamw, autosoap"),
         ("optimizer=torch.optim.AdamW", "optimizer=custom optimizer._target_=torch.optim.AdamW"),
         ("lr=0.1", "Did you mean optimizer.lr?"),
-        ("epochs=3", "Did you mean budget.passes?"),
+        ("epochs=3", "Did you mean budget.epochs?"),
         ("dataset.path=x", "Add dataset=file"),
         ("dataset=d/my.csv", "dataset=file dataset.path=d/my.csv"),
         ("budget.passes=1", "cannot pay for one step"),

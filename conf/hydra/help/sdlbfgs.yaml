@@ -33,7 +33,7 @@ template: |
     optimizer.adaptive        true finds the scale and the step size; take it for a network of your own
     optimizer.inner_steps     steps between snapshots (q); default: one pass of batches
     batch_size, seed
-    budget.sfo, .passes, .steps, .seconds
+    budget.sfo, .passes, .epochs, .steps, .seconds
                               the first one reached ends the run; default: 30 passes, or the problem's own.
                               An SFO call is one example's gradient, and a pass is one for each example.
     model.l2                  the weight of the parameters' squared norm in the objective

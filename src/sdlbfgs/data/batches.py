@@ -90,7 +90,7 @@ class Reader(Protocol):
     def read(self, requests: Iterable[Request]) -> Iterator[Any]:
         """Yields one batch for each request, as a `DataLoader` would. It may work ahead."""
 
-    def as_pair(self, batch: Any, size: int) -> tuple[Any, Any]:
+    def as_pair(self, batch: Any) -> tuple[Any, Any]:
         """Returns a batch's inputs and its targets, with any classes numbered from 0."""
 
 
@@ -126,7 +126,7 @@ class ResidentExamples:
                 for group in _small_ones_together(alike):
                     yield from examples._sparse_batches(examples._sparse, group)
 
-    def as_pair(self, batch: Any, size: int) -> tuple[Any, Any]:
+    def as_pair(self, batch: Any) -> tuple[Any, Any]:
         return batch
 
     def _of_draw(self, draw: int) -> "ResidentExamples":

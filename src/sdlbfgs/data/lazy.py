@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from lightning_utilities import apply_to_collection
 from torch import Tensor
-from torch.utils.data import TensorDataset, default_collate
+from torch.utils.data import ConcatDataset, Subset, TensorDataset, default_collate
 
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
 from sdlbfgs.data.split import sample_rows
@@ -67,6 +67,10 @@ class LazyExamples:
         start = zlib.crc32(self.rows.data, start)
         return self._checksum_of_sample(start) if self.is_repeatable() else start
 
+    def identities(self, rows: np.ndarray) -> np.ndarray:
+        """Returns a number for each of the source's rows, which is the same where it repeats one example."""
+        return _identities(self.source.collator.dataset, rows, {})
+
     def _rows_of(self, request: Request) -> np.ndarray:
         return self.rows[request.indices if isinstance(request.indices, slice) else request.indices.numpy()]
 
@@ -83,6 +87,19 @@ class LazyExamples:
         return start
 
 
+def _identities(dataset: Any, rows: np.ndarray, firsts: dict[int, int]) -> np.ndarray:
+    """Follows the rows through `Subset` and `ConcatDataset`. `firsts` gives each dataset below a range of numbers."""
+    if isinstance(dataset, Subset):
+        return _identities(dataset.dataset, np.asarray(dataset.indices, dtype=np.int64)[rows], firsts)
+    if isinstance(dataset, ConcatDataset):
+        numbers = np.empty_like(rows)
+        for start, part in zip([0, *dataset.cumulative_sizes], dataset.datasets, strict=False):
+            inside = (start <= rows) & (rows < start + len(part))  # type: ignore[arg-type]
+            numbers[inside] = _identities(part, rows[inside] - start, firsts)
+        return numbers
+    return firsts.setdefault(id(dataset), len(firsts) << 40) + rows
+
+
 def inputs_and_targets(collated: Any) -> tuple[Any, Any]:
     """Splits a batch in two. The last element of a tuple is its target, and any other batch has none."""
     if not isinstance(collated, tuple | list):
@@ -93,13 +110,13 @@ def inputs_and_targets(collated: Any) -> tuple[Any, Any]:
     return (inputs[0] if len(inputs) == 1 else tuple(inputs)), last
 
 
-def as_labels(targets: Any, count: int) -> np.ndarray | None:
+def as_labels(targets: Any) -> np.ndarray | None:
     """Returns the targets as an array, if each example has one whole number or one word."""
     if isinstance(targets, Tensor):
-        if targets.is_floating_point() or targets.is_complex() or targets.shape not in ((count,), (count, 1)):
+        if targets.is_floating_point() or targets.is_complex() or targets.shape[1:] not in ((), (1,)):
             return None
         return targets.numpy(force=True).ravel()
-    is_text = isinstance(targets, tuple | list) and all(isinstance(each, str) for each in targets)
+    is_text = isinstance(targets, tuple | list) and targets and all(isinstance(each, str) for each in targets)
     return np.array(targets) if is_text else None
 
 
@@ -108,23 +125,17 @@ def with_dtype(batch: Any, dtype: torch.dtype) -> Any:
     return apply_to_collection(batch, Tensor, lambda tensor: tensor.to(dtype) if tensor.is_floating_point() else tensor)
 
 
-class LazyReader:
-    """Reads batches of the user's examples, on the CPU. Lightning moves them to the device."""
+class Pairs:
+    """Turns the user's batches into the inputs and the numbered classes that our own modules take."""
 
-    def __init__(self, examples: LazyExamples, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(self, examples: Any, dtype: torch.dtype, device: torch.device) -> None:
         self._examples = examples
         self._dtype = dtype
         self._device = device
 
-    def __len__(self) -> int:
-        return self._examples.size
-
-    def read(self, requests: Iterable[Request]) -> Iterator[Any]:
-        return (with_dtype(batch, self._dtype) for batch in self._examples.collated(requests))
-
-    def as_pair(self, batch: Any, size: int) -> tuple[Any, Any]:
+    def as_pair(self, batch: Any) -> tuple[Any, Any]:
         inputs, targets = inputs_and_targets(batch)
-        return self._features(inputs), self._targets(targets, size)
+        return self._features(inputs), self._targets(targets)
 
     def _features(self, inputs: Any) -> Any:
         """Gives the features the model's dtype. Signed whole numbers stay so, since they may index an embedding."""
@@ -135,9 +146,12 @@ class LazyReader:
         inputs = inputs.to(torch.int64 if is_index else self._dtype)
         return inputs.reshape(len(inputs), -1) if flat or inputs.dim() == 1 else inputs
 
-    def _targets(self, targets: Any, size: int) -> Any:
+    def _targets(self, targets: Any) -> Any:
         """Returns labels as the numbers of their classes, and any other targets as they are."""
-        given = as_labels(targets, size)
+        is_numbered = isinstance(targets, Tensor) and targets.dtype == torch.int64 and targets.dim() == 1
+        if is_numbered and self._examples.labels is None:
+            return targets
+        given = as_labels(targets)
         if given is None:
             return targets
         known = self._examples.labels
@@ -150,3 +164,13 @@ class LazyReader:
                 )
             given = known.searchsorted(given)
         return torch.from_numpy(given).to(self._device, torch.int64)
+
+
+class LazyReader(Pairs):
+    """Reads batches of the user's examples, on the CPU. Lightning moves them to the device."""
+
+    def __len__(self) -> int:
+        return self._examples.size
+
+    def read(self, requests: Iterable[Request]) -> Iterator[Any]:
+        return (with_dtype(batch, self._dtype) for batch in self._examples.collated(requests))

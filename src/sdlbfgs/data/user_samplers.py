@@ -1,6 +1,10 @@
-"""Learns from the sampler of the user's `DataLoader` which rows are the examples, and how often each is drawn."""
+"""Learns from the sampler of the user's `DataLoader` which rows are the examples, and how often each is drawn.
 
-from collections.abc import Iterable, Sequence, Sized
+A step takes its batch from the loader itself. This serves what needs the examples by their numbers: a split, and the
+methods that choose their own batches.
+"""
+
+from collections.abc import Sequence, Sized
 from itertools import chain, islice
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -19,88 +23,80 @@ from torch.utils.data import (
     WeightedRandomSampler,
 )
 
+from sdlbfgs.data.passes import twin
 from sdlbfgs.data.workers import seed_numpy_and_python
-from sdlbfgs.errors import UserError
 
-OBSERVED_PASSES = 20  # of a sampler that draws other rows each time
+# A sampler that draws other rows each time is watched until its rows have been drawn this often on average.
+DRAWS_OF_A_ROW = 20
+MOST_DRAWS = 2_000_000
+CHANCE_SPREAD = 1.3  # counts whose variance is within this multiple of their mean differ by chance alone
 
 
 class Selection(NamedTuple):
-    """The rows that a loader gives."""
+    """The rows that a loader gives. Each stands once."""
 
     rows: np.ndarray
     weights: np.ndarray | None = None  # if it does not draw them equally often
-    note: str | None = None  # on what cannot be kept
 
 
-def selection_of(loader: DataLoader, size: int) -> Selection:
-    """Reads torch's own samplers by their settings, and any other by watching what it draws."""
-    has_own_batches = type(loader.batch_sampler) is not BatchSampler
-    sampler: Any = loader.batch_sampler if has_own_batches else loader.batch_sampler.sampler  # type: ignore[union-attr]
-    if has_own_batches:
-        return _observed(sampler, size, in_batches=True)
-    rows = _listed_rows(sampler)
-    if rows is not None:
-        return Selection(rows)
+class _NotRows(Exception):
+    """A sampler gives something other than the numbers of rows."""
+
+
+def selection_of(loader: DataLoader, size: int) -> Selection | None:
+    """Reads torch's own samplers by their settings, and any other by watching it. Returns None if it gives no rows."""
+    batch_sampler: Any = twin(loader).batch_sampler
+    has_own_batches = type(batch_sampler) is not BatchSampler
+    sampler = batch_sampler if has_own_batches else batch_sampler.sampler
     if type(sampler) in (SequentialSampler, RandomSampler):
         return Selection(np.arange(len(sampler.data_source)))
     if type(sampler) is DistributedSampler:  # the run divides the examples among its ranks by itself
         return Selection(np.arange(len(sampler.dataset)))  # type: ignore[arg-type]
     if type(sampler) is WeightedRandomSampler and sampler.replacement:
         return _weighted(sampler.weights.numpy(force=True))
-    return _observed(sampler, size, in_batches=False)
+    listed = sampler.indices if isinstance(sampler, SubsetRandomSampler) else sampler
+    try:
+        if isinstance(listed, Sequence | np.ndarray | Tensor) and not has_own_batches:
+            counts = _counts(list(listed), size)
+            return _weighted(counts) if counts.max() > 1 else Selection(np.array(listed, dtype=np.int64))
+        return _observed(sampler, size, has_own_batches)
+    except _NotRows:
+        return None
 
 
-def selection_before_format_4(loader: DataLoader, size: int) -> Selection:
-    """Returns the rows on which an earlier release began a run. It kept only a sampler that lists its rows."""
-    listed = _listed_rows(getattr(loader.batch_sampler, "sampler", None))
-    rows = np.arange(size) if listed is None else listed
-    now = selection_of(loader, size)
-    if now.weights is None and np.array_equal(now.rows, rows):
-        return Selection(rows)
-    return Selection(rows, note="Warning: this run began without a loader's sampler, and goes on so. Start a new run.")
-
-
-def _listed_rows(sampler: Any) -> np.ndarray | None:
-    rows = sampler.indices if isinstance(sampler, SubsetRandomSampler) else sampler
-    return np.array(rows, dtype=np.int64) if isinstance(rows, Sequence | np.ndarray | Tensor) else None
-
-
-def _weighted(weights: np.ndarray, note: str | None = None) -> Selection:
+def _weighted(weights: np.ndarray) -> Selection:
     rows = np.flatnonzero(weights)
     is_uniform = len(np.unique(weights[rows])) <= 1
-    return Selection(rows, None if is_uniform else weights[rows].astype(np.float64), note)
+    return Selection(rows, None if is_uniform else weights[rows].astype(np.float64))
 
 
-def _observed(sampler: Iterable[Any], size: int, in_batches: bool) -> Selection:
-    """Returns the rows that a sampler draws in some passes, weighted by their counts if those differ."""
-    name = type(sampler).__name__
+def _observed(sampler: Any, size: int, in_batches: bool) -> Selection:
+    """Returns the rows that a sampler draws in some epochs, weighted by their counts if those differ."""
 
-    def one_pass() -> np.ndarray:
+    def one_pass(epoch: int) -> np.ndarray:
+        for each in (sampler, getattr(sampler, "sampler", sampler)):
+            if hasattr(each, "set_epoch"):
+                each.set_epoch(epoch)
         indices = chain.from_iterable(sampler) if in_batches else iter(sampler)
-        return _counts(list(indices if isinstance(sampler, Sized) else islice(indices, size)), size, name)
+        return _counts(list(indices if isinstance(sampler, Sized) else islice(indices, size)), size)
 
-    with isolate_rng():  # each rank, and each resumption, must find the same rows
-        torch.manual_seed(0)
+    with isolate_rng(include_cuda=False):  # each rank, and each resumption, must find the same rows
+        torch.default_generator.manual_seed(0)
         seed_numpy_and_python(0)
-        counts = one_pass()
-        if np.array_equal(counts, one_pass()):
-            return _weighted(counts, f"The rows of {name} are used, but not its order.")
-        counts += sum(one_pass() for _ in range(OBSERVED_PASSES - 1))
-    # A sampler that only drops its last batch draws each row at most once a pass, and in most passes.
-    if counts.max() <= OBSERVED_PASSES and counts[counts > 0].min() > OBSERVED_PASSES / 2:
-        return Selection(np.flatnonzero(counts), note=f"The rows of {name} are used, but not its order.")
-    note = f"{name} draws other rows each time, so each row is weighted by its count in {OBSERVED_PASSES} passes."
-    return _weighted(counts, note)
+        counts = one_pass(0)
+        if np.array_equal(counts, one_pass(1)):
+            return _weighted(counts)
+        epoch = 1
+        while counts.sum() < min(DRAWS_OF_A_ROW * np.count_nonzero(counts), MOST_DRAWS):
+            counts += one_pass(epoch)
+            epoch += 1
+    drawn = counts[counts > 0]
+    return Selection(np.flatnonzero(counts)) if drawn.var() <= CHANCE_SPREAD * drawn.mean() else _weighted(counts)
 
 
-def _counts(indices: list[Any], size: int, name: str) -> np.ndarray:
+def _counts(indices: list[Any], size: int) -> np.ndarray:
     """Returns how often each row is among the indices."""
     rows = [index.item() if isinstance(index, Tensor) and index.numel() == 1 else index for index in indices]
-    for row in rows:
-        if not isinstance(row, Integral) or not 0 <= int(row) < size:
-            raise UserError(
-                f"The sampler {name} gave the index {row!r}, and a run needs whole numbers from 0 to {size - 1:,}. "
-                "Let it give those, or use a Subset."
-            )
+    if not all(isinstance(row, int | Integral) and 0 <= int(row) < size for row in rows):
+        raise _NotRows
     return np.bincount(np.array(rows, dtype=np.int64), minlength=size)

@@ -1,8 +1,8 @@
 """Reads and collates the user's examples, in the workers that their `DataLoader` asks for.
 
-Each example is read under a seed made of the run's seed, the draw and its place. So its augmentation is new in each
-draw, and does not depend on the process that reads it or on what was read before. That keeps a resumed run equal to an
-unbroken one, and several ranks equal to one.
+It serves the reads by an example's number. Each example is read under a seed made of the run's seed, the draw and its
+place. So its augmentation is new in each draw, and does not depend on the process that reads it or on what was read
+before. That keeps a resumed run equal to an unbroken one, and several ranks equal to one.
 """
 
 import os
@@ -39,11 +39,11 @@ def underlying(dataset: Any) -> Any:
 class Collator:
     """Turns the rows of the user's dataset into a batch. A `DataLoader` takes it for a dataset of whole batches."""
 
-    def __init__(self, dataset: Any, collate: Callable[[Any], Any] | None, seed: int, in_bulk: bool) -> None:
+    def __init__(self, dataset: Any, collate: Callable[[Any], Any] | None, seed: int) -> None:
         self.dataset = dataset
         self.collate = collate or default_collate
         self._seed = seed
-        self._in_bulk = in_bulk and all(getattr(each, "__getitems__", None) for each in (dataset, underlying(dataset)))
+        self._in_bulk = all(getattr(each, "__getitems__", None) for each in (dataset, underlying(dataset)))
         self._default_dtype = torch.get_default_dtype()
 
     def __getitem__(self, order: Order) -> Any:
@@ -114,7 +114,7 @@ class Source:
         loader: Any = self._idle.pop() if can_reuse else self._new_loader(self._template, keeps_workers)
         loader.sampler.orders = orders
         # torch's warnings on the number of workers were given for the user's own loader already.
-        with warnings.catch_warnings(action="ignore"), _holding_sigterm():
+        with warnings.catch_warnings(action="ignore"), holding_sigterm():
             batches = iter(loader)
         try:
             yield from batches
@@ -151,6 +151,14 @@ def worker_start(users_own: Callable[[int], None] | None) -> Callable[[int], Non
     return partial(_start_worker, os.getpid(), users_own)
 
 
+def survive_signals(loader: Any) -> Any:
+    """Keeps the workers of a user's loader alive when all of a job's processes are told to stop. Returns the loader."""
+    has_workers = isinstance(loader, DataLoader) and loader.num_workers
+    if has_workers and getattr(loader.worker_init_fn, "func", None) is not _start_worker:
+        loader.worker_init_fn = worker_start(loader.worker_init_fn)
+    return loader
+
+
 def _start_worker(run_id: int, users_own: Callable[[int], None] | None, number: int) -> None:
     _outlive_signals(run_id)
     info = get_worker_info()
@@ -177,7 +185,7 @@ def _outlive_signals(run_id: int) -> None:
 
 
 @contextmanager
-def _holding_sigterm() -> Iterator[None]:
+def holding_sigterm() -> Iterator[None]:
     """Holds SIGTERM back. A worker that starts inside inherits that, and so is safe before its own code runs."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM] if hasattr(signal, "sigwaitinfo") else [])
     try:

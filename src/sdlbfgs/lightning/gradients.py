@@ -67,8 +67,8 @@ def take_mean(tally: Tally, weights: list[Tensor], l2: float, scaler: Any) -> Sc
     It changes each `.grad` through `.data`, since our optimizers would take a visible change for clipping.
     """
     divisor = _divisor(tally)
-    if divisor != 1:
-        torch._foreach_div_([weight.grad.data for weight in weights if weight.grad is not None], divisor)
+    if divisor != 1 and (gradients := [weight.grad.data for weight in weights if weight.grad is not None]):
+        torch._foreach_div_(gradients, divisor)
     missing_l2 = l2 * (1 - tally.has_regularizer / divisor)
     if not missing_l2:
         return tally.value if divisor == 1 else tally.value / divisor

@@ -14,6 +14,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from sdlbfgs.lightning.examples import Piece, Pieces
 from sdlbfgs.lightning.gradients import Tally, add_up_ranks, as_number, regularizer, take_mean, take_mean_in_graph
+from sdlbfgs.lightning.keeper import Keeper
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.quiet import Quiet
 from sdlbfgs.optim.core.side_effects import RandomState
@@ -51,7 +52,11 @@ class Objective:
         self.creates_graph = False  # whether each `.grad` can be differentiated again
         self.count = count or Count()
         self.is_for_training = count is not None
-        self._parameters: list[Tensor] = list(module.parameters())
+        self.keeper: Keeper | None = None  # for a module of the user's, whose loss may change it
+        self.keeps_trials_apart = False  # which pays only if a step calls its closure again
+        self.has_dropped_a_piece = False  # in the last evaluation, since its loss was not finite
+        self.held: list[Tensor] = list(module.parameters())  # by the optimizer
+        self._parameters = list(self.held)
         self._precision = self.trainer.precision_plugin
         self._scaler = self.trainer.scaler if count else None
         self._needs_graph = False  # whether the optimizer reads the loss's graph, which a closed form lacks
@@ -60,7 +65,7 @@ class Objective:
     @property
     def weights(self) -> list[Tensor]:
         """The parameters that are trained now. A callback may freeze or thaw some at any time."""
-        return [parameter for parameter in self._parameters if parameter.requires_grad]
+        return [parameter for parameter in self.held if parameter.requires_grad]
 
     @property
     def backward_options(self) -> dict[str, bool]:
@@ -73,25 +78,40 @@ class Objective:
 
     def for_evaluation(self, l2: float) -> "Objective":
         """Returns the same objective with this regularizer, for gradients that are not counted."""
-        return type(self)(self.module, l2, None)
+        objective = type(self)(self.module, l2, None)
+        objective.keeper = self.keeper
+        objective.held = self.held
+        return objective
 
     @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """Sets evaluation mode, in which the module logs nothing and takes no random number from training."""
-        modes = [(each, each.training) for each in self.module.modules()]
+    def evaluating(self, modes: dict[nn.Module, bool] | None = None) -> Iterator[None]:
+        """Sets evaluation mode, or these modes. The module logs nothing, and is then as it was, with no gradient."""
+        before = {each: each.training for each in self.module.modules()}
         random_state = RandomState(self._parameters[0].device)
         cudnn_was_enabled = torch.backends.cudnn.enabled
-        if any(isinstance(each, nn.RNNBase) for each, _ in modes):
-            torch.backends.cudnn.enabled = False  # cuDNN cannot differentiate a recurrent layer in evaluation mode
-        self.module.eval()
+        if modes is None:
+            if any(isinstance(each, nn.RNNBase) for each in before):
+                torch.backends.cudnn.enabled = False  # cuDNN cannot differentiate a recurrent layer in evaluation mode
+            self.module.eval()
+        for each, training in (modes or {}).items():
+            each.training = training
+        self.has_dropped_a_piece = False
         try:
-            with self.quiet, isolate_rng(include_cuda=False):
+            with self._leaving_no_trace(), self.quiet, isolate_rng(include_cuda=False):
                 yield
         finally:
+            self._clear_gradients()
             torch.backends.cudnn.enabled = cudnn_was_enabled
             random_state.restore()
-            for each, training in modes:
+            for each, training in before.items():
                 each.training = training
+
+    def apart(self, pieces: Iterable[Piece]) -> Iterable[Piece]:
+        """Returns the pieces of a snapshot or an evaluation, each of which finds the module as the first does."""
+        return self.keeper.each_from_here(pieces) if self.keeper else pieces
+
+    def _leaving_no_trace(self) -> AbstractContextManager:
+        return self.keeper.apart() if self.keeper else nullcontext()
 
     def adapt_to(self, optimizer: torch.optim.Optimizer) -> None:
         """Hands the regularizer to an optimizer that reads the loss's graph, and would not find it there."""
@@ -114,8 +134,8 @@ class Objective:
         """Returns a closure for a full gradient that is no part of a step."""
 
         def closure() -> Loss:
-            with self.clock, self.quiet:
-                value = self.compute(pieces())
+            with self.clock, self._leaving_no_trace(), self.quiet:
+                value = self.compute(self.apart(pieces()))
             self.after_snapshot(value)
             return value
 
@@ -141,8 +161,18 @@ class Objective:
     def _call(self, pieces: Pieces) -> Loss:
         """Makes one call of a step's closure."""
         self.calls += 1
-        logging = nullcontext() if self.calls == 1 else self.quiet
-        with logging, self.differentiable():
+        if self.calls == 1:
+            self._before_first_call()
+            return self._compute_and_tell(pieces)
+        with self.keeper.trial() if self.keeps_trials_apart and self.keeper else nullcontext(), self.quiet:
+            return self._compute_and_tell(pieces)
+
+    def _before_first_call(self) -> None:
+        if self.keeps_trials_apart and self.keeper:
+            self.keeper.before_first_call()
+
+    def _compute_and_tell(self, pieces: Pieces) -> Loss:
+        with self.differentiable():
             value = self._compute_for_step(pieces())
             self.after_call(value)
         return value
@@ -191,7 +221,7 @@ class Objective:
         return loss, outputs
 
     def _has_closed_form(self, piece: Piece) -> bool:
-        is_all_trained = all(parameter.requires_grad for parameter in self._parameters)
+        is_all_trained = len(self.weights) == len(self._parameters)
         return is_all_trained and self.module._has_closed_form(piece.batch)
 
     def _loss_and_outputs(self, piece: Piece) -> tuple[Tensor | None, Any]:

@@ -14,6 +14,7 @@ class Quiet:
 
     def __init__(self, module: nn.Module, callbacks: list[Any]) -> None:
         self.names: set[str] = set()  # the names that would have been logged
+        self.values: dict[str, Any] = {}  # the latest of each, if it has no gradient
         self._namespaces = [vars(each) for each in (module, *callbacks)]  # of all that have a `log`
         self._metrics = [each for each in module.modules() if isinstance(each, Metric)]
         self._to_restore: list[tuple[list[Any], list[dict[str, Any]]]] = []  # one entry for each level of nesting
@@ -34,8 +35,10 @@ class Quiet:
         for metric, state in zip(self._metrics, states, strict=True):
             vars(metric).update(state)
 
-    def _note(self, name: str, *_: Any, **__: Any) -> None:
+    def _note(self, name: str, value: Any = None, *_: Any, **__: Any) -> None:
         self.names.add(name)
+        if not getattr(value, "requires_grad", False):
+            self.values[name] = value
 
 
 def _set_aside(metric: Metric) -> dict[str, Any]:

@@ -32,7 +32,8 @@ from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.config.targets import add_code_dirs
 from sdlbfgs.training.loop.build import as_rows
 from sdlbfgs.training.loop.feed import CHUNK_SIZE
-from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config, with_wrapper
+from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
+from sdlbfgs.training.storage.migration import fit_to_module, with_wrapper
 
 _SVM_LOSS_SLOPE = 2  # the SVM's loss is a sigmoid of twice the margin
 
@@ -79,6 +80,7 @@ class Predictor:
         with torch.random.fork_rng(devices=[]):  # so that building the model leaves the caller's generator alone
             model = checked("model", config.model)(**data["model_arguments"])
             if not self._is_built_in and type(model) not in (CustomModel, Pinn):
+                fit_to_module(checkpoint, model)
                 model = CustomModel(_set_up(model), None, 0.0)
             self.model: SupervisedModule = model.eval()
         self.model.to(self._torch_dtype)
@@ -148,6 +150,10 @@ class Predictor:
             answer.values = values.tolist()
             return answer
         chosen = self.model.classify(outputs).numpy()
+        if not self._is_built_in and outputs.dim() == 2 and self.classes == list(map(str, range(len(self.classes)))):
+            self.classes = list(
+                map(str, range(max(chosen.max() + 1, len(self.classes))))
+            )  # a sample may have missed some
         answer.scores = self._accuracy(matrix, chosen, self.classes)
         answer.values = self._probabilities(outputs, answer) if probabilities else [self.classes[k] for k in chosen]
         return answer

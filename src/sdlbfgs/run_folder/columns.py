@@ -19,6 +19,7 @@ HELD_OUT_COLUMNS = ("test_loss", "val_loss", "val_accuracy", "test_error")
 OPTIONAL_COLUMNS = REGRESSION_COLUMNS + HELD_OUT_COLUMNS  # follow the others, in the runs that have them
 DIAGNOSTIC_COLUMNS = ("step_norm", "gamma")  # runs before format 4 lack these
 OWN_COLUMNS = COLUMNS + OPTIONAL_COLUMNS + DIAGNOSTIC_COLUMNS
+OF_HELD_OUT_STEPS = ("val_loss", "val_accuracy", "test_loss", "test_accuracy")  # which a module may log itself
 LOGGED = "logged/"  # goes before a name that the module logs, where that name is already ours
 _RESULT_KEYS = (
     "format_version",
@@ -47,7 +48,7 @@ def columns_of(rows: list[Row]) -> tuple[str, ...]:
 
 def logged_name(name: str) -> str:
     """Returns the column for a name that the module logs."""
-    return LOGGED + name if name in OWN_COLUMNS else name
+    return LOGGED + name if name in OWN_COLUMNS and name not in OF_HELD_OUT_STEPS else name
 
 
 def result_key(column: str) -> str:

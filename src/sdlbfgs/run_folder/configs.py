@@ -13,6 +13,7 @@ OF_THE_PROBLEM = ("dataset.", "model.", "evaluation_size", "budget.")
 # Keys that earlier formats lack, with their defaults. A run is the same with and without them.
 LATER_COMMON_KEYS = {
     "budget.seconds": None,
+    "budget.epochs": None,
     "dataset.val_fraction": 0,
     "evaluation_size": None,
     "trainer.gradient_clip_val": None,

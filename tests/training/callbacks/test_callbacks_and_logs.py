@@ -195,7 +195,7 @@ def test_clipping_limits_the_steps_of_a_built_in_model(run):
             "+callbacks.stop._target_=pytorch_lightning.callbacks.EarlyStopping +callbacks.stop.monitor=val_f1",
             "EarlyStopping watches val_f1",
         ),
-        ("+trainer.max_epochs=3", "Set budget.passes"),
+        ("+trainer.max_epochs=3", "Set budget.epochs"),
         ("+trainer.val_check_interval=3", "Set evaluations"),
         ("+trainer.detect_anomalies=true", "Did you mean detect_anomaly"),
         ("+trainer.profiler=fast", "Trainer refused its arguments"),

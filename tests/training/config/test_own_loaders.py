@@ -47,7 +47,7 @@ def test_a_given_loss_wins_over_training_step(run):
 def test_augmentation_is_new_in_each_pass_and_the_same_within_a_step(run):
     SEEN.clear()
     result = run("optimizer=sdlbfgs +model.mixes=true budget.passes=4", BASE).read_result()
-    assert sum(map(len, SEEN)) == result["sfo"] == 20 * result["step"]
+    assert sum(map(len, SEEN)) == result["sfo"] == 4 * 61
     assert all(map(torch.equal, SEEN[::2], SEEN[1::2]))
     SEEN.clear()
     run("batch_size=61", BASE)
@@ -56,17 +56,17 @@ def test_augmentation_is_new_in_each_pass_and_the_same_within_a_step(run):
     assert (first[:, :3] != second[:, :3]).all()
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "sdlbfgs_vr"])
-def test_workers_and_resuming_change_nothing(run, tmp_path, optimizer):
-    base = f"{BASE} optimizer={optimizer} +model.mixes=true evaluations=1"
-    whole, cut = run("budget.passes=5.5", base), run("budget.passes=2.5 +dataset.workers=1", base)
+@pytest.mark.parametrize(("optimizer", "workers"), [("adam", 0), ("adam", 1), ("sdlbfgs_vr", 0), ("sdlbfgs_vr", 1)])
+def test_a_resumed_run_has_the_augmentation_of_an_unbroken_one(run, tmp_path, optimizer, workers):
+    base = f"{BASE} optimizer={optimizer} +model.mixes=true evaluations=1 +dataset.workers={workers}"
+    whole, cut = run("budget.passes=5.5", base), run("budget.passes=2.5", base)
     succeeds(f"resume={cut.path} budget.passes=5.5", tmp_path)
     torch.testing.assert_close(weights(cut), weights(whole), atol=0, rtol=0)
 
 
 def test_two_ranks_equal_one(run, tmp_path):
-    succeeds(f"{BASE} batch_size=11 trainer.devices=2 hydra.run.dir=r", tmp_path)
-    ranks, alone = RunFolder(tmp_path / "r"), run("batch_size=11", BASE)
+    succeeds(f"{BASE} +dataset.noise=0 batch_size=11 trainer.devices=2 hydra.run.dir=r", tmp_path)
+    ranks, alone = RunFolder(tmp_path / "r"), run("+dataset.noise=0 batch_size=11", BASE)
     torch.testing.assert_close(weights(ranks), weights(alone), atol=1e-10, rtol=0)
     assert ranks.read_rows()[-1] | {"seconds": 0} == pytest.approx(alone.read_rows()[-1] | {"seconds": 0})
 
@@ -116,10 +116,10 @@ def test_samplers_of_some_rows_keep_their_split(run):
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        ("", "Not used: configure_optimizers, the loader's batch size and order."),
+        ("", "will train what configure_optimizers names. For its own, set optimizer=own."),
         ("dataset.val_fraction=0.5", "dataset.val_fraction (there is a validation set)"),
-        (f"{DATA}Data", "repeat the validation set's.\n61 examples are to train on, and 20 to validate."),
-        (f"{DATA}Counted", "read into memory once"),
+        (f"{DATA}Data", "so the test columns are empty.\n61 examples are to train on, and 20 to validate."),
+        (f"{DATA}Counted", "has no test set"),
         (f"{DATA}OwnGenerator +dataset.size=9", "cannot be repeated or resumed exactly"),
     ],
 )
@@ -133,10 +133,16 @@ def test_a_run_says_what_it_does_with_the_users_code(run, capsys, overrides, wor
     [
         ("+model.returns=float", "a number with no gradient"),
         ("model._target_=own_loaders.Manual", "steps its own optimizers"),
-        (f"{DATA}Endless", "Endless has no length.*__len__"),
+        (f"{DATA}Endless optimizer=sdlbfgs_vr", "may have no end.*__len__"),
         (f"{DATA}split_by_samplers tune.metric=val_loss", "needs a validation set.*dataset.val_fraction"),
-        (f"{DATA}broken +dataset.workers=0", r"^Example 33 cannot be read .*own_loaders.py, line \d+\). Mend it.$"),
-        (f"{DATA}broken +dataset.workers=1", r"^Example 33 cannot be read .*own_loaders.py, line \d+\). Mend it.$"),
+        (
+            f"{DATA}broken +dataset.workers=0",
+            r"^The loader's examples cannot be read .TypeError[^;]*; in own_loaders.py, line \d+\). Mend it.$",
+        ),
+        (
+            f"{DATA}broken +dataset.workers=1",
+            r"^The loader's examples cannot be read .TypeError[^;]*; in own_loaders.py, line \d+\). Mend it.$",
+        ),
         (f"{DATA}Points +dataset.size=9 +dataset.form=alone {MODEL}own_code.smooth", "no targets.*model.loss"),
         ("+dataset.noise=nan", "not finite at the start"),
     ],

@@ -6,11 +6,10 @@ import psutil
 import pytest
 import torch
 from own_loaders import SEEN, Listed, Module, Points
-from running import Command, weights
+from running import Command
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, RandomSampler, Sampler, WeightedRandomSampler, default_collate
 
-import sdlbfgs
 from sdlbfgs.data.user_samplers import selection_of
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop import feed
@@ -33,11 +32,10 @@ def weighted_objective(module):
 
 
 @pytest.mark.parametrize("in_batches", [False, True])
-def test_a_sampler_of_the_users_own_keeps_its_rows(run, capsys, in_batches):
+def test_a_sampler_of_the_users_own_keeps_its_rows_and_their_order(run, in_batches):
     SEEN.clear()
     run(f"{DATA}split_by_own_samplers +dataset.in_batches={in_batches} budget.passes=1", BASE)
-    assert sorted(seen_rows().tolist()) == list(range(10, 50))
-    assert capsys.readouterr().out.count("The rows of Listed are used, but not its order.") == 1
+    assert seen_rows().tolist() == list(range(10, 50) if in_batches else range(49, 9, -1))
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "sdlbfgs_auto"])
@@ -48,21 +46,21 @@ def test_batches_follow_a_weighted_sampler(run, optimizer):
     assert (seen_rows() % 10 == 0).double().mean() == pytest.approx(0.5, abs=0.06)
 
 
-def test_the_objective_and_the_full_gradient_follow_a_weighted_sampler(run):
-    folder = run(f"{DATA}weighted optimizer=svrg optimizer.lr=0.5 budget.steps=1", BASE)
+def test_a_full_batch_method_weights_the_examples_as_the_sampler_does(run):
+    first_row = run(f"{DATA}weighted optimizer=lbfgs budget.steps=1", BASE).read_rows()[0]
     torch.manual_seed(0)
     module = Module().double()
     start = weighted_objective(module)
     start.backward()
-    torch.optim.SGD(module.parameters(), 0.5).step()  # the first step after a snapshot follows the full gradient
-    assert folder.read_rows()[0]["train_loss"] == pytest.approx(start.item(), rel=1e-12)
-    torch.testing.assert_close(weights(folder), module.state_dict(), atol=1e-12, rtol=0)
+    assert first_row["train_loss"] == pytest.approx(start.item(), rel=1e-12)
+    squared_norm = sum(weight.grad.square().sum().item() for weight in module.parameters())
+    assert first_row["train_sng"] == pytest.approx(squared_norm, rel=1e-12)
 
 
 def test_many_unequal_weights_are_followed_by_resampling(run, monkeypatch):
     monkeypatch.setattr(feed, "MOST_WEIGHTS", 1)
     SEEN.clear()
-    run(f"{DATA}weighted optimizer=svrg budget.steps=1", BASE)
+    run(f"{DATA}weighted optimizer=lbfgs budget.steps=1", BASE)
     counts = seen_rows()[:100].bincount(minlength=100).view(10, 10)
     assert counts[:, 0].tolist() == [5] * 10
     assert counts[:, 1:].max() == 1
@@ -89,8 +87,7 @@ def test_an_unknown_sampler_is_read_by_what_it_draws():
     np.testing.assert_array_equal(selection(sampler=Listed([3, 3, 5])).weights, [2, 1])
     assert selection(sampler=RandomSampler(range(12))).rows.tolist() == list(range(12))
     assert len(selection(shuffle=True, batch_size=7, drop_last=True).rows) == 20
-    with pytest.raises(sdlbfgs.UserError, match="gave the index 'a'"):
-        selection(sampler=Listed(["a"]))
+    assert selection(sampler=Listed(["a"])) is None
 
 
 def test_workers_read_every_example_in_bulk_and_persist_if_asked_to(run, tmp_path):
@@ -99,8 +96,7 @@ def test_workers_read_every_example_in_bulk_and_persist_if_asked_to(run, tmp_pat
         (folder := tmp_path / str(persistent)).mkdir()
         run(f"{DATA}in_workers +dataset.folder={folder} +dataset.persistent={persistent} budget.passes=6", BASE)
         workers.append([int(file.name) for file in folder.iterdir()])
-    assert len(workers[0]) <= 4
-    assert len(workers[1]) > 6
+    assert len(workers[1]) - len(workers[0]) == 5  # of the six epochs, only the first starts a persistent worker
     assert not any(psutil.pid_exists(pid) for pid in workers[0] + workers[1])
 
 

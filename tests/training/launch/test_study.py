@@ -123,7 +123,7 @@ def test_each_built_in_method_has_a_space_whose_values_it_takes(entrants):
             assert ("delta" in keys) == (keys.get("adaptive") is False)
             section = entrant.job.values["optimizer"]
             checked("optimizer", section | {key: value for key, value in keys.items() if key in section})
-    assert untuned == {"sdlbfgs_auto", "autosoap", "ssbroyden", "levenberg_marquardt", "gauss_newton"}
+    assert untuned == {"sdlbfgs_auto", "autosoap", "ssbroyden", "levenberg_marquardt", "gauss_newton", "own"}
 
 
 def test_trials_cover_each_range_evenly_and_more_of_them_only_add(entrants):

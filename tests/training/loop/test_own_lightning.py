@@ -6,7 +6,8 @@ from importlib import import_module
 import own_lightning
 import pytest
 import torch
-from own_lightning import BATCHES, EVENTS, Classifier, examples
+from own_lightning import EVENTS, Classifier, examples
+from own_loaders import is_measuring
 from running import FOR_ANY_LOSS, succeeds, weights
 from torch.nn.functional import cross_entropy
 
@@ -21,19 +22,6 @@ OPTIMIZERS = {
     "custom optimizer._target_=torch.optim.LBFGS +optimizer.max_iter=2": partial(torch.optim.LBFGS, max_iter=2),
 }
 ADAMW, SDLBFGS, LBFGS = OPTIMIZERS
-
-
-class Replay:
-    """Gives a stock trainer the batches that the framework drew, six in each epoch."""
-
-    def __init__(self, batches):
-        self.batches = iter(batches)
-
-    def __len__(self):
-        return 6
-
-    def __iter__(self):
-        return (next(self.batches) for _ in range(6))
 
 
 @pytest.mark.parametrize(
@@ -55,7 +43,6 @@ def test_hooks_counters_and_weights_are_those_of_a_stock_trainer(run, package, o
     program += f" +model.skips={skips} +model.kind=Recording +dataset.kind=Data"
     keys = " ".join(f"trainer.{key}={value}" for key, value in arguments.items())
     EVENTS.clear()
-    BATCHES.clear()
     folder = run(f"{program} {keys} optimizer={optimizer} budget.steps={steps}", BASE)
     ours = list(EVENTS)
 
@@ -63,8 +50,6 @@ def test_hooks_counters_and_weights_are_those_of_a_stock_trainer(run, package, o
     own = own_lightning.program(lightning)
     module = own.Recording(skips=skips, make_optimizer=OPTIMIZERS[optimizer])
     data = own.Data()
-    replay = Replay(BATCHES[:])
-    data.train_dataloader = lambda: replay
     EVENTS.clear()
     quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     lightning.Trainer(max_steps=steps, precision="64-true", accelerator="cpu", **arguments, **quiet).fit(module, data)
@@ -81,7 +66,7 @@ def test_every_optimizer_counts_each_gradient_of_a_module_that_skips_batches(run
 
     def counted(self, batch, batch_idx):
         result = step(self, batch, batch_idx)
-        sizes.append(len(batch[0]) * (self.training and result is not None))
+        sizes.append(len(batch[0]) * (not is_measuring() and result is not None))
         return result
 
     monkeypatch.setattr(Classifier, "training_step", counted)
@@ -118,7 +103,7 @@ def test_a_training_step_and_a_closure_module_with_the_same_loss_take_the_same_s
 
 def test_each_call_of_a_step_sees_the_same_dropout_in_all_its_accumulated_batches(run, monkeypatch):
     masks = []
-    forward = lambda self, x: masks.append(torch.rand(()).item() * self.training) or x  # noqa: E731
+    forward = lambda self, x: masks.append(torch.rand(()).item() * (self.training and not is_measuring())) or x  # noqa: E731
     monkeypatch.setattr(torch.nn.Dropout, "forward", forward)
     run("optimizer=sdlbfgs trainer.accumulate_grad_batches=3 budget.steps=1", BASE)
     masks = [mask for mask in masks if mask]
@@ -179,7 +164,8 @@ def test_a_parameter_trains_from_when_a_callback_thaws_it(run):
 
 
 def test_two_ranks_equal_one_with_accumulation_clipping_and_callbacks(run, tmp_path):
-    keys = f"{BASE} optimizer=sdlbfgs_vr batch_size=7 trainer.accumulate_grad_batches=2 trainer.gradient_clip_val=0.3"
+    keys = f"{BASE} optimizer=sdlbfgs_vr optimizer.delta=1 batch_size=7"
+    keys += " trainer.accumulate_grad_batches=2 trainer.gradient_clip_val=0.3"
     keys += (
         " budget.steps=9 +model.skips=true callbacks=[early_stopping,best_checkpoint] tune.metric=val/f1 tune.mode=max"
     )

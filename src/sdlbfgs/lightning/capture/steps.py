@@ -41,6 +41,7 @@ class CapturedSteps:
         self._drop_stale_graphs(optimizer)
         graph = self._graph_for(Inputs(list(pieces())), optimizer)
         if searches(optimizer):
+            objective.keeps_trials_apart = False  # what it keeps would not outlast the step, and the graph does
             return self._step_optimizer(graph)
         self._rates.refresh()
         return graph()

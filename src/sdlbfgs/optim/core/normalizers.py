@@ -6,7 +6,6 @@ leaves out whatever was there at a `gc.freeze()`.
 """
 
 import gc
-import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -15,6 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parameter import is_lazy
+
+from sdlbfgs.origins import is_library
 
 Statistics = dict[nn.Module, list[Tensor]]  # copies of each layer's buffers
 
@@ -113,23 +114,12 @@ def _referents(item: Any) -> Iterable[Any]:
     kind = type(item)
     if kind is torch.ScriptMethod:  # it holds its model in C++
         return [torch.jit._recursive.wrap_cpp_module(item.owner)]
-    if issubclass(kind, type) and _is_library(getattr(item, "__module__", None)):
+    if issubclass(kind, type) and is_library(getattr(item, "__module__", None)):
         return []
     if kind is dict and "__spec__" in item:  # the globals of a Python module
         variables = [value for name, value in item.copy().items() if name not in ("__spec__", "__loader__")]
-        return filter(_is_module if _is_library(item.get("__name__")) else gc.is_tracked, variables)
+        return filter(_is_module if is_library(item.get("__name__")) else gc.is_tracked, variables)
     return filter(gc.is_tracked, gc.get_referents(item))
-
-
-def _is_library(name: Any) -> bool:
-    """Tells whether this names a Python module of the standard library or of an installed package."""
-    if not isinstance(name, str) or name == "__main__":
-        return False
-    package = name.partition(".")[0]
-    if package in ("sdlbfgs", "torch") or package in sys.stdlib_module_names:
-        return True
-    file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__") or ""
-    return "site-packages" in file or "dist-packages" in file
 
 
 def _is_module(item: Any) -> bool:

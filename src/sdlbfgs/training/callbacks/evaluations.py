@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import torch
 from pytorch_lightning.utilities.seed import isolate_rng
 
+from sdlbfgs.data.dataset import Examples
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.core.side_effects import RandomState
-from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row
+from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.bad_steps import has_finite_weights
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.evaluation import check_model, evaluate
-from sdlbfgs.training.loop.loader import StepLoader
+from sdlbfgs.training.loop.evaluation import evaluate
+from sdlbfgs.training.loop.held_out_steps import HeldOutSteps
 from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.loop.watched import check_watched_before_training, check_watched_now
 from sdlbfgs.training.methods.base import Diverged
@@ -23,43 +24,41 @@ from sdlbfgs.training.storage.writer import Writer
 
 
 class Evaluations(RunCallback):
-    """Has Lightning validate at even shares of the budget and at the end, and measures our columns then."""
+    """Measures our columns when Lightning validates, which it does at even shares of the budget or by the epoch."""
 
-    def __init__(self, course: Course, loader: StepLoader, logged: Logged) -> None:
+    def __init__(self, course: Course, logged: Logged) -> None:
         self.rows: list[Row] = []
         self.is_open = False  # whether the last row still waits for what is logged at the end of its step or epoch
         self.writer: Writer | None = None  # only the first rank has one
         self._course = course
-        self._loader = loader
+        self._held_out = HeldOutSteps(course.module, course.problem.stepped_parts)
         self._logged = logged
         self._due_at = 0.0  # the share of the budget at which the next row is due
         self._has_final_row = False
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         internals.wrap_validation(trainer, lambda: self._apart_from_training(trainer))
+        self._held_out.watch(trainer.strategy)
 
     def start(self, trainer: Any) -> None:
         """Makes the first row, unless the run goes on. It comes after the hooks that prepare the first step."""
         course = self._course
         if not self.rows:
-            self.record(trainer)
-            is_lazy = course.problem.description["lazy"]
-            if is_lazy and not math.isfinite(self.rows[0]["train_loss"]) and course.has_loss:
+            self.record()
+            is_checked = isinstance(course.problem.dataset.train, Examples) or course.config.is_own
+            if not is_checked and not math.isfinite(self.rows[0]["train_loss"]) and course.has_loss:
                 raise UserError("The objective is not finite at the start. Check the data for NaN, and the loss.")
             check_watched_before_training(trainer, course, self.rows[0], self._logged)
-        self._show_to_callbacks(trainer)
+        self._logged.show_to_callbacks(trainer, self.rows[-1])
         self._schedule()
 
-    def check_model(self, trainer: Any) -> None:
-        with _as_validation(trainer):
-            check_model(self._course)
-
-    def record(self, trainer: Any) -> None:
+    def record(self, is_whole: bool = True) -> None:
         """Adds a row for the present weights, in place of the last row if nothing was spent since."""
-        with _as_validation(trainer), self._course.showing_answer():
-            row = evaluate(self._course)
+        with self._course.showing_answer():
+            row = evaluate(self._course, is_whole) | self._held_out.columns()
         if self._is_up_to_date():
-            self.rows.pop()
+            earlier = self.rows.pop()
+            row |= {name: value for name, value in earlier.items() if name not in row or math.isnan(row[name])}
         self.rows.append(row)
         self.is_open = True
 
@@ -80,39 +79,63 @@ class Evaluations(RunCallback):
             self.writer.show_progress()
 
     def on_train_batch_end(self, trainer: Any, module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        is_due = self._loader.ends_step(batch_idx) and self._due_at <= self._course.meter.fraction() < 1
-        internals.validate_after_this_batch(trainer, is_due)
+        course = self._course
+        if course.config.evaluations != "epoch":
+            is_due = course.batches.ends_step(batch_idx) and self._due_at <= course.meter.fraction() < 1
+            internals.validate_after_this_batch(trainer, is_due)
 
     def on_validation_epoch_end(self, trainer: Any, module: Any) -> None:
-        if trainer.sanity_checking:
-            return
-        self.record(trainer)
-        self._show_to_callbacks(trainer)
+        self._held_out.end("val", self._course.objective.ranks)
+        if not trainer.sanity_checking:
+            self._add_row(trainer)
+
+    def on_train_epoch_end(self, trainer: Any, module: Any) -> None:
+        """Makes an epoch's row in a stock trainer's run that has nothing to validate."""
+        course = self._course
+        if not trainer.enable_validation:
+            course.wait_for_device()
+            self._add_row(trainer)
+
+    def _add_row(self, trainer: Any) -> None:
+        course = self._course
+        self.record(is_whole=not course.config.is_as_stock)
+        self._logged.show_to_callbacks(trainer, self.rows[-1])
         self._schedule()
         self._has_final_row = trainer.should_stop
+        self._refuse_divergence(is_final=trainer.should_stop)
+
+    def _refuse_divergence(self, is_final: bool) -> None:
+        """Ends a run whose objective is not finite, unless the method or the next batches may yet mend that."""
         course = self._course
-        may_recover = course.method.recovers and not trainer.should_stop
-        if course.has_loss and not math.isfinite(self.rows[-1]["train_loss"]) and not may_recover:
+        may_recover = not is_final and (course.method.recovers or course.module.automatic_optimization)
+        if math.isfinite(self.rows[-1]["train_loss"]) and not course.config.is_own:
+            return
+        is_lost = course.has_loss and not math.isfinite(self.rows[-1]["train_loss"]) and not may_recover
+        if is_lost or not (course.method.recovers or has_finite_weights(course.module)):
             raise Diverged
 
     def on_validation_end(self, trainer: Any, module: Any) -> None:
         if trainer.sanity_checking:
             self._logged.note_sanity_check(trainer)
-        else:
+        elif not self._course.config.is_as_stock:
             check_watched_now(trainer)
 
     def on_test_end(self, trainer: Any, module: Any) -> None:
+        self._held_out.end("test", self._course.objective.ranks)
+        self.rows[-1] |= {name: value for name, value in self._held_out.columns().items() if name.startswith("test")}
         self.add_logged(trainer)
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
-        """Validates once more if the training was stopped at a point where Lightning does not.
-
-        That must be now, since Lightning next moves the module off its device.
-        """
+        """Makes the last row now, since Lightning next moves the module off its device."""
         course = self._course
         may_have_changed = course.was_cut or course.has_random_output  # the weights, with no step or call counted
         is_final = self._has_final_row or not may_have_changed
-        if not (is_final and self._is_up_to_date()):
+        if course.config.is_as_stock:  # a further validation would not be a stock trainer's
+            course.wait_for_device()
+            self.record()
+            self._refuse_divergence(is_final=True)
+        elif not (is_final and self._is_up_to_date()):
+            trainer.should_stop = True
             internals.validate_after_training(trainer)
         self.add_logged(trainer)
 
@@ -124,36 +147,37 @@ class Evaluations(RunCallback):
     def _schedule(self) -> None:
         """Makes the next row due at the next even share of the budget."""
         count = self._course.config.evaluations
+        if count == "epoch":
+            return
         shares_spent = math.floor(self._course.meter.fraction() * count + 1e-9)  # rounding must not lose a share
         self._due_at = (shares_spent + 1) / count
 
-    def _show_to_callbacks(self, trainer: Any) -> None:
-        """Lets callbacks watch our columns. Lightning lays over them what this validation logs under the same name."""
-        row = self.rows[-1]
-        trainer.callback_metrics.update(
-            {name: torch.tensor(row[name], dtype=torch.float64) for name in row if name in OWN_COLUMNS}
-        )
-
     @contextmanager
     def _apart_from_training(self, trainer: Any) -> Iterator[None]:
-        """Shows the run's answer to a validation, which takes no random number from training."""
+        """Shows the run's answer to a validation."""
         course = self._course
         course.wait_for_device()
         course.settle()
         if trainer.should_stop:
             course.finish()
-        random_state = RandomState(course.module.device)
-        with isolate_rng(include_cuda=False), course.showing_answer():
-            yield
-        random_state.restore()
+        course.training_modes = {each: each.training for each in course.module.modules()}
+        try:
+            with course.showing_answer(), self._without_trace(trainer):
+                yield
+        finally:
+            course.training_modes = None
+
+    def _without_trace(self, trainer: Any) -> Any:
+        """Returns a context that undoes what a stock trainer would not have done."""
+        course = self._course
+        if trainer.sanity_checking and course.objective.keeper and not course.config.is_as_stock:
+            return course.objective.keeper.apart()
+        return nullcontext() if course.config.evaluations == "epoch" else _own_random_numbers(course)
 
 
 @contextmanager
-def _as_validation(trainer: Any) -> Iterator[None]:
-    """Tells the user's hooks that this is no training, so that those which augment a batch leave it as it is."""
-    stage = trainer.state.stage
-    trainer.validating = True
-    try:
+def _own_random_numbers(course: Course) -> Iterator[None]:
+    random_state = RandomState(course.module.device)
+    with isolate_rng(include_cuda=False):
         yield
-    finally:
-        trainer.state.stage = stage
+    random_state.restore()

@@ -16,6 +16,7 @@ _RIVALS = {
     "LearningRateFinder": "Sweep over optimizer.lr.",
     "StochasticWeightAveraging": "Choose a schedule, and use Lightning's WeightAveraging callback.",
 }
+_FOR_OWN_RECIPE = ("GradientAccumulationScheduler", "StochasticWeightAveraging")  # which `optimizer=own` takes
 
 
 def own_callbacks(lightning: ModuleType, job: Job) -> list[Any]:
@@ -23,7 +24,7 @@ def own_callbacks(lightning: ModuleType, job: Job) -> list[Any]:
     callbacks = _instances(lightning, "callbacks", job.config.callbacks, "Callback", {})
     for callback in callbacks:
         for name in (base.__name__ for base in type(callback).__mro__):
-            if name in _RIVALS:
+            if name in _RIVALS and not (job.config.is_as_stock and name in _FOR_OWN_RECIPE):
                 raise UserError(f"The callback {name} would fight the run's own steps. {_RIVALS[name]}")
     return callbacks
 

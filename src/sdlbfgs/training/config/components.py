@@ -31,6 +31,7 @@ BUILT_IN = {
             "adamw",
             "muon",
             "lbfgs",
+            "own",
         )
     },
     "schedule": {
@@ -61,7 +62,7 @@ OWN = {"dataset": own_dataset, "model": own_model, "optimizer": own_optimizer}
 SUPPLIED = {
     "optimizer": ("setting",),
     "schedule": (),
-    "dataset": ("data_dir", "seed", "dtype", "stored", "attach"),
+    "dataset": ("data_dir", "seed", "dtype", "stored", "attach", "use"),
     "model": ("num_features", "num_classes", "sparse", "shape", "equation", "chosen"),
 }
 

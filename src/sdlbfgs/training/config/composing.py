@@ -7,11 +7,12 @@ from typing import Any, cast
 from omegaconf import DictConfig, OmegaConf
 
 from sdlbfgs.run_folder.configs import flatten
-from sdlbfgs.training.config.schema import StudySize, mode_of
+from sdlbfgs.training.config.schema import WHEN_TO_VALIDATE, StudySize, mode_of
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
 AUTO_L2 = 1e-4  # the default in conf/model/auto.yaml, which a regression replaces by one that it chooses
+BATCH_SIZE = 100  # the default in conf/config.yaml
 CUSTOM_SWITCHES = ("create_graph", "named")  # any custom optimizer takes these, whether or not its config lists them
 
 
@@ -22,6 +23,7 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     _take_suggested_budget(values)
     _keep_given_l2(cfg, values)
     _put_adaptive_defaults(cfg, values)
+    _leave_to_own_code(cfg, values)
     _remove_what_is_not_of_the_run(values)
     _name_custom_optimizer(values["optimizer"])
     make_paths_absolute(values)
@@ -111,6 +113,22 @@ def _put_adaptive_defaults(cfg: DictConfig, values: dict[str, Any]) -> None:
     for section, key, default in (("optimizer", "lr", 0.1), ("schedule", "beta", 0.0)):
         if key in values[section] and OmegaConf.is_interpolation(cfg[section], key):
             values[section][key] = default
+
+
+def _leave_to_own_code(cfg: DictConfig, values: dict[str, Any]) -> None:
+    """Leaves the batch size to the user's data, and the validations to their recipe, unless the command gives them."""
+    if "_target_" in values["dataset"] and OmegaConf.is_interpolation(cfg, "batch_size"):
+        values["batch_size"] = None
+    is_own = values["optimizer"].get("name") == "own"
+    if OmegaConf.is_interpolation(cfg, "evaluations") and (is_own or values["trainer"].keys() & WHEN_TO_VALIDATE):
+        values["evaluations"] = "epoch"
+
+
+def usual_batch_size(model: dict[str, Any]) -> int:
+    """Returns the batch size for the user's data if neither the command nor a loader has one."""
+    file = CONFIG_DIR / "model" / f"{model.get('name')}.yaml"
+    suggested = OmegaConf.select(OmegaConf.load(file), "suggested.batch_size") if file.is_file() else None
+    return suggested or BATCH_SIZE
 
 
 def _config_dirs(hydra: Any) -> list[str]:

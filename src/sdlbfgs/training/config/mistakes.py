@@ -16,7 +16,7 @@ from sdlbfgs.training.config.schema import RIVAL_ARGUMENTS, refusal_of_rival
 
 # What other tools call our keys.
 _OTHER_NAMES = {
-    **dict.fromkeys(("epochs", "max_epochs", "n_epochs", "num_epochs"), "budget.passes"),
+    **dict.fromkeys(("epochs", "max_epochs", "n_epochs", "num_epochs"), "budget.epochs"),
     **dict.fromkeys(("max_steps", "iterations", "max_iter"), "budget.steps"),
     **dict.fromkeys(("learning_rate", "step_size", "lr"), "optimizer.lr"),
     **dict.fromkeys(("batch", "bs"), "batch_size"),

@@ -1,5 +1,6 @@
 """Declares the config's types and ranges. An optimizer, schedule, dataset or model has its own in its signature."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
@@ -22,7 +23,7 @@ DEFAULT_PASSES = 30
 STRICT = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True, protected_namespaces=())
 # The arguments of `Trainer` that a run sets for itself, and what to do instead.
 RIVAL_ARGUMENTS = {
-    **dict.fromkeys(("max_epochs", "min_epochs"), "Set budget.passes."),
+    **dict.fromkeys(("max_epochs", "min_epochs"), "Set budget.epochs."),
     **dict.fromkeys(("max_steps", "min_steps", "limit_train_batches", "fast_dev_run"), "Set budget.steps."),
     "max_time": "Set budget.seconds.",
     **dict.fromkeys(("val_check_interval", "check_val_every_n_epoch"), "Set evaluations."),
@@ -35,6 +36,13 @@ RIVAL_ARGUMENTS = {
     "plugins": "Set trainer.precision.",
     "barebones": "Set evaluations=1 and wandb.mode=disabled.",
 }
+# Those of them that a run leaves to Lightning where it validates by the epoch, and under `optimizer=own`.
+WHEN_TO_VALIDATE = ("val_check_interval", "check_val_every_n_epoch")
+_OF_OWN_RECIPE = (
+    *("min_epochs", "min_steps", "overfit_batches"),
+    *("reload_dataloaders_every_n_epochs", "use_distributed_sampler"),
+)
+_CHOOSE_THEIR_BATCHES = ("lbfgs", "ssbroyden", "levenberg_marquardt", "sdlbfgs_auto")
 
 
 class Section(BaseModel):
@@ -48,15 +56,23 @@ class Budget(Section):
     passes: PositiveFloat | None
     steps: PositiveInt | None
     seconds: PositiveFloat | None = None
+    epochs: PositiveInt | None = None
 
     def max_sfo(self, train_size: int) -> int | None:
-        """Returns the tighter of the limits in SFO calls and in passes, or None if only steps or seconds count."""
-        has_limit = self.sfo or self.passes or self.steps or self.seconds
-        passes = self.passes if has_limit else DEFAULT_PASSES
+        """Returns the tighter of the limits in SFO calls and in passes, or None if there is neither."""
+        passes = self._passes() if train_size else None
         limits = [] if self.sfo is None else [self.sfo]
         if passes is not None:
             limits.append(int(round(passes * train_size, 6)))  # rounded first, or 0.29 * 100 would give 28
         return min(limits, default=None)
+
+    def max_epochs(self, train_size: int) -> int | None:
+        """Returns the limit on epochs. Where the size of a pass is not known, a pass is taken to be an epoch."""
+        passes = None if train_size else self._passes()
+        return min(filter(None, (self.epochs, math.ceil(passes or 0))), default=None)
+
+    def _passes(self) -> float | None:
+        return self.passes if any(self.model_dump().values()) else DEFAULT_PASSES
 
 
 class WarmStart(Section):
@@ -107,12 +123,9 @@ class Trainer(Section):
     accumulate_grad_batches: PositiveInt = 1
     capture: bool | Literal["auto"] = "auto"
 
-    @model_validator(mode="after")
-    def _refuse_rivals(self) -> "Trainer":
-        for key in self.model_extra or ():
-            if key in RIVAL_ARGUMENTS:
-                raise UserError(refusal_of_rival(key))
-        return self
+    def extra(self, key: str, default: Any = None) -> Any:
+        """Returns an argument that the user has added."""
+        return (self.model_extra or {}).get(key, default)
 
     @property
     def double(self) -> bool:
@@ -150,12 +163,12 @@ class Config(Section):
     schedule: dict[str, Any]
     dataset: dict[str, Any]
     model: dict[str, Any]
-    batch_size: PositiveInt
+    batch_size: PositiveInt | None  # None leaves it to the user's own data
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     budget: Budget
     warm_start: WarmStart
     output: Output
-    evaluations: Annotated[int, Field(gt=0, le=10_000)]
+    evaluations: Annotated[int, Field(gt=0, le=10_000)] | Literal["epoch"]
     evaluation_size: PositiveInt | None = None
     checkpoint: Checkpointing
     data_dir: str | None
@@ -167,6 +180,36 @@ class Config(Section):
     wandb: Wandb
     tune: Tune = Field(default_factory=Tune)
     sweep: SweepTitles
+
+    @property
+    def is_own(self) -> bool:
+        """Whether Lightning steps the module's own optimizers."""
+        return self.optimizer.get("name") == "own" and "_target_" not in self.optimizer
+
+    @property
+    def is_as_stock(self) -> bool:
+        """Whether Lightning also validates as a stock trainer does, so that the run equals one."""
+        return self.is_own and self.evaluations == "epoch"
+
+    @property
+    def has_own_batches(self) -> bool:
+        """Whether the method chooses its examples by their numbers, and takes no batch from a loader."""
+        is_custom = "_target_" in self.optimizer
+        return (
+            bool(self.optimizer.get("full_batch")) if is_custom else self.optimizer.get("name") in _CHOOSE_THEIR_BATCHES
+        )
+
+    @model_validator(mode="after")
+    def _refuse_rivals(self) -> "Config":
+        allowed = ["limit_train_batches"] if "_target_" in self.dataset else []
+        allowed += WHEN_TO_VALIDATE if self.evaluations == "epoch" else ()
+        allowed += _OF_OWN_RECIPE if self.is_as_stock else ()
+        for key in self.trainer.model_extra or ():
+            if key in RIVAL_ARGUMENTS and key not in allowed:
+                raise UserError(refusal_of_rival(key))
+        if self.is_own and (self.warm_start.steps or self.output.iterate != "last"):
+            raise UserError("optimizer=own runs the module's recipe as it is. Leave out warm_start and output.iterate.")
+        return self
 
 
 def parse_config(values: Mapping[str, Any]) -> Config:

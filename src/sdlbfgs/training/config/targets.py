@@ -5,6 +5,8 @@ import inspect
 import logging
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +15,15 @@ from pydantic import NonNegativeFloat, TypeAdapter, ValidationError
 from torch import nn
 from torch.optim import Optimizer
 
-from sdlbfgs.data.custom import as_dataset
-from sdlbfgs.data.loaders import is_data_module, own_methods
+from sdlbfgs.data.custom import Use, as_dataset
+from sdlbfgs.data.data_modules import is_data_module, own_methods
 from sdlbfgs.errors import UserError, reason, reason_and_place
 from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
+from sdlbfgs.traces import untouched
 from sdlbfgs.training.config.composing import CUSTOM_SWITCHES
+from sdlbfgs.training.config.packages import lightning_of
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.methods.base import Setting
 from sdlbfgs.training.methods.custom import CustomMethod
@@ -41,12 +45,16 @@ def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
     target = _find("dataset", options["_target_"])
 
     def load(**supplied: Any) -> Any:
-        parts = _call("dataset", target, options, {key: supplied[key] for key in ("data_dir", "seed")})
         title = str(section.get("name") or options["_target_"])
+        use = supplied.get("use", Use())
+        # A module that gives its own loaders is built twice, and a stock trainer's run has only the second.
+        is_second_module = use.is_as_given and inspect.isclass(target) and issubclass(target, nn.Module)
         try:
-            if is_data_module(parts) and not isinstance(parts, nn.Module) and "attach" in supplied:
-                supplied["attach"](parts)
-            return as_dataset(parts, title, supplied["seed"], supplied["dtype"], supplied.get("stored"))
+            with untouched() if is_second_module else nullcontext():
+                parts = _call("dataset", target, options, {key: supplied[key] for key in ("data_dir", "seed")})
+                if is_data_module(parts) and not isinstance(parts, nn.Module) and "attach" in supplied:
+                    supplied["attach"](parts)
+                return as_dataset(parts, title, supplied["seed"], supplied["dtype"], use)
         except UserError:
             raise
         except Exception as error:
@@ -78,13 +86,14 @@ def own_model(section: dict[str, Any]) -> Callable[..., Any]:
         raise UserError(f"model.l2={section['l2']} is not valid: it should be a number, 0 or more.") from error
 
     def make(**supplied: Any) -> nn.Module:
-        module = _call("model", target, options, {key: supplied[key] for key in _FROM_THE_DATA})
+        module = _call("model", target, options, {key: supplied.get(key) for key in _FROM_THE_DATA})
         if not isinstance(module, nn.Module):
             raise UserError(f"model._target_ gave a {type(module).__name__}. It must give a torch.nn.Module.")
         if supplied.get("equation"):
             return Pinn(module, supplied["equation"], l2)
-        if loss is None and supplied.get("by_training_step") and _trains_itself(module):
-            return module
+        inner = getattr(module, "_orig_mod", module)  # in the wrapper of torch.compile
+        if loss is None and (isinstance(inner, ClosureModule) or "training_step" in own_methods(inner)):
+            return module if inner is module else _lightnings_compile(inner).from_compiled(module)
         return CustomModel(module, loss, l2)
 
     return make
@@ -104,18 +113,13 @@ def instance_of(key: str, section: dict[str, Any], supplied: dict[str, Any]) -> 
     return _call(key, _find(key, section.get("_target_")), section, supplied)
 
 
-def _trains_itself(module: nn.Module) -> bool:
-    """Tells whether the module is a Lightning module that defines its own loss."""
-    if isinstance(module, ClosureModule):
-        return True
-    if "training_step" not in own_methods(module):
-        return False
-    if not module.automatic_optimization:
-        raise UserError(
-            f"{type(module).__name__} steps its own optimizers, and here the framework takes the steps. Remove "
-            "automatic_optimization=False, and return the loss from training_step."
-        )
-    return True
+def needs_the_data(section: dict[str, Any]) -> bool:
+    """Tells whether the model's target asks for a fact about the data."""
+    return any(key in _parameters(_find("model", section["_target_"])) and key not in section for key in _FROM_THE_DATA)
+
+
+def _lightnings_compile(module: Any) -> Any:
+    return import_module(f"{lightning_of(module).__name__}.utilities.compile")
 
 
 def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
@@ -137,7 +141,7 @@ def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
     _check_keywords(name, target, [key for key in options if not key.startswith("_")])
 
     def make(setting: Setting) -> CustomMethod:
-        parameters = _named_parameters(setting) if switches["named"] is True else list(setting.parameters)
+        parameters = setting.for_optimizer(_names_of(setting) if switches["named"] is True else None)
         try:
             build = hydra.utils.instantiate(options | {"_partial_": True}, _convert_="all")
             optimizer = build(parameters)
@@ -150,12 +154,11 @@ def own_optimizer(section: dict[str, Any]) -> Callable[..., Any]:
     return make
 
 
-def _named_parameters(setting: Setting) -> list[tuple[str, Any]]:
-    """Returns the parameters under the names that the user's own module gives them."""
+def _names_of(setting: Setting) -> dict[int, str]:
+    """Returns the names that the user's own module gives its parameters, by their ids."""
     module: Any = setting.module.module if type(setting.module) in (CustomModel, Pinn) else setting.module
     names = {id(weight): name for name, weight in setting.module.named_parameters()}  # with those of a loss
-    names |= {id(weight): name for name, weight in module.named_parameters()}
-    return [(names[id(weight)], weight) for weight in setting.parameters]
+    return names | {id(weight): name for name, weight in module.named_parameters()}
 
 
 def _check_keywords(name: str, target: Any, keys: list[str]) -> None:

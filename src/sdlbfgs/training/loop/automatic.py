@@ -10,7 +10,6 @@ from typing import Any
 from torch import Tensor
 
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.loader import StepLoader
 from sdlbfgs.training.loop.own_modules import TrainingStepObjective
 from sdlbfgs.training.loop.steps import RunTraining
 
@@ -18,12 +17,11 @@ from sdlbfgs.training.loop.steps import RunTraining
 class AutomaticSteps:
     """Takes the snapshots, and lets the run's method step on Lightning's closure, which is counted."""
 
-    def __init__(self, strategy: Any, course: Course, loader: StepLoader, training: RunTraining) -> None:
+    def __init__(self, strategy: Any, course: Course, training: RunTraining) -> None:
         """Takes the place of the strategy's four methods of the same names."""
         assert isinstance(course.objective, TrainingStepObjective)
         self._course = course
         self._objective = course.objective
-        self._loader = loader
         self._training = training
         self._stock_training_step = strategy.training_step
         self._stock_backward = strategy.backward
@@ -32,7 +30,7 @@ class AutomaticSteps:
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         training = self._training
-        self._objective.begin_batch(self._loader.piece_of(batch), batch_idx)
+        self._objective.begin_batch(self._course.batches.piece_of(batch), batch_idx)
         if training.snapshot_is_due(batch_idx):
             training.optimizer.snapshot(self._objective.snapshot_closure(training.everything))
 

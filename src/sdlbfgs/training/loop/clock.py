@@ -20,11 +20,18 @@ class Clock:
 
     def __enter__(self) -> None:
         self._depth += 1
-        if self._began is None:
-            self._began = self.now()
+        self.run()
 
     def __exit__(self, *_: object) -> None:
         self._depth -= 1
+        self.rest()
+
+    def run(self) -> None:
+        """Starts the clock, for work that begins in one of Lightning's hooks and ends in another."""
+        if self._began is None:
+            self._began = self.now()
+
+    def rest(self) -> None:
         if not self._depth and self.device.type == "cpu":
             self.pause()
 

@@ -1,30 +1,39 @@
 """The course of one run: its objective, its methods in their order, what it has spent, and its answer."""
 
 import math
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from sdlbfgs.data.passes import OwnLoader, loaders_in
 from sdlbfgs.data.split import sample_rows
 from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.keeper import Keeper
 from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.lightning.objective import Loss, Objective
 from sdlbfgs.lightning.supervised import SupervisedModule
 from sdlbfgs.optim.core.late import LateReads
+from sdlbfgs.optim.core.saving import VersionedOptimizer
 from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.optim.random_iterate import RandomIterate
 from sdlbfgs.theory import output_weight
 from sdlbfgs.training.config.schema import Config, Output
+from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.bad_steps import BadSteps, normalizers_of
 from sdlbfgs.training.loop.clock import Clock
 from sdlbfgs.training.loop.diagnostics import Diagnostics
 from sdlbfgs.training.loop.feed import Feed
 from sdlbfgs.training.loop.footprint import check_memory
+from sdlbfgs.training.loop.loader_feed import LoaderFeed
 from sdlbfgs.training.loop.own_modules import OwnLossObjective, TrainingStepObjective
 from sdlbfgs.training.loop.problem import TrainingProblem
-from sdlbfgs.training.methods.base import Method, Setting, raise_unless_finite
+from sdlbfgs.training.methods.base import Method, Setting
+from sdlbfgs.training.methods.groups import Group
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.methods.optimizers import warm_start
 
@@ -38,10 +47,21 @@ class Course:
         self.module: Any = problem.module
         size = problem.dataset.size
         budget = config.budget
-        self.meter = Meter(max_sfo=budget.max_sfo(size), max_steps=budget.steps, max_seconds=budget.seconds)
+        self.batches: Any = None  # a `StepLoader` or `OwnBatches`
+        self.step_examples = min(problem.batch_size * config.trainer.accumulate_grad_batches, size or sys.maxsize)
+        self.steps_an_epoch = self._usual_steps_an_epoch()  # or 0 if that is not known
+        self.meter = Meter(
+            max_sfo=budget.max_sfo(size),
+            max_steps=budget.steps,
+            max_seconds=budget.seconds,
+            max_epochs=budget.max_epochs(size),
+        )
         self.clock = Clock()
         self._late_reads = LateReads()
         self.diagnostics = Diagnostics(self._late_reads)
+        self.bad_steps = BadSteps(self.module, self.meter, self._late_reads, gives_up=not config.is_own)
+        self.training_modes: dict[nn.Module, bool] | None = None  # while Lightning has set those of a validation
+        self._losses = (0.0, 0)  # the sum of the steps' losses since the last row, and their examples
         self.is_built = False
         self.has_loss = True  # whether the module gave any in the last evaluation
         self.is_over = False  # whether the budget or the method has ended the run, as opposed to a callback
@@ -50,40 +70,53 @@ class Course:
         self.warm_steps = size if config.warm_start.steps == "T" else config.warm_start.steps
         self.answer_note = ""  # a sentence that says which iterate was drawn as the answer
 
-    def build(self) -> None:
+    def build(self, groups: list[Group]) -> None:
         """Makes the objective and the optimizers, once the module has its layers, its dtype and its device."""
         config = self.config
         module = self.module
         dataset = self.problem.dataset
-        check_memory(module, config)
         self.clock.device = module.device
         self.objective = _objective_class(module)(module, self.problem.l2, self.meter)
         self.objective.clock = self.clock
+        # A method that searches has one step size, so it leaves out a group whose own rate is 0.
+        self.objective.held = [
+            each for group in groups if group.ratio or not config.has_own_batches for each in group.params
+        ]
+        self.objective.keeper = Keeper(module) if "_target_" in config.model else None
         self.evaluator = self.objective.for_evaluation(self.problem.l2)
-        for tensor in (*module.parameters(), *module.buffers()):  # all ranks start alike, as under DDP's wrapper
-            self.objective.ranks.take_first(tensor.detach())
-        self.train = Feed(dataset.train, dataset, module, weighted=True)
-        self.evaluated = {name: self._sample_of(name) for name in dataset.parts}
-        # A run that began before format 4 has saved an optimizer that holds no frozen parameter.
-        parameters = list(module.parameters()) if self.problem.first_format >= 4 else self.objective.weights
+        if not config.is_own:
+            check_memory(module, config)
+            for tensor in (*module.parameters(), *module.buffers()):  # all ranks start alike, as under DDP's wrapper
+                self.objective.ranks.take_first(tensor.detach())
+        self.train: Any = self._feed("train", most=None)
+        self.evaluated: dict[str, Any] = {name: self._sample_of(name) for name in dataset.parts if self._measures(name)}
         setting = Setting(
             module=module,
-            parameters=parameters,
+            groups=groups,
             objective=self.objective,
             meter=self.meter,
             size=dataset.size,
-            is_stream=bool(dataset.stream),
+            steps_a_pass=self.steps_an_epoch,
+            no_finite_sum=self._why_no_finite_sum(),
             pieces_of=self.train.pieces_of,
             schedule=self.problem.make_schedule(),
-            batch_size=config.batch_size,
+            batch_size=self.problem.batch_size,
             accumulates=config.trainer.accumulate_grad_batches,
             seed=config.seed,
             scaler=module.trainer.scaler,
         )
         self.main: Method = self.problem.make_method(setting=setting)
         self.warm_start = warm_start(setting, config.warm_start) if self.warm_steps else None
+        self.objective.keeps_trials_apart = self.main.calls_again and not self.main.keeps_module_itself
         self._draw = _random_output(self.main, config.output, config.seed)
         self._trained = set(self.objective.weights)
+        self._group_count = len(self.main.optimizer.param_groups)
+        skips = isinstance(self.main.optimizer, VersionedOptimizer) and not config.is_own
+        self._normalizers = normalizers_of(module) if skips and "_target_" in config.model else []
+        if not dataset.loader:
+            self.steps_an_epoch = self.main.sampler.batches_per_pass
+        elif self.main.accumulates == 1:
+            self.steps_an_epoch = dataset.loader.batches or 0
         self.is_built = True
 
     @property
@@ -97,33 +130,11 @@ class Course:
     def has_random_output(self) -> bool:
         return self._draw is not None and self._draw.index is not None
 
-    def steps_of_epoch(self) -> range:
-        """Returns the numbers of the present method's steps, from the next to the last of this epoch."""
-        method = self.method
-        per_epoch = method.sampler.batches_per_pass
-        end = (method.taken // per_epoch + 1) * per_epoch
-        return range(method.taken, end if method is self.main else min(end, self.warm_steps))
-
-    def epoch_length(self) -> int:
-        """Returns the steps of the present epoch. Only the warm start's last may be shorter than a pass."""
-        return self.steps_of_epoch().stop - self.method.taken + self.position()[1]
-
-    def epochs_of(self, steps: int) -> int:
-        """Returns how many epochs a run of so many steps begins."""
-        warm = min(steps, self.warm_steps)
-        warm_epochs = math.ceil(warm / self.warm_start.sampler.batches_per_pass) if self.warm_start else 0
-        return warm_epochs + math.ceil((steps - warm) / self.main.sampler.batches_per_pass)
-
-    def position(self) -> tuple[int, int]:
-        """Returns the epoch of the next step, and the step's number within that."""
-        epoch, step = divmod(self.method.taken, self.method.sampler.batches_per_pass)
-        if self.method is self.main:
-            epoch += self.epochs_of(self.warm_steps)
-        return epoch, step
-
     def begin_step(self) -> None:
         """Sets the next step's size, and offers the present weights as the random output."""
         method = self.method
+        if len(method.optimizer.param_groups) != self._group_count and not self.config.is_own:
+            self._hold_added_groups(method.optimizer)
         if method.searches and set(self.objective.weights) != self._trained:
             raise UserError(
                 f"A parameter was frozen or thawed, and optimizer={self.config.optimizer['name']} cannot follow that. "
@@ -131,25 +142,40 @@ class Course:
             )
         self.meter.timed_sfo = self.meter.sfo
         self.objective.calls = 0
+        if self.objective.keeper:
+            self.objective.keeper.begin_step()
+            self.bad_steps.keep_statistics(self._normalizers)
         self.diagnostics.begin_step(self.objective.weights, method.optimizer)
         step_size = method.begin_step()
         if self._draw and method is self.main:
             limit = self.config.output.step_limit if self.config.output.iterate == "p_r" else None
             self._draw.offer(output_weight(step_size, limit) if limit else 1.0)
 
-    def end_step(self) -> None:
-        """Counts the step, unless the run ended within it."""
+    def end_step(self, count: int | None = None) -> None:
+        """Counts the step, unless the run ended within it. Under `optimizer=own`, Lightning has the `count`."""
         self.settle()
         if not self.was_cut:
-            self.meter.step += 1
+            self.meter.step = self.meter.step + 1 if count is None else count
             self.diagnostics.end_step(self.meter.step, self.method.optimizer)
             self.method.taken += 1
         self._late_reads.deliver()
 
-    def require_finite(self, loss: Loss) -> None:
-        """Ends the run if a step's loss is not finite. A device's loss does so once it has arrived."""
-        if loss is not None:
-            self._late_reads.read(loss, raise_unless_finite)
+    def note_loss(self, loss: Loss, examples: int) -> None:
+        """Takes note of a step's loss, which may end the run. A device's does so once it has arrived."""
+        self.bad_steps.judge(loss, self.method.optimizer)
+        if loss is not None and (self.config.is_own or "train" not in self.evaluated):
+            self._late_reads.read(loss, partial(self._add_loss, examples))
+
+    def _add_loss(self, examples: int, loss: float) -> None:
+        total, count = self._losses
+        if math.isfinite(loss):
+            self._losses = total + loss * examples, count + examples
+
+    def mean_loss(self) -> float:
+        """Returns the mean of the steps' losses on all ranks since the last call, or NaN if there were none."""
+        of_ranks = self.objective.ranks.gather(self._losses)
+        self._losses = (0.0, 0)
+        return sum(total for total, _ in of_ranks) / (sum(count for _, count in of_ranks) or math.nan)
 
     def wait_for_device(self) -> None:
         """Waits for the device, so that the seconds, the diagnosis and any divergence are known up to this step."""
@@ -161,7 +187,7 @@ class Course:
 
     def settle(self) -> None:
         """Brings the meter up to date. Under a limit on seconds all ranks take the first's time, to stop together."""
-        if isinstance(self.objective, TrainingStepObjective):
+        if isinstance(self.objective, TrainingStepObjective) and not self.config.is_own:
             self.objective.settle()
         self.meter.seconds += self.clock.take()
         if self.meter.max_seconds:
@@ -170,7 +196,7 @@ class Course:
     def stop(self) -> None:
         """Ends the run, since the budget is spent or the method is done."""
         self.is_over = True
-        self.module.trainer.should_stop = True
+        internals.stop_at_once(self.module.trainer)
 
     def finish(self) -> None:
         """Sets the weights to the iterate that was drawn at random, if the run has such an answer."""
@@ -204,10 +230,13 @@ class Course:
             "diagnostics": self.diagnostics,
         }
         meter = {name: getattr(self.meter, name) for name in ("step", "sfo", "seconds")}
-        return {"meter": meter} | {name: part and part.state_dict() for name, part in parts.items()}
+        own = {"meter": meter, "skipped": self.bad_steps.skipped, "losses": self._losses}
+        return own | {name: part and part.state_dict() for name, part in parts.items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         vars(self.meter).update(state["meter"])
+        self.bad_steps.skipped = state["skipped"]
+        self._losses = state["losses"]
         self.diagnostics.load_state_dict(state["diagnostics"])
         for name, part in {"method": self.main, "warm_start": self.warm_start, "draw": self._draw}.items():
             if part:
@@ -216,15 +245,58 @@ class Course:
     def _weights_now(self) -> dict[str, Tensor]:
         return {name: parameter.detach().clone() for name, parameter in self.module.named_parameters()}
 
-    def _sample_of(self, name: str) -> Feed:
-        """Returns the feed on which a part is evaluated, which has at most `evaluation_size` examples."""
+    def _hold_added_groups(self, optimizer: torch.optim.Optimizer) -> None:
+        self._group_count = len(optimizer.param_groups)
+        self.objective.held[:] = [parameter for group in optimizer.param_groups for parameter in group["params"]]
+
+    def _usual_steps_an_epoch(self) -> int:
+        dataset = self.problem.dataset
+        if dataset.loader:
+            return math.ceil((dataset.loader.batches or 0) / self.config.trainer.accumulate_grad_batches)
+        return dataset.size // self.step_examples
+
+    def _why_no_finite_sum(self) -> str | None:
+        dataset = self.problem.dataset
+        if dataset.stream:
+            return "a stream has none. Set dataset.stream=false."
+        if dataset.loader and not (dataset.size and dataset.loader.can_be_read_again):
+            return (
+                f"{dataset.title} is a stream that may have no end, or cannot be read twice. Give its dataset a "
+                "__len__, or use an optimizer such as sdlbfgs or own."
+            )
+        return None
+
+    def _measures(self, part: str) -> bool:
+        """Tells whether an evaluation calls the module on this part, and does not leave it to Lightning."""
+        module = self.module
+        loader = self.problem.dataset.loader if part == "train" else self.problem.dataset.parts[part]
+        if part in self.problem.stepped_parts or not getattr(loader, "can_be_read_again", True):
+            return False
+        if any(map(nn.parameter.is_lazy, module.parameters())):  # a call would give them their first values
+            return False
+        has_loss = module.automatic_optimization or isinstance(module, ClosureModule)
+        return has_loss or (part == "test" and self.problem.tests_by_validation_step)
+
+    def _feed(self, name: str, most: int | None) -> Feed | LoaderFeed:
+        """Returns a feed of at most so many of a part's examples. A Lightning module gets its loader's own batches."""
         dataset = self.problem.dataset
         part = dataset.parts[name]
-        if dataset.evaluation_size and part.size > dataset.evaluation_size:
-            part = part.at(sample_rows(part.size, dataset.evaluation_size))
-        elif name == "train":
-            return self.train
+        loader = part if isinstance(part, OwnLoader) else None
+        if name == "train":
+            loader = dataset.loader
+        elif name in dataset.own_loaders and not self.problem.takes_pairs:
+            loader = loader or OwnLoader(loaders_in(dataset.own_loaders[name])[0])
+        if loader:
+            return LoaderFeed(loader, part, self.module, most, casts=not self.config.is_own)
+        if most and part.size > most:
+            part = part.at(sample_rows(part.size, most))
         return Feed(part, dataset, self.module, weighted=name == "train")
+
+    def _sample_of(self, name: str) -> Feed | LoaderFeed:
+        """Returns the feed on which a part is evaluated, which has at most `evaluation_size` examples."""
+        dataset = self.problem.dataset
+        is_whole = 0 < dataset.size <= (dataset.evaluation_size or math.inf)
+        return self.train if name == "train" and is_whole else self._feed(name, dataset.evaluation_size)
 
 
 def _objective_class(module: Any) -> type[Objective]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from sdlbfgs.optim.core.engine_state import numbers_in
 from sdlbfgs.optim.core.late import LateReads
@@ -44,7 +45,7 @@ class Diagnostics:
         self._numbers_before: list[Any] = []
 
     def begin_step(self, weights: list[Tensor], optimizer: Any) -> None:
-        self._weights = [weight.detach() for weight in weights]
+        self._weights = [weight.detach() for weight in weights if not is_lazy(weight)]
         self._before = [weight.clone() for weight in self._weights]
         # A device's numbers change in place.
         self._numbers_before = [each.clone() if isinstance(each, Tensor) else each for each in _numbers_of(optimizer)]

@@ -56,6 +56,8 @@ def _jump(diagnosis: Diagnosis, delta: float | None) -> str:
 def _remedy(job: Job) -> str:
     """Returns what to try next. For the paper's methods, that includes the same command with `adaptive=true`."""
     keys = job.config.optimizer
+    if job.config.is_own:
+        return "Try a smaller learning rate in configure_optimizers."
     if keys.get("adaptive"):
         return "Try a larger batch_size."
     if "adaptive" not in keys:

@@ -1,93 +1,36 @@
 """Measures one row of metrics. Nothing here counts in `sfo` or `seconds`, or changes what training does next."""
 
 import math
-from dataclasses import astuple, dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 from torch import Tensor
-from torchmetrics.functional.classification import multiclass_stat_scores
 
 from sdlbfgs.data.files.regression import r_squared
+from sdlbfgs.data.workers import seed_numpy_and_python
 from sdlbfgs.errors import UserError, reason_and_place
-from sdlbfgs.lightning.examples import Piece
-from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.models.custom import CustomModel
+from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.run_folder.columns import Row
+from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.own_modules import ClassLosses
-
-
-@dataclass
-class _Sums:
-    """Sums over some examples. Where they have no classes, or no numbers to fit, those sums give NaN."""
-
-    count: float = 0.0
-    loss: float = 0.0
-    correct: float = 0.0
-    labels: float = 0.0
-    squared_error: float = 0.0
-    target: float = 0.0
-    squared_target: float = 0.0
-
-    def add(self, module: Any, piece: Piece, loss: float, outputs: Any) -> None:
-        """Adds a piece. For a loss that the user wrote, the `outputs` are the `ClassLosses` that watched it."""
-        self.count += piece.size
-        self.loss += loss * piece.size
-        if isinstance(outputs, ClassLosses):
-            classes = outputs.predicted_and_true()
-            targets: Any = None
-        else:
-            classes = module._predicted_and_true(piece.batch, outputs)
-            targets = piece.batch[1]
-        if classes:
-            self._add_classes(*classes)
-        if _has_one_number_each(outputs, piece) and _has_one_number_each(targets, piece):
-            self._add_errors(outputs, targets)
-        else:
-            self.squared_error = math.nan
-
-    def _add_classes(self, predicted: Tensor, true: Tensor) -> None:
-        is_counted = true.cpu() >= 0  # padding has a negative label
-        predicted = predicted.cpu()[is_counted]
-        true = true.cpu()[is_counted].long()
-        # A micro average counts the matches, whatever number of classes it is told.
-        matches, *_ = multiclass_stat_scores(predicted, true, num_classes=2, average="micro", validate_args=False)
-        self.labels += len(true)
-        self.correct += int(matches)
-
-    def _add_errors(self, outputs: Tensor, targets: Tensor) -> None:
-        targets = targets.flatten().cpu().double()  # on the CPU, since MPS has no float64
-        self.squared_error += (outputs.detach().flatten().cpu() - targets).square().sum().item()
-        self.target += targets.sum().item()
-        self.squared_target += targets.square().sum().item()
-
-    def over_ranks(self, ranks: ProcessGroup) -> "_Sums":
-        """Returns the sums over all the ranks' examples."""
-        of_each_rank = ranks.gather(astuple(self))
-        return _Sums(*(sum(values) for values in zip(*of_each_rank, strict=True)))
-
-    @property
-    def mean_loss(self) -> float:
-        return self.loss / self.count if self.count else math.nan
-
-    @property
-    def accuracy(self) -> float:
-        return self.correct / self.labels if self.labels else math.nan
+from sdlbfgs.training.loop.held_out_steps import by_validation_step
+from sdlbfgs.training.loop.sums import Sums
 
 
 def check_model(course: Course) -> None:
-    """Tries the user's model on two examples, so that one which does not suit the data is refused before any work."""
+    """Tries the user's model on a few examples, so that one which does not suit the data is refused before any work."""
     module = course.module
     dataset = course.problem.dataset
-    if "_target_" not in course.config.model:
+    if "_target_" not in course.config.model or course.config.is_own or "train" not in course.evaluated:
         return
-    (piece,) = course.train.pieces([course.train.first(2)])
     try:
-        with course.evaluator.evaluating():
-            if isinstance(module, CustomModel):
-                module.check_outputs(piece.batch, len(dataset.classes or ()))
-            course.evaluator.observe_losses([piece], lambda *_: None)
+        with _on_training_rows(course):
+            pieces = course.train.first_pieces(course.method.batch_size if module.automatic_optimization else 2)
+            if isinstance(module, CustomModel) and pieces:
+                module.check_outputs(pieces[0].batch, len(dataset.classes or ()))
+            course.evaluator.observe_losses(pieces, lambda *_: None)
     except UserError:
         raise
     except Exception as error:
@@ -99,53 +42,117 @@ def check_model(course: Course) -> None:
         ) from error
 
 
-def evaluate(course: Course) -> Row:
-    """Returns our columns for the module's present weights."""
-    module = course.module
-    objective = course.evaluator
-    parts = course.evaluated
-    for buffer in module.buffers():  # each rank has its own running statistics, and the first rank's are saved
-        objective.ranks.take_first(buffer)
-    test = _Sums()
-    val = _Sums()
-    with objective.evaluating():
-        train_loss = objective.compute(parts["train"].everything())
-        train_sng = _squared_gradient_norm(objective.weights)
-        objective.compute(parts["test"].everything(), partial(test.add, module))
-        test_sng = _squared_gradient_norm(objective.weights)
-        if "val" in parts:
-            objective.observe_losses(parts["val"].everything(), partial(val.add, module))
-    module.zero_grad()
-    course.has_loss = train_loss is not None
-    test = test.over_ranks(objective.ranks)
+def evaluate(course: Course, is_whole: bool = True) -> Row:
+    """Returns our columns for the module's present weights.
+
+    A row that is not whole takes the steps' mean loss for the objective, and leaves out the test rows.
+    """
     negative_curvature, damped = course.main.pair_counts()
     row = {
         "step": course.meter.step,
         "sfo": course.meter.sfo,
         "seconds": course.meter.seconds,
-        "train_loss": math.nan if train_loss is None else float(train_loss),
-        "train_sng": train_sng,
-        "test_sng": test_sng,
-        "test_accuracy": test.accuracy,
+        "train_loss": course.mean_loss(),
+        **dict.fromkeys(("train_sng", "test_sng", "test_accuracy", "test_loss"), math.nan),
         "negative_curvature": negative_curvature,
         "damped": damped,
     }
-    dataset = course.problem.dataset
-    scale = dataset.preprocessing.target_scale
-    if scale:
-        row["test_rmse"] = scale.spread * math.sqrt(test.squared_error / test.count)
-        row["test_r2"] = r_squared(test.squared_error, test.target, test.squared_target, int(test.count))
-    row["test_loss"] = test.mean_loss
-    if "val" in parts:
-        val = val.over_ranks(objective.ranks)
-        row |= {"val_loss": val.mean_loss, "val_accuracy": val.accuracy}
-    if dataset.equation:
-        row["test_error"] = math.sqrt(test.squared_error / test.squared_target)
+    if course.problem.dataset.val:
+        row |= {"val_loss": math.nan, "val_accuracy": math.nan}
+    course.has_loss = False
+    for part in [name for name in course.evaluated if is_whole or name == "val"]:
+        for buffer in course.module.buffers():  # each rank has its own running statistics, and the first's are saved
+            course.objective.ranks.take_first(buffer)
+        with _unless_it_fails(course, part):
+            row |= {"train": _train_columns, "val": _val_columns, "test": _test_columns}[part](course)
     return row | course.diagnostics.columns(course.main.optimizer)
 
 
-def _has_one_number_each(values: Any, piece: Piece) -> bool:
-    return isinstance(values, Tensor) and values.numel() == piece.size
+def _train_columns(course: Course) -> Row:
+    objective = course.evaluator
+    with _on_training_rows(course):
+        loss = objective.compute(objective.apart(course.evaluated["train"].everything()))
+        gradient_norm = _squared_gradient_norm(objective.weights)
+    course.has_loss = loss is not None or objective.has_dropped_a_piece
+    return {"train_loss": math.nan if loss is None else float(loss), "train_sng": gradient_norm}
+
+
+def _val_columns(course: Course) -> Row:
+    objective = course.evaluator
+    sums = Sums()
+    with _on_held_out_rows(course):
+        objective.observe_losses(
+            objective.apart(course.evaluated["val"].everything()), partial(sums.add, course.module)
+        )
+    sums = sums.over_ranks(objective.ranks)
+    return {"val_loss": sums.mean_loss, "val_accuracy": sums.accuracy}
+
+
+def _test_columns(course: Course) -> Row:
+    objective = course.evaluator
+    dataset = course.problem.dataset
+    sums = Sums()
+    with _on_held_out_rows(course):
+        pieces = objective.apart(course.evaluated["test"].everything())
+        if course.problem.tests_by_validation_step:
+            loss, accuracy = by_validation_step(course.module, pieces, objective.quiet, objective.ranks)
+            return {"test_loss": loss, "test_accuracy": accuracy}
+        objective.compute(pieces, partial(sums.add, course.module))
+        row = {"test_sng": _squared_gradient_norm(objective.weights)}
+    sums = sums.over_ranks(objective.ranks)
+    row |= {"test_loss": sums.mean_loss, "test_accuracy": sums.accuracy}
+    if scale := dataset.preprocessing.target_scale:
+        row["test_rmse"] = scale.spread * math.sqrt(sums.squared_error / sums.count)
+        row["test_r2"] = r_squared(sums.squared_error, sums.target, sums.squared_target, int(sums.count))
+    if dataset.equation:
+        row["test_error"] = math.sqrt(sums.squared_error / sums.squared_target)
+    return row
+
+
+@contextmanager
+def _on_training_rows(course: Course) -> Iterator[None]:
+    """A `training_step` runs as it does in training, with the same random numbers in each evaluation."""
+    module = course.module
+    if not module.automatic_optimization:
+        with _on_held_out_rows(course):
+            yield
+        return
+    with (
+        internals.in_stage(module.trainer, "training"),
+        course.evaluator.evaluating(course.training_modes or {}),
+        own_random_numbers(module.device, 0),
+    ):
+        seed_numpy_and_python(0)
+        yield
+
+
+@contextmanager
+def _on_held_out_rows(course: Course) -> Iterator[None]:
+    """Tells the user's hooks that this is no training, so that those which augment a batch leave it as it is."""
+    with internals.in_stage(course.module.trainer, "validating"), course.evaluator.evaluating():
+        yield
+
+
+@contextmanager
+def _unless_it_fails(course: Course, part: str) -> Iterator[None]:
+    """Leaves a part's columns empty, and says so, if the user's steps fail on a call that Lightning never makes."""
+    may_fail = course.problem.has_own_hooks and (course.config.is_own or part != "train")
+    try:
+        yield
+    except Exception as error:
+        if (
+            not may_fail
+            or course.objective.ranks.size > 1
+            or (isinstance(error, UserError) and not course.config.is_own)
+        ):
+            raise
+        del course.evaluated[part]
+        remedy = {
+            "train": "train_loss is the steps' mean loss",
+            "val": "add a validation_step",
+            "test": "add a test_step",
+        }
+        print(f"Note: the module cannot measure the {part} rows ({reason_and_place(error)}), so {remedy[part]}.")
 
 
 def _squared_gradient_norm(weights: list[Tensor]) -> float:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from sdlbfgs.data.batches import Reader, ResidentExamples, SparseRows, StreamedExamples
+from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.lazy import LazyExamples, LazyReader
-from sdlbfgs.data.loaders import own_methods
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
 from sdlbfgs.lightning.examples import Piece, Pieces, transferred
 from sdlbfgs.lightning.process_group import ProcessGroup
@@ -87,7 +87,7 @@ class Feed:
 
     def piece(self, request: Request, batch: Any) -> Piece:
         """Returns the piece for a batch that is on the device. A request of no weight only stands in for a share."""
-        batch = self._reader.as_pair(batch, request.size) if self._takes_pairs else batch
+        batch = self._reader.as_pair(batch) if self._takes_pairs else batch
         return Piece(
             batch, request.size if request.weight else 0, request.weight, None if self._takes_pairs else request.seed
         )
@@ -96,6 +96,10 @@ class Feed:
         """Returns all these examples as one batch on the device, on each rank."""
         (piece,) = self.pieces([Request(rows, FIXED_DRAW)])
         return piece.batch
+
+    def first_pieces(self, count: int) -> list[Piece]:
+        """Returns this rank's share of the first examples."""
+        return list(self.pieces(self.share(self.first(count).indices, FIXED_DRAW)))
 
     def first(self, count: int) -> Request:
         """Returns a request for the first examples, as many as fit into one forward pass."""

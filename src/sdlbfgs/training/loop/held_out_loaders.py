@@ -1,16 +1,18 @@
 """The loaders on which Lightning runs the module's own `validation_step` and `test_step`."""
 
+import copy
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import torch
+from torch.utils.data import DataLoader
 
+from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.data.lazy import with_dtype
-from sdlbfgs.data.loaders import own_methods
+from sdlbfgs.data.passes import map_loaders
 from sdlbfgs.data.sampler import FIXED_DRAW, Request
-from sdlbfgs.data.workers import worker_start
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.feed import Feed
 
@@ -22,8 +24,8 @@ class PartLoader:
 
     def __init__(self, course: Course, part: str) -> None:
         self._course = course
-        self._examples = course.problem.dataset.parts[part]
-        self._starts = range(0, self._examples.size, course.config.batch_size)
+        self._examples: Any = course.problem.dataset.parts[part]
+        self._starts = range(0, self._examples.size, course.problem.batch_size)
         self._feed: Feed | None = None  # it can be made only once the module is on its device
 
     def __len__(self) -> int:
@@ -47,38 +49,44 @@ class NoBatches:
 def validation_loaders(course: Course) -> Any:
     """Returns what Lightning is to validate on. Our columns, and callbacks that watch them, need a validation."""
     module = course.module
-    has_step = "validation_step" in own_methods(module)
-    is_wanted = (course.config.trainer.model_extra or {}).get("limit_val_batches") != 0
-    if has_step and is_wanted and course.problem.dataset.val:
+    is_wanted = course.config.trainer.extra("limit_val_batches") != 0
+    if "val" in course.problem.stepped_parts and is_wanted:
         return _loaders(course, "val")
-    module.validation_step = _do_nothing  # Lightning validates only a module that has one
-    if has_step:
+    if course.config.is_as_stock:
+        return None
+    if "validation_step" in own_methods(module):
         for hook in _VALIDATION_HOOKS:  # they would expect to have seen a batch
             setattr(module, hook, _do_nothing)
+    else:
+        module.validation_step = _do_nothing  # Lightning validates only a module that has one
     return NoBatches()
 
 
 def test_loaders(course: Course) -> Any:
     """Returns what Lightning is to test on, or None if the module has no `test_step` or the data no test set."""
-    dataset = course.problem.dataset
-    has_step = "test_step" in own_methods(course.module)
-    return _loaders(course, "test") if has_step and dataset.test is not dataset.val else None
+    return _loaders(course, "test") if "test" in course.problem.stepped_parts else None
 
 
 def _loaders(course: Course, part: str) -> Any:
     """Returns the user's own loaders of a part if the module takes their batches, and else a `PartLoader`."""
-    loaders = course.problem.dataset.own_loaders.get(part)
-    if not loaders or course.problem.takes_pairs:
+    given = course.problem.dataset.own_loaders.get(part)
+    if given is None or (course.problem.takes_pairs and not course.config.is_own):
         return PartLoader(course, part)
-    dtype = torch.float64 if course.config.trainer.double else torch.float32
-    for loader in loaders:
-        loader.worker_init_fn = worker_start(loader.worker_init_fn)
-        loader.collate_fn = partial(_collate, loader.collate_fn, dtype)
-    return loaders if len(loaders) > 1 else loaders[0]
+    if course.config.is_own:
+        return given
+    return map_loaders(partial(_in_dtype, torch.float64 if course.config.trainer.double else torch.float32), given)
+
+
+def _in_dtype(dtype: torch.dtype, loader: Any) -> Any:
+    """Returns a loader whose batches have the dtype that the training batches get."""
+    if not isinstance(loader, DataLoader):
+        return loader
+    loader = copy.copy(loader)
+    loader.collate_fn = partial(_collate, loader.collate_fn, dtype)
+    return loader
 
 
 def _collate(own_collate: Any, dtype: torch.dtype, items: Any) -> Any:
-    """Collates a batch in the dtype that the training batches get."""
     return with_dtype(own_collate(items), dtype)
 
 

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from importlib import import_module
 from typing import Any
 
+from lightning_fabric.utilities.data import _set_sampler_epoch
 from torch import nn
 
-from sdlbfgs.data.loaders import own_methods
+from sdlbfgs.data.data_modules import own_methods
+from sdlbfgs.data.workers import survive_signals
+from sdlbfgs.training.config.packages import lightning_of
 
 NEVER = 2**62  # batches between two validations
 _LOG_OPTIONS = ("prog_bar", "logger", "on_step", "on_epoch", "reduce_fx", "add_dataloader_idx", "metric_attribute")
@@ -24,11 +28,108 @@ def call_before_each_batch(trainer: Any, hook: Callable[[int], None]) -> None:
 
     def advance_after_hook(data_fetcher: Any) -> None:
         hook(loop.batch_idx + 1)
-        if trainer.should_stop:
+        if trainer.should_stop and trainer.fit_loop._can_stop_early:
             raise StopIteration
         advance(data_fetcher)
 
     loop.advance = advance_after_hook
+
+
+def show_each_batch(trainer: Any, look: Callable[[Any], None]) -> None:
+    """Shows each batch as its loader gave it, before any hook of the user's has changed it."""
+    convert = trainer.precision_plugin.convert_input
+
+    def look_and_convert(batch: Any) -> Any:
+        look(batch)
+        return convert(batch)
+
+    trainer.precision_plugin.convert_input = look_and_convert
+
+
+def call_before_iterating(trainer: Any, hook: Callable[[], None]) -> None:
+    """Calls the hook before Lightning makes an iterator of the training loader, for the first epoch or a later one."""
+    loop = trainer.fit_loop.epoch_loop
+    on_run_start = loop.on_run_start
+    load_states = trainer.fit_loop._load_combined_loader_states  # it is the last thing before the first
+
+    def start_after_hook(data_fetcher: Any) -> None:
+        if trainer.current_epoch:
+            hook()
+        on_run_start(data_fetcher)
+
+    def load_and_call() -> None:
+        load_states()
+        hook()
+
+    loop.on_run_start = start_after_hook
+    trainer.fit_loop._load_combined_loader_states = load_and_call
+
+
+def new_iterator(trainer: Any) -> Any:
+    """Has Lightning read the training loader from its start, and returns what it reads the batches from."""
+    return iter(trainer.fit_loop._data_fetcher)
+
+
+def tell_samplers_the_epoch(trainer: Any) -> None:
+    for loader in trainer.fit_loop._combined_loader.flattened:
+        _set_sampler_epoch(loader, trainer.current_epoch)
+
+
+def keep_workers_alive(trainer: Any) -> None:
+    """Lets the workers of each loader that Lightning gets outlive a signal, so that the run can end its step."""
+    process = trainer.strategy.process_dataloader
+    trainer.strategy.process_dataloader = lambda loader: survive_signals(process(loader))
+
+
+def stop_at_once(trainer: Any) -> None:
+    """Stops the trainer, whatever least number of epochs or steps it was given."""
+    trainer.should_stop = True
+    trainer.fit_loop.min_epochs = 0
+    trainer.fit_loop.epoch_loop.min_steps = None
+
+
+def end_restart(trainer: Any) -> None:
+    """Keeps Lightning from its own repairs after a restart, which suit checkpoints from within a step's hooks."""
+    trainer.fit_loop.restarting = False
+
+
+def optimizers_and_schedulers(module: Any) -> tuple[list[Any], list[Any]]:
+    """Calls the module's `configure_optimizers`, and reads its result as Lightning does."""
+    result = module.configure_optimizers()
+    if result is None:
+        return [], []
+    read = import_module(f"{lightning_of(module).__name__}.core.optimizer")._configure_optimizers
+    optimizers, schedulers, _ = read(result)
+    return optimizers, [each["scheduler"] if isinstance(each, dict) else each for each in schedulers]
+
+
+@contextmanager
+def some_length(trainer: Any, steps: int) -> Iterator[None]:
+    """Gives a trainer that has no limit on its steps this one, for a while."""
+    loop = trainer.fit_loop.epoch_loop
+    limit = loop.max_steps
+    loop.max_steps = steps if limit < 0 else limit
+    try:
+        yield
+    finally:
+        loop.max_steps = limit
+
+
+@contextmanager
+def in_stage(trainer: Any, name: str) -> Iterator[None]:
+    """Lets the trainer say that it is "training" or "validating"."""
+    stage = trainer.state.stage
+    setattr(trainer, name, True)
+    try:
+        yield
+    finally:
+        trainer.state.stage = stage
+
+
+def set_up_already(data_module: Any) -> None:
+    """Has Lightning's next calls of `prepare_data` and `setup` do nothing, since the run has made them."""
+    for name in ("prepare_data", "setup"):
+        setattr(data_module, name, lambda *_, name=name, **__: delattr(data_module, name))
 
 
 def trim_each_step(trainer: Any) -> None:

@@ -6,9 +6,10 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from sdlbfgs.run_folder.columns import Row, logged_name
+from sdlbfgs.run_folder.columns import OF_HELD_OUT_STEPS, OWN_COLUMNS, Row, logged_name
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
 
@@ -27,6 +28,7 @@ class Logged:
         self.seen_before_training: set[str] = set()
         self._course = course
         self._latest: dict[str, float] = {}
+        self._shown: dict[str, Tensor] = {}  # our columns, among the callbacks' metrics
         self._sends: list[Send] = [logger.log_metrics for logger in self.loggers]
         for logger, send in zip(self.loggers, self._sends, strict=True):
             logger.log_metrics = partial(self._pass_on, send)
@@ -38,14 +40,35 @@ class Logged:
         for name, value in trainer.callback_metrics.items():
             if f"{name}_step" in logged and logged_name(name) == name:
                 logged[name] = value
-        self._note(logged)
+        self._note(logged | self._held_out(self.of_callbacks(trainer)))
         return dict(sorted(self._mean_over_ranks().items()))
+
+    def of_callbacks(self, trainer: Any) -> dict[str, Any]:
+        """Returns the metrics that callbacks can watch, without our own."""
+        return {name: value for name, value in trainer.callback_metrics.items() if value is not self._shown.get(name)}
+
+    def show_to_callbacks(self, trainer: Any, row: Row) -> None:
+        """Lets callbacks watch our columns, except a held-out one that the module logs, or any in its own recipe."""
+        theirs = self.of_callbacks(trainer).keys()
+        kept = theirs if self._course.config.is_own else theirs & set(OF_HELD_OUT_STEPS)
+        self._shown = {
+            name: torch.tensor(row[name], dtype=torch.float64)
+            for name in row
+            if name in OWN_COLUMNS and name not in kept
+        }
+        trainer.callback_metrics.update(self._shown)
+
+    def _held_out(self, metrics: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns the held-out columns among these. Of several loaders, the first gives a column."""
+        names = [(column, name) for column in OF_HELD_OUT_STEPS for name in (f"{column}/dataloader_idx_0", column)]
+        return {column: metrics[name] for column, name in names if name in metrics}
 
     def note_sanity_check(self, trainer: Any) -> None:
         """Takes the first row's values from the validation before training, unless the user has cut that short."""
         self.seen_before_training = {*trainer.callback_metrics, *internals.sanity_check_logs(trainer, "callback")}
         if math.isinf(trainer.num_sanity_val_steps):
             self._note(internals.sanity_check_logs(trainer, "log"))
+            self._note(self._held_out(internals.sanity_check_logs(trainer, "callback")))
 
     def restore(self, latest: dict[str, float]) -> None:
         self._latest = dict(latest)
@@ -65,10 +88,7 @@ class Logged:
     def _mean_over_ranks(self) -> dict[str, float]:
         """Weights each rank's values by its share of a batch, which makes a batch's mean loss that of one process."""
         ranks = self._course.objective.ranks
-        method = self._course.main
-        batch_size = method.sampler.batch_size // method.accumulates
-        own_share = sum(span.stop - span.start for span in ranks.spans(batch_size, batch_size))
-        gathered = ranks.gather((own_share, self._latest))
+        gathered = ranks.gather((self._course.batches.own_examples, self._latest))
         means = dict(self._latest)
         for name, own in self._latest.items():
             pairs = [(share, values[name]) for share, values in gathered if share and name in values]

@@ -7,47 +7,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
 from sdlbfgs.data.workers import seed_numpy_and_python
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.examples import Piece
 from sdlbfgs.lightning.gradients import Tally
 from sdlbfgs.lightning.objective import Count, Loss, Objective
-from sdlbfgs.models.custom import IGNORED_LABEL, classes_of, copied, loss_in
+from sdlbfgs.models.custom import copied, loss_in
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.class_losses import ClassLosses
 
-_CLASS_LOSSES = (functional.cross_entropy, functional.nll_loss, functional.binary_cross_entropy_with_logits)
 NO_PIECE = Piece(None, 0, 0.0)
 _TRIED_INDICES = 4  # the values of `batch_idx` to try on a module that skips batches by their index
-
-
-class ClassLosses(TorchFunctionMode):
-    """Sees what a module hands to a loss on classes. Only there are its logits and labels sure to be found."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._seen: list[tuple[Tensor, Tensor, int]] = []
-
-    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func in _CLASS_LOSSES and len(args) >= 2:
-            self._seen.append((args[0].detach(), args[1].detach(), kwargs.get("ignore_index", IGNORED_LABEL)))
-        return func(*args, **kwargs)
-
-    def predicted_and_true(self) -> tuple[Tensor, Tensor] | None:
-        """Returns the classes that an accuracy compares, if the module made exactly one such call."""
-        if len(self._seen) != 1:
-            return None
-        logits, labels, ignored = self._seen[0]
-        if labels.is_floating_point():  # these are classes only if they are whole, with one logit for each example
-            is_binary = logits.shape[1:].numel() <= 1 and labels.eq(labels.round()).all()
-            if not is_binary:
-                return None
-        is_counted = labels != ignored
-        return classes_of(logits, labels)[is_counted], labels[is_counted].long()
 
 
 class OwnLossObjective(Objective):
@@ -58,7 +30,7 @@ class OwnLossObjective(Objective):
     def _loss_and_outputs(self, piece: Piece) -> tuple[Tensor | None, Any]:
         """Returns the loss, and in place of the outputs what an evaluation has seen of the module's class losses."""
         watch = ClassLosses()
-        with nullcontext() if self.is_for_training else watch:
+        with nullcontext() if self.is_for_training or self.module._compiler_ctx else watch:
             return self._checked(self._own_loss(piece)), watch
 
     def _own_loss(self, piece: Piece) -> Any:
@@ -104,7 +76,7 @@ class TrainingStepObjective(OwnLossObjective):
         self._batch_idx = 0
         self._runs = 0  # of Lightning's closure on its present batch
         self._earlier: list[tuple[Piece, int, RandomState]] = []  # the batches that a step has accumulated
-        self._takes_index = len(inspect.signature(module.training_step).parameters) > 1
+        self._takes_index = len(inspect.signature(type(module).training_step).parameters) > 2
 
     def begin_batch(self, piece: Piece, batch_idx: int) -> None:
         """Takes note of the batch that Lightning is about to train on."""
@@ -119,6 +91,7 @@ class TrainingStepObjective(OwnLossObjective):
         if self._batch_idx % accumulates == 0:  # where Lightning zeroes the gradients
             self._tally = Tally()
             self._earlier = []
+            self._before_first_call()
         if accumulates > 1 and not self._runs:
             self._earlier.append((piece, self._batch_idx, RandomState(self.module.device)))
         self._runs += 1
@@ -186,6 +159,13 @@ class TrainingStepObjective(OwnLossObjective):
 
     def _has_closed_form(self, piece: Piece) -> bool:
         return False
+
+    def _loss_and_outputs(self, piece: Piece) -> tuple[Tensor | None, Any]:
+        """Leaves a bad batch out of an evaluation, as an optimizer may leave it out of training."""
+        loss, outputs = super()._loss_and_outputs(piece)
+        is_dropped = not self.is_for_training and loss is not None and not loss.isfinite()
+        self.has_dropped_a_piece |= is_dropped
+        return None if is_dropped else loss, outputs
 
     def _own_loss(self, piece: Piece) -> Any:
         """Calls `training_step` directly.

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.data.dataset import Dataset
+from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.lightning.supervised import SupervisedModule
 from sdlbfgs.training.methods.base import Method
 from sdlbfgs.training.methods.schedules import Schedule
@@ -25,11 +27,14 @@ class TrainingProblem:
     data_version: str
     make_method: Callable[..., Method]
     make_schedule: Callable[[], Schedule]
+    batch_size: int  # the config's, or else the loader's or the usual one
+    stepped_parts: list[str]  # those of "val" and "test" on which Lightning runs the module's own step
+    lends_loaders: bool  # whether Lightning asks the data module or the module for the loaders itself
 
     @property
-    def first_format(self) -> int:
-        """The format in which the run began, or 3 for any before 4."""
-        return self.description["first_format"]
+    def tests_by_validation_step(self) -> bool:
+        """Whether the module has a step for held-out rows, so that they are not for its `training_step`."""
+        return not isinstance(self.module, ClosureModule) and "validation_step" in own_methods(self.module)
 
     @property
     def takes_pairs(self) -> bool:

@@ -20,6 +20,10 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
     dataset = course.problem.dataset
     row = rows[-1]
     explanation = explain_rise(job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged")
+    skipped = course.bad_steps.skipped
+    if status == "finished" and not course.config.is_own and 2 * skipped > row["step"]:
+        status = "diverged"
+        explanation = explain_rise(job, rows, course.diagnostics.diagnosis, is_finite=False)
     if status == "finished" and has_run_away(rows):
         status = "diverged"
     if status == "interrupted":
@@ -29,6 +33,8 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
     else:
         reason = course.method.stop_reason if course.is_over else _stopping_callback(course.module.trainer)
         message = f"{reason}{course.answer_note} {course.main.remark}".strip()
+        if skipped:
+            message += f" Steps that met NaN or infinity and were skipped: {skipped:,}."
     result = {"status": status, **for_result(row), "dataset": dataset.title, "message": message}
     result["code_version"] = course.problem.code_version
     result["data_version"] = course.problem.data_version
@@ -36,7 +42,7 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
         result["command"] = shlex.join(["sdlbfgs-train", *job.arguments])
     if isinstance(course.main.optimizer, SdLBFGS | SdLBFGSVR | SdBFGS):
         result["pairs"] = course.main.taken
-    note = sample_note(dataset)
+    note = sample_note(course.problem)
     if note:
         result["evaluated_on"] = note
     if status == "finished":
@@ -57,7 +63,7 @@ def _uselessness(dataset: Dataset, row: Row) -> str | None:
 def _constant_as_good(dataset: Dataset, row: Row) -> str | None:
     """Describes the training rows' constant answer, if that does as well as the model on the test rows."""
     train = dataset.train.targets
-    test = dataset.test.targets
+    test = None if dataset.test is None else dataset.test.targets
     if train is None or test is None:
         return None
     if dataset.classes:

@@ -1,48 +1,46 @@
 """Makes one run, or one rank of it, from its config to its finished folder."""
 
-import warnings
 from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
-from pytorch_lightning import Callback
 
+from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.module import ClosureModule
-from sdlbfgs.lightning.objective import Loss
-from sdlbfgs.optim.core.oracle import NonFiniteWarning
-from sdlbfgs.optim.core.watch import RAN_AWAY
 from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.budget import BudgetKeeper
 from sdlbfgs.training.callbacks.checkpoints import Checkpoints
 from sdlbfgs.training.callbacks.clipping import Clipping
 from sdlbfgs.training.callbacks.evaluations import Evaluations
+from sdlbfgs.training.callbacks.own_budget import OwnBudget
+from sdlbfgs.training.callbacks.resuming import Resuming
 from sdlbfgs.training.config.additions import own_callbacks, own_loggers, place_checkpoints
+from sdlbfgs.training.config.packages import lightning_of, misconfiguration_of
 from sdlbfgs.training.loop import internals
-from sdlbfgs.training.loop.automatic import AutomaticSteps
 from sdlbfgs.training.loop.build import build_problem
 from sdlbfgs.training.loop.course import Course
+from sdlbfgs.training.loop.evaluation import check_model
 from sdlbfgs.training.loop.held_out_loaders import NoBatches, test_loaders, validation_loaders
 from sdlbfgs.training.loop.introduction import introduction
 from sdlbfgs.training.loop.loader import StepLoader
 from sdlbfgs.training.loop.logged import Logged
+from sdlbfgs.training.loop.own_batches import OwnBatches
 from sdlbfgs.training.loop.problem import TrainingProblem
 from sdlbfgs.training.loop.result import describe_result
 from sdlbfgs.training.loop.signals import Interrupted, StopRequest
-from sdlbfgs.training.loop.steps import RunTraining
-from sdlbfgs.training.loop.trainer import lightning_of, make_trainer, misconfiguration_of, quiet_lightning
+from sdlbfgs.training.loop.takeover import Takeover
+from sdlbfgs.training.loop.trainer import make_trainer, quiet_lightning
 from sdlbfgs.training.loop.watched import check_tuned_metric
 from sdlbfgs.training.methods.base import Diverged
+from sdlbfgs.training.methods.groups import Group
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint
 from sdlbfgs.training.storage.checkpoint_io import CheckpointFiles
 from sdlbfgs.training.storage.job import Job, is_first_process
 from sdlbfgs.training.storage.tracking import wandb_logger
 from sdlbfgs.training.storage.writer import Writer
 
-_DIVERGENCES = (Diverged, NonFiniteWarning)
-# Whether `trainer.capture=auto` captures the built-in problems. It waits until a GPU has passed the tests.
-AUTO_CAPTURES = False
+_LAST_HOOKS = {"on_train_end", "on_fit_end"}
 
 
 def train(job: Job) -> dict[str, Any]:
@@ -52,9 +50,8 @@ def train(job: Job) -> dict[str, Any]:
     with ExitStack() as cleanup, quiet_lightning():
         problem = build_problem(job.config, checkpoint[RUN]["data"] if checkpoint else None)
         cleanup.callback(problem.dataset.close)
-        warnings.simplefilter("error", NonFiniteWarning)
-        warnings.filterwarnings("ignore", RAN_AWAY)  # a run has its curves, and its own verdict
-        torch.set_flush_denormal(True)  # saturated sigmoids make denormals, which slow a step threefold
+        # Saturated sigmoids make denormals, which slow a step threefold.
+        torch.set_flush_denormal(not job.config.is_own)
         cleanup.callback(torch.set_flush_denormal, False)
         coordinator = Coordinator(job, problem, checkpoint, cleanup)
         del checkpoint  # it is as large as the method's state, and the run frees it
@@ -72,56 +69,89 @@ class Coordinator(RunCallback):
     """Puts a stock `Trainer` together with the run's callbacks, and starts them in their order."""
 
     def __init__(self, job: Job, problem: TrainingProblem, checkpoint: Checkpoint | None, cleanup: ExitStack) -> None:
+        config = job.config
         lightning = lightning_of(problem.module)
-        course = Course(job.config, problem)
+        course = Course(config, problem)
+        own_loader = problem.dataset.loader
+        course.batches = OwnBatches(course, own_loader) if own_loader else StepLoader(course)
+        course.bad_steps.take_over_warnings()
         self._lightning = lightning
         self._job = job
         self._cleanup = cleanup
         self._has_started = False
         self.course = course
-        self.loader = StepLoader(course)
         self.logged = Logged(course, wandb_logger(lightning, job), own_loggers(lightning, job))
         cleanup.push(lambda error, *_: self.logged.wandb.finish(exit_code=int(error is not None)))
-        self.budget = BudgetKeeper(course, self.loader)
-        self.evaluations = Evaluations(course, self.loader, self.logged)
+        self.budget = OwnBudget(course) if config.is_own else BudgetKeeper(course)
+        self.evaluations = Evaluations(course, self.logged)
         stop = StopRequest(job.requeue_signal)
-        self.checkpoints = Checkpoints(job, course, self.loader, self.evaluations, self.logged, stop)
+        self.checkpoints = Checkpoints(job, course, self.evaluations, self.logged, stop)
+        files = CheckpointFiles(problem, config.is_own)
+        self._resuming = None
+        if checkpoint:
+            files.loaded = files.for_module(checkpoint)
+            self._resuming = Resuming(checkpoint, job, course, self.evaluations, self.logged, self.checkpoints)
+        self._takeover = None if config.is_own else Takeover(course, checkpoint and checkpoint[RUN]["groups"])
         self._validation = validation_loaders(course)
         self.trainer = self._make_trainer()
-        files = CheckpointFiles(problem)
         self.trainer.strategy.checkpoint_io = files
-        # An earlier format has none of Lightning's state, so the user's hooks are not asked to load theirs from it.
-        self._resumes_in_lightning = checkpoint is not None and checkpoint["format_version"] >= 4
-        self.checkpoints.to_restore = files.for_module(checkpoint) if checkpoint else None
-        files.loaded = checkpoint if self._resumes_in_lightning else None
         cleanup.enter_context(stop)
 
     def fit(self) -> str:
-        """Trains, and returns the status."""
-        course = self.course
-        trainer = self.trainer
+        """Trains and tests, and returns the status."""
         try:
-            path = self._job.checkpoint if self._resumes_in_lightning else None
-            trainer.fit(course.module, self.loader, self._validation, ckpt_path=path)
-            loaders = test_loaders(course)
-            if loaders:
-                # `setup` attaches these two again, and says why that must wait until then.
-                trainer.loggers = []
-                trainer.datamodule = None
-                trainer.test(course.module, loaders, ckpt_path=self._job.folder.checkpoint_file, verbose=False)
-        except _DIVERGENCES:
+            self._train()
+            self._test()
+        except Diverged:
             return "diverged"
         except Interrupted:
             return "interrupted"
         except misconfiguration_of(self._lightning) as error:
             raise UserError(f"Lightning refused to go on: {' '.join(str(error).split())}") from error
         except RuntimeError as error:
-            if self.checkpoints.to_restore and "in loading state_dict" in str(error):
+            if self._resuming and "in loading state_dict" in str(error):
                 raise UserError(
                     "The model's code has changed since this run began. Restore it, or start a new run."
                 ) from error
             raise
         return "finished"
+
+    def _train(self) -> None:
+        course = self.course
+        trainer = self.trainer
+        data_module = course.problem.dataset.data_module
+        if course.problem.lends_loaders:
+            if data_module is not None:
+                internals.set_up_already(data_module)
+            trainer.fit(course.module, datamodule=data_module, ckpt_path=self._job.checkpoint)
+        else:
+            trainer.fit(course.module, course.batches.for_trainer(), self._validation, ckpt_path=self._job.checkpoint)
+        if self._resuming and not self._has_started:  # it had nothing left to do
+            course.is_over |= not self._resuming.has_ended
+            self._resuming.restore_answer()
+            self._take_folder(self.evaluations.rows)
+        elif course.config.is_own and any(_LAST_HOOKS.intersection(own_methods(each)) for each in self._hook_owners()):
+            self.checkpoints.save(trainer)  # those hooks come after ours, and may have changed the weights
+
+    def _hook_owners(self) -> list[Any]:
+        return [self.course.module, *self.trainer.callbacks]
+
+    def _test(self) -> None:
+        course = self.course
+        trainer = self.trainer
+        loaders = test_loaders(course)
+        if loaders is None:
+            return
+        # `setup` attaches these two again, and says why that must wait until then.
+        trainer.loggers = []
+        trainer.datamodule = None
+        data = (
+            {"datamodule": course.problem.dataset.data_module}
+            if course.problem.lends_loaders
+            else {"dataloaders": loaders}
+        )
+        with course.showing_answer():
+            trainer.test(course.module, verbose=False, **data)
 
     def conclude(self, status: str) -> dict[str, Any]:
         """Writes the last row and the curves. `result.json` comes last, so a run that has one has all its files."""
@@ -146,111 +176,103 @@ class Coordinator(RunCallback):
         If the trainer had them any earlier, it would start the loggers before the run is checked, and would set the
         data module up a second time.
         """
+        problem = self.course.problem
         trainer.loggers = list(self.logged.loggers)
-        data_module = self.course.problem.dataset.data_module
-        if data_module is not None:
-            internals.attach_data_module(trainer, data_module)
+        if problem.dataset.data_module is not None and not problem.lends_loaders:
+            internals.attach_data_module(trainer, problem.dataset.data_module)
         place_checkpoints(trainer.checkpoint_callbacks, self._job.folder)
+        if self._resuming and stage == "fit":
+            self._resuming.follow_best_checkpoints(trainer.checkpoint_callbacks)
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
-        if trainer.global_rank:
-            torch.manual_seed(self._job.config.seed + trainer.global_rank)  # for dropout
+        config = self._job.config
+        course = self.course
+        if config.is_own:
+            course.build([Group(list(module.parameters()))])
+        elif trainer.global_rank:
+            torch.manual_seed(config.seed + trainer.global_rank)  # for dropout
         if is_first_process():
-            for line in introduction(self._job.config, self.course.problem, self.course.main):
+            notes = self._takeover.notes if self._takeover else []
+            for line in (*introduction(config, course.problem, course.main), *notes):
                 print(line, flush=True)
-        self.checkpoints.restore_method(trainer)
+        if self._resuming:
+            self._resuming.restore_method()
         self.budget.start(trainer)
-        self.checkpoints.restore_counters(trainer)
-        capture = self._job.config.trainer.capture
-        if capture is True or (capture == "auto" and AUTO_CAPTURES and self._is_built_in()):
-            self._training.capture(is_required=capture is True)
+        if self._resuming:
+            self._resuming.restore_counters(trainer)
+        if self._takeover:
+            self._takeover.capture()
+        elif config.trainer.capture is True and module.device.type != "cpu":
+            raise UserError(
+                "optimizer=own leaves the steps to Lightning, so they cannot be captured. Set trainer.capture=false."
+            )
 
     def on_between_steps(self, trainer: Any) -> None:
         """Refuses before the first step what cannot work, and only then takes the run folder."""
         if self._has_started:
             return
-        evaluations = self.evaluations
-        self._has_started = True
-        self.checkpoints.restore_the_rest(trainer)
-        earlier_rows = list(evaluations.rows)
-        evaluations.check_model(trainer)
+        earlier_rows = list(self.evaluations.rows)
+        check_model(self.course)
         self.budget.check_first_step()
-        evaluations.start(trainer)
-        if trainer.is_global_zero:
-            evaluations.writer = Writer(self._job, self.course.meter, self.logged, earlier_rows, self._cleanup)
+        self.evaluations.start(trainer)
+        self._take_folder(earlier_rows)
+
+    def _take_folder(self, rows: list[Any]) -> None:
+        self._has_started = True
+        if self.trainer.is_global_zero:
+            self.evaluations.writer = Writer(self._job, self.course.meter, self.logged, rows, self._cleanup)
+            if self._resuming:
+                self._resuming.copy_best_checkpoints()
 
     def on_exception(self, trainer: Any, module: Any, exception: BaseException) -> None:
-        if not isinstance(exception, _DIVERGENCES):
+        if not isinstance(exception, Diverged):
             return
         while True:  # the steps that a device has taken since may each have diverged too
-            with suppress(*_DIVERGENCES):
+            with suppress(Diverged):
                 self.course.wait_for_device()
                 break
         self.course.settle()
-        self.evaluations.record(trainer)
+        self.evaluations.record()
         self.evaluations.add_logged(trainer)
         self.checkpoints.save(trainer)
 
     def _make_trainer(self) -> Any:
         lightning = self._lightning
-        keys = self._job.config.trainer
-        ours: list[RunCallback] = [self, self.budget, self.evaluations, self.checkpoints]
+        config = self._job.config
+        course = self.course
+        batches = course.batches if isinstance(course.batches, OwnBatches) else None
+        candidates = self._resuming, batches, self, self.budget, self.evaluations, self.checkpoints
+        ours: list[RunCallback] = [callback for callback in candidates if callback]
         callbacks: list[Any] = list(ours)
-        if keys.gradient_clip_val:
-            callbacks.append(Clipping(self.course, keys.gradient_clip_val, keys.gradient_clip_algorithm or "norm"))
+        if config.trainer.gradient_clip_val and not config.is_own:
+            algorithm = config.trainer.gradient_clip_algorithm or "norm"
+            callbacks.append(Clipping(course, config.trainer.gradient_clip_val, algorithm))
         callbacks += own_callbacks(lightning, self._job)
         trainer = make_trainer(
             lightning,
-            self._job.config,
+            config,
             callbacks=callbacks,
             default_root_dir=self._job.folder.path,
-            num_sanity_val_steps=-1,  # the first row is a whole validation too
+            num_sanity_val_steps=0 if config.is_as_stock else -1,  # the first row is a whole validation too
+            use_distributed_sampler=config.is_own and not course.problem.dataset.held_out_rows,
             enable_checkpointing=any(isinstance(each, lightning.callbacks.Checkpoint) for each in callbacks),
             enable_progress_bar=any(isinstance(each, lightning.callbacks.ProgressBar) for each in callbacks),
         )
         if isinstance(self._validation, NoBatches):
             trainer.limit_val_batches = 1.0  # a user's 0 would also turn off the validations that make our rows
 
-        def between_steps(batch_idx: int) -> None:
-            if self.loader.begins_step(batch_idx):
+        def before_batch(batch_idx: int) -> None:
+            if course.batches.begins_step(batch_idx):
                 for callback in ours:
                     callback.on_between_steps(trainer)
+            if batches:
+                batches.await_batch(batch_idx)
 
-        internals.call_before_each_batch(trainer, between_steps)
-        internals.leave_to_the_run(trainer)
-        # A function, and no bound method, so that a callback's deep copy of the module does not copy the whole run.
-        self.course.module.configure_optimizers = lambda: self._configure_optimizers()
+        internals.call_before_each_batch(trainer, before_batch)
+        internals.keep_workers_alive(trainer)
+        if batches:
+            internals.call_before_iterating(trainer, batches.note_iteration)
+            internals.show_each_batch(trainer, batches.measure)
+        if self._takeover:
+            self._takeover.prepare(trainer)
         return trainer
-
-    def _configure_optimizers(self) -> Any:
-        """Takes the place of the module's hook, once. Only by then has the module its layers and its device."""
-        course = self.course
-        trainer = self.trainer
-        del course.module.configure_optimizers
-        course.build()
-        self._training = RunTraining(course, self.loader)
-        if isinstance(course.module, ClosureModule):
-            course.module._train_with(self._training)
-        else:
-            AutomaticSteps(trainer.strategy, course, self.loader, self._training)
-        internals.trim_each_step(trainer)
-        if not course.train.needs_transfer:
-            internals.leave_batches_in_place(trainer)
-        # A small model's gradient costs less than Lightning's call of a hook, so hooks that nobody has are left out.
-        has_listener = any(
-            type(each).on_before_optimizer_step is not Callback.on_before_optimizer_step for each in trainer.callbacks
-        )
-        if course.problem.has_own_hooks or has_listener or trainer.scaler:
-            course.objective.after_call = self._after_call
-        return course.method.optimizer
-
-    def _after_call(self, value: Loss) -> None:
-        """Unscales the gradient and runs the hooks that Lightning runs after each call of a closure."""
-        trainer = self.trainer
-        if value is not None and trainer.scaler:
-            trainer.scaler.unscale_(trainer.optimizers[0])
-        internals.run_step_hooks(trainer, trainer.optimizers[0])
-
-    def _is_built_in(self) -> bool:
-        config = self._job.config
-        return not any("_target_" in section for section in (config.model, config.dataset, config.optimizer))

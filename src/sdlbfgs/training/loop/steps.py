@@ -8,32 +8,30 @@ from sdlbfgs.lightning.examples import Piece, Pieces
 from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.lightning.training import Training
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.loader import StepLoader
 from sdlbfgs.training.methods.base import Ended
 
 
 class RunTraining(Training):
     """Trains by the run's present method, which is that of the warm start or the main one."""
 
-    def __init__(self, course: Course, loader: StepLoader) -> None:
+    def __init__(self, course: Course) -> None:
         super().__init__(course.objective)
         self._course = course
-        self._loader = loader
 
     @property
     def optimizer(self) -> Any:
         return self._course.method.optimizer
 
     def snapshot_is_due(self, batch_idx: int) -> bool:
-        return self._loader.begins_step(batch_idx) and self._course.method.snapshot_is_due()
+        return self._course.batches.begins_step(batch_idx) and self._course.method.snapshot_is_due()
 
     def everything(self) -> Iterator[Piece]:
         """Yields the examples in this pass's augmentation, or the run would settle on one fixed augmentation."""
-        method = self._course.method
-        return self._course.train.everything(method.taken // method.sampler.batches_per_pass)
+        course = self._course
+        return course.train.everything(course.method.taken // course.steps_an_epoch)
 
     def pieces_of(self, batch: Any) -> Pieces:
-        return self._loader.pieces_of(batch)
+        return self._course.batches.pieces_of(batch)
 
     def step(self, pieces: Pieces) -> Loss:
         course = self._course
@@ -44,7 +42,7 @@ class RunTraining(Training):
             course.was_cut = True
             course.stop()
             raise StopIteration from None  # on this, Lightning leaves the step without counting it
-        course.require_finite(loss)
+        course.note_loss(loss, course.method.next_examples)
         return loss
 
     def show_count(self) -> None:

@@ -11,6 +11,7 @@ from types import ModuleType
 from typing import Any
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.training.config.packages import misconfiguration_of
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.loop import internals
 
@@ -22,17 +23,26 @@ _CHATTY_LOGGERS = (
     "lightning.pytorch.accelerators",
     "lightning.fabric.utilities",
 )
-
-
-def lightning_of(value: Any) -> ModuleType:
-    """Returns `lightning.pytorch` for a module or data module from there, and else `pytorch_lightning`."""
-    is_from_there = any(kind.__module__.startswith("lightning.") for kind in type(value).__mro__)
-    return import_module("lightning.pytorch" if is_from_there else "pytorch_lightning")
-
-
-def misconfiguration_of(lightning: ModuleType) -> type[Exception]:
-    """Returns the exception by which this package of Lightning refuses what it is given."""
-    return import_module(f"{lightning.__name__}.utilities.exceptions").MisconfigurationException
+# What Lightning warns of, where that is the run's own doing or a matter of speed. Its other warnings are shown.
+_ADVICE = (
+    "does not have many workers",
+    "persistent_workers=True",
+    "smaller than the logging interval",
+    "exists and is not empty",
+    "resuming from a checkpoint that ended before the epoch ended",
+    "`training_step` returned `None`",
+    "callbacks used to create the checkpoint",
+    "but have no `validation_step`",
+    "but have no `val_dataloader`",
+    "but have no logger configured",
+    "available but not used",
+    "Trying to infer the `batch_size`",
+    "LeafSpec",
+    "in eval mode at the start of training",
+    "It is recommended to use `self.log",
+    "`srun` command is available",
+    "AMP with fp16 is not supported on CPU",
+)
 
 
 def make_trainer(lightning: ModuleType, config: Config, **arguments: Any) -> Any:
@@ -60,7 +70,8 @@ def quiet_lightning() -> Iterator[None]:
         logging.getLogger(name).setLevel(logging.ERROR)
         logging.getLogger(f"{name}.rank_zero").setLevel(logging.ERROR)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module=r"pytorch_lightning|lightning_fabric|lightning\.")
+        for advice in _ADVICE:
+            warnings.filterwarnings("ignore", f"(?s).*{advice}")
         yield
 
 
@@ -69,7 +80,15 @@ def _default_arguments(lightning: ModuleType, config: Config) -> dict[str, Any]:
     keys = config.trainer
     environments = import_module(f"{lightning.__name__}.plugins.environments")
     is_elastic = environments.TorchElasticEnvironment.detect()
+    by_budget = {"check_val_every_n_epoch": None, "val_check_interval": internals.NEVER}
+    of_own_recipe = {
+        "gradient_clip_val": keys.gradient_clip_val,
+        "gradient_clip_algorithm": keys.gradient_clip_algorithm,
+        "accumulate_grad_batches": keys.accumulate_grad_batches,
+    }
     return {
+        **({} if config.evaluations == "epoch" else by_budget),
+        **(of_own_recipe if config.is_own else {}),
         "accelerator": keys.accelerator,
         "devices": keys.devices,
         "num_nodes": keys.num_nodes,
@@ -77,9 +96,7 @@ def _default_arguments(lightning: ModuleType, config: Config) -> dict[str, Any]:
         "precision": keys.precision,
         "plugins": [environments.TorchElasticEnvironment() if is_elastic else environments.LightningEnvironment()],
         "use_distributed_sampler": False,
-        "check_val_every_n_epoch": None,  # validations follow the budget
-        "val_check_interval": internals.NEVER,
-        "max_epochs": -1,
+        "max_epochs": config.budget.epochs or -1,
         "logger": False,
         "enable_autolog_hparams": False,
         "enable_checkpointing": False,

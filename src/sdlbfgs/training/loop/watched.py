@@ -5,9 +5,9 @@ import math
 from collections.abc import Collection
 from typing import Any
 
-from sdlbfgs.data.loaders import own_methods
+from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row, logged_name
+from sdlbfgs.run_folder.columns import OF_HELD_OUT_STEPS, OWN_COLUMNS, Row, logged_name
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.logged import Logged
 
@@ -28,6 +28,8 @@ def check_watched_before_training(trainer: Any, course: Course, first_row: Row, 
     metric = course.config.tune.metric
     if metric not in OWN_COLUMNS:
         check(f"tune.metric={metric}", metric, our_columns | set(map(logged_name, logged_names)))
+    elif metric in OF_HELD_OUT_STEPS and metric.startswith("val") and "val" in course.problem.stepped_parts:
+        check(f"tune.metric={metric}", metric, our_columns)
     for callback in _watchers(trainer):
         subject = f"{type(callback).__name__} watches {callback.monitor}, which"
         check(subject, callback.monitor, {*our_columns, *logged_names, "epoch"})
@@ -43,8 +45,9 @@ def check_watched_now(trainer: Any) -> None:
 
 def check_tuned_metric(metric: str, last_row: Row) -> None:
     """Refuses a `tune.metric` that the finished run has never logged."""
-    if metric not in (*OWN_COLUMNS, *last_row):
-        raise _never_logged(f"tune.metric={metric}", last_row)
+    is_empty = metric in OF_HELD_OUT_STEPS and math.isnan(last_row.get(metric, math.nan))
+    if is_empty or metric not in (*OWN_COLUMNS, *last_row):
+        raise _never_logged(f"tune.metric={metric}", [name for name in last_row if not math.isnan(last_row[name])])
 
 
 def _watchers(trainer: Any) -> list[Any]:
@@ -72,6 +75,7 @@ def _may_come_later(trainer: Any, course: Course, name: str) -> bool:
     ]
     return (
         has_unseen_validation
+        or course.config.is_own  # it may not have been called yet
         or (names_a_stage and course.problem.has_own_hooks)
         or any(_may_log(owner, hook) for owner, hook in later_hooks)
     )

@@ -67,7 +67,7 @@ class AutomaticMethod(Method):
         return self._controller.least_budget()
 
     def steps_within(self, sfo: int) -> int:
-        return sfo // self.sampler.batch_size
+        return sfo // self.batch_size
 
     def can_step(self) -> bool:
         """Returns True, since the controller finds that the run is over only when it is asked for a step."""

@@ -1,8 +1,10 @@
 """A method is an optimizer with all that a run must know of it: its batches, its step size and what a step costs."""
 
-import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from sdlbfgs.lightning.examples import Pieces
 from sdlbfgs.lightning.objective import Closure, Loss, Objective
 from sdlbfgs.lightning.training import lacks_snapshot, snapshot_is_due
 from sdlbfgs.optim.paper.base import EngineOptimizer
+from sdlbfgs.training.methods.groups import Group, GroupRates
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.methods.schedules import Schedule
 
@@ -22,11 +25,6 @@ MAIN_BATCHES = 1  # a random stream of the run's seed
 
 class Diverged(Exception):
     """The objective or its gradient stopped being finite."""
-
-
-def raise_unless_finite(loss: float) -> None:
-    if not math.isfinite(loss):
-        raise Diverged
 
 
 class Ended(Exception):
@@ -45,11 +43,12 @@ class Setting:
     """Everything that a run gives to the function that builds its method."""
 
     module: nn.Module
-    parameters: list[Tensor]  # frozen ones too, for an optimizer that can train them once they thaw
+    groups: list[Group]  # with frozen parameters too, for an optimizer that can train them once they thaw
     objective: Objective
     meter: Meter
     size: int  # the number of training examples
-    is_stream: bool
+    steps_a_pass: int  # or 0 if that is not known
+    no_finite_sum: str | None  # why there is no full gradient, with the remedy
     pieces_of: Callable[[Tensor | None, int], Pieces]  # takes the examples' indices, or None for all, and a draw
     schedule: Schedule
     batch_size: int
@@ -58,9 +57,19 @@ class Setting:
     scaler: Any  # the `GradScaler` of 16-mixed precision, or None
     random_stream: int = MAIN_BATCHES
 
+    @property
+    def parameters(self) -> list[Tensor]:
+        """All that the optimizer holds. A callback may add to them."""
+        return self.objective.held
+
+    def for_optimizer(self, names: dict[int, str] | None = None) -> list[Any]:
+        """Returns an optimizer's first argument. With `names`, by their ids, it has named parameters."""
+        lists = [[(names[id(each)], each) if names else each for each in group.params] for group in self.groups]
+        return lists[0] if len(lists) == 1 else [{"params": each} for each in lists]
+
     def require_finite_sum(self) -> None:
-        if self.is_stream:
-            raise UserError("This optimizer needs full gradients, and a stream has none. Set dataset.stream=false.")
+        if self.no_finite_sum:
+            raise UserError(f"This optimizer needs full gradients, and {self.no_finite_sum}")
 
     def refuse_scaler(self) -> None:
         if self.scaler:
@@ -76,6 +85,7 @@ class Method:
     recovers = False  # whether it comes back by itself from an objective that is not finite
     search_passes = 0  # that a line search may add to a step
     has_own_batches = False  # whether a step's examples are other than the sampler's next batch
+    keeps_module_itself = False  # whether it decides which call of a step leaves its mark on the module
     searches = False  # whether it finds its own steps on one fixed set of weights, with no schedule and no clipping
     calls_again = False  # whether a step may call its closure more than once
     obstacle_to_capture: str | None = None  # a reason beyond those that its optimizer has
@@ -93,10 +103,15 @@ class Method:
         self.lr = optimizer.param_groups[0].get("lr") or 1.0
         self.stop_reason = SPENT
         self.accumulates = setting.accumulates
-        self.sampler = BatchSampler(
-            setting.size, setting.batch_size * setting.accumulates, (setting.seed, setting.random_stream)
-        )
+        self.batch_size = min(setting.batch_size * setting.accumulates, setting.size or sys.maxsize)  # of a whole step
+        self.next_examples = self.batch_size  # a user's loader may have a batch of another size
         self._inner_steps = inner_steps
+        self._rates = GroupRates(optimizer, setting.groups)
+
+    @cached_property
+    def sampler(self) -> BatchSampler:
+        """The sampler of a run that draws its batches."""
+        return BatchSampler(self.setting.size, self.batch_size, (self.setting.seed, self.setting.random_stream))
 
     def prepare(self) -> None:
         """Builds the optimizer's engine, and compiles its kernels, before the clock starts."""
@@ -105,22 +120,35 @@ class Method:
     def next_cost(self) -> int:
         """Returns the SFO calls of the next step, or the fewest that it can take."""
         if self.snapshot_is_due():
-            return self._cost(self.optimizer.closure_calls(after_snapshot=True), with_snapshot=True)
+            return self._cost(self._calls(after_snapshot=True)) + self.setting.size
         return self._cost(self.optimizer.next_closure_calls if self._is_papers else 1)
 
     def steps_within(self, sfo: int) -> int:
         """Returns how many steps so many SFO calls pay for from the start, or the most that they can."""
-        usual_cost = self._cost(self.optimizer.closure_calls() if self._is_papers else 1)
+        usual_cost = self._calls() * self._mean_examples()
         if self._inner_steps is None:
-            return sfo // usual_cost
-        first_cost = self._cost(self.optimizer.closure_calls(after_snapshot=True), with_snapshot=True)
+            return int(sfo // usual_cost)
+        first_cost = self._calls(after_snapshot=True) * self._mean_examples() + self.setting.size
         outer_loops, left = divmod(sfo, first_cost + (self._inner_steps - 1) * usual_cost)
         last_steps = 1 + (left - first_cost) // usual_cost if left >= first_cost else 0
-        return outer_loops * self._inner_steps + last_steps
+        return int(outer_loops * self._inner_steps + last_steps)
 
-    def _cost(self, calls: int, with_snapshot: bool = False) -> int:
-        """Returns the SFO calls of a step that calls its closure so often."""
-        return calls * self.sampler.batch_size + with_snapshot * self.setting.size
+    def _calls(self, after_snapshot: bool = False) -> int:
+        """Returns how often a step calls its closure as a rule."""
+        return self.optimizer.closure_calls(after_snapshot) if self._is_papers else 1
+
+    def _cost(self, calls: int) -> int:
+        """Returns the SFO calls of the next step, if it calls its closure so often."""
+        return calls * self.next_examples
+
+    def _mean_examples(self) -> Fraction:
+        """Returns the examples of a step on average, since a pass through a user's loader may end on a short one."""
+        setting = self.setting
+        return (
+            min(Fraction(setting.size, setting.steps_a_pass), Fraction(self.batch_size))
+            if setting.steps_a_pass
+            else Fraction(self.batch_size)
+        )
 
     def can_step(self) -> bool:
         return self.setting.meter.affords(self.next_cost())
@@ -131,11 +159,11 @@ class Method:
     def begin_step(self) -> float:
         """Gives the optimizer the next step's size, and returns that."""
         step_size = self.lr * self._schedule_factor()
-        for group in self.optimizer.param_groups:
-            group["lr"] = step_size
+        self._rates.set(step_size)
         first_group = self.optimizer.param_groups[0]
         if "total_steps" in first_group:  # it is set in each step, since a warm start or a new budget changes it
-            first_group["total_steps"] = self.taken + self.setting.meter.steps_left(self.next_cost())
+            steps_left = self.setting.meter.steps_left(self.next_cost() * self._mean_examples() / self.next_examples)
+            first_group["total_steps"] = steps_left and self.taken + steps_left
         return step_size
 
     def step(self, closure: Closure) -> Loss:
@@ -158,11 +186,12 @@ class Method:
         return _count_in(self.optimizer, "negative_curvature"), _count_in(self.optimizer, "damped")
 
     def state_dict(self) -> dict[str, Any]:
-        return {"optimizer": self.optimizer.state_dict(), "taken": self.taken}
+        return {"optimizer": self.optimizer.state_dict(), "taken": self.taken, "ratios": self._rates.ratios}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])
         self.taken = state["taken"]
+        self._rates.ratios = list(state["ratios"])
 
     def optimizer_state(self, state: dict[str, Any]) -> dict[str, Any]:
         """Returns what Lightning would save of the optimizer, with no second copy of what `state` has."""

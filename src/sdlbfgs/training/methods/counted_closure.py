@@ -5,15 +5,14 @@ from contextlib import AbstractContextManager, nullcontext
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.core.side_effects import own_random_numbers
-from sdlbfgs.training.methods.base import Abort, Setting, raise_unless_finite
+from sdlbfgs.training.methods.base import Abort, Setting
 
 
 class CountedClosure:
     """Holds the calls of one step to the budget. The objective adds each call's examples to the meter.
 
-    A call raises `Abort` if the budget has less than `cost` left, and `Diverged` if the step's first loss is not
-    finite. Any later loss goes to the optimizer, which can shorten its step. With a `seed`, all the calls draw the
-    same random numbers, so that dropout leaves one fixed loss.
+    A call raises `Abort` if the budget has less than `cost` left. With a `seed`, all the calls draw the same random
+    numbers, so that dropout leaves one fixed loss.
     """
 
     def __init__(self, setting: Setting, closure: Closure, cost: int, seed: int | None = None) -> None:
@@ -34,8 +33,6 @@ class CountedClosure:
         self.last_cost = meter.sfo - sfo_before
         if self.first_loss is None and loss is not None:
             self.first_loss = loss
-            if isinstance(loss, float):  # the run checks a tensor once it has arrived
-                raise_unless_finite(loss)
         return loss
 
     def _random_numbers(self) -> AbstractContextManager:

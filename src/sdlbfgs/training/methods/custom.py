@@ -31,7 +31,7 @@ class CustomMethod(Method):
             _keep_graphs(setting)
         if full_batch:
             setting.require_finite_sum()
-            setting = replace(setting, batch_size=setting.size, accumulates=1)
+            setting = replace(setting, batch_size=setting.size, accumulates=1, steps_a_pass=1)
         super().__init__(setting, optimizer)
         arguments = list(inspect.signature(optimizer.step).parameters.values())
         needs_closure = bool(arguments) and arguments[0].default is inspect.Parameter.empty
@@ -58,7 +58,7 @@ class CustomMethod(Method):
     @torch.no_grad()
     def step(self, closure: Closure) -> Loss:
         setting = self.setting
-        cost = self.sampler.batch_size
+        cost = self.next_examples
         sfo_before = setting.meter.sfo
         step_closure = StepClosure(setting, closure, cost, self._seed_of_batch())
         state_before = capture(self.optimizer, setting.parameters) if self._may_be_cut() else None
@@ -82,7 +82,7 @@ class CustomMethod(Method):
         """Tells whether the budget's end is so near that it may fall within the next step."""
         meter = self.setting.meter
         calls = max(UNDO_WITHIN, 2 * max(self._gradients_a_step, default=0))
-        return meter.max_sfo is not None and meter.sfo + calls * self.sampler.batch_size > meter.max_sfo
+        return meter.max_sfo is not None and meter.sfo + calls * self.batch_size > meter.max_sfo
 
     def _seed_of_batch(self) -> int:
         """Returns this rank's seed for dropout. On the full batch it never changes, so that the loss is a fixed one."""

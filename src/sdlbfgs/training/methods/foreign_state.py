@@ -5,7 +5,6 @@ weights' dtype. So unless a class has a `state_dict` of its own, its attributes 
 since other objects may share them.
 """
 
-import random
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.traces import generator_state, set_generator_state
 
 Saved = tuple[str, Any]  # a kind, and its contents
 _PLAIN = (type(None), bool, int, float, complex, str, torch.dtype)
@@ -150,19 +150,11 @@ def _state_of(value: Any) -> Any:
     """Returns the state of an optimizer or a random generator, and None for any other value."""
     if isinstance(value, Optimizer):
         return vars(value) if _is_saved_by_attributes(value) else value.state_dict()
-    if isinstance(value, np.random.Generator):
-        return value.bit_generator.state
-    if isinstance(value, torch.Generator):
-        return value.get_state()
-    return value.getstate() if isinstance(value, random.Random) else None
+    return generator_state(value)
 
 
 def _set_state(value: Any, state: Any) -> None:
-    if isinstance(value, np.random.Generator):
-        value.bit_generator.state = state
-    elif isinstance(value, torch.Generator):
-        value.set_state(state.cpu())
-    elif isinstance(value, random.Random):
-        value.setstate(state)
+    if not isinstance(value, Optimizer):
+        set_generator_state(value, state)
     elif not _is_saved_by_attributes(value):
         value.load_state_dict(state)

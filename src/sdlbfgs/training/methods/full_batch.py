@@ -4,6 +4,7 @@ A step is one iteration. A call of the closure costs a pass, and each row of a J
 """
 
 import copy
+import math
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,9 +13,10 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.keeper import Keeper
 from sdlbfgs.lightning.objective import Closure, Loss
 from sdlbfgs.optim.marquardt import LevenbergMarquardt
-from sdlbfgs.training.methods.base import SPENT, Abort, Ended, Method, Setting
+from sdlbfgs.training.methods.base import SPENT, Abort, Diverged, Ended, Method, Setting
 from sdlbfgs.training.methods.counted_closure import CountedClosure, required
 from sdlbfgs.training.methods.least_squares import as_user_error, count_residuals
 
@@ -63,6 +65,7 @@ class FullBatchMethod(Method):
     has_own_batches = True
     searches = True
     calls_again = True
+    keeps_module_itself = True
 
     def __init__(self, setting: Setting, optimizer: Any) -> None:
         setting.require_finite_sum()
@@ -73,7 +76,8 @@ class FullBatchMethod(Method):
         self._start: Visit | None = None
         self._lowest: Visit | None = None  # of this step's calls
         self._latest: Visit | None = None
-        self._statistics: list[Tensor] = []  # the buffers, which only a call that lowers the objective may change
+        self._keeper = setting.objective.keeper or Keeper(setting.module)
+        self._state_at_lowest = self._keeper.moment()  # only the lowest call of a step leaves its mark on the module
 
     def next_cost(self) -> int:
         calls = 1 if self._start else 2
@@ -93,7 +97,9 @@ class FullBatchMethod(Method):
     def step(self, closure: Closure) -> Loss:
         self._lowest = self._start
         self._latest = None
-        self._keep_statistics()
+        self._keeper.begin_step()
+        self._keeper.before_first_call()
+        self._state_at_lowest = self._keeper.moment()
         setting = self.setting
         setting.meter.sfo += self._jacobian_rows
         counted = CountedClosure(setting, partial(self._evaluate, closure), setting.size, setting.seed)
@@ -103,7 +109,7 @@ class FullBatchMethod(Method):
         except Abort as abort:  # the iteration is undone, and its calls stay counted
             raise abort.__cause__ or Ended from None
         finally:
-            self._restore_statistics()
+            self._state_at_lowest.restore()
             self._start = None if self._reads_graph else self._visit_to_present_point()
 
     def _call(self, counted: CountedClosure) -> float:
@@ -112,16 +118,19 @@ class FullBatchMethod(Method):
             _set_gradient(self._weights, self._start["gradient"])
             counted.first_loss = self._start["objective"]
             return self._start["objective"]
+        is_first = counted.first_loss is None
         value = required(counted())
+        if is_first and not math.isfinite(value):  # any later loss goes to the search, which can shorten its step
+            raise Diverged
         self._latest = {"point": self._point(), "gradient": self._gradient(), "objective": value}
         if not self._lowest or value < self._lowest["objective"]:
             self._lowest = self._latest
-            self._keep_statistics()
+            self._state_at_lowest = self._keeper.moment()
         return value
 
     def _evaluate(self, closure: Closure) -> float:
         """Computes the objective. Only one process alone may back off from an error, and never from a `UserError`."""
-        self._restore_statistics()
+        self._keeper.rewind()
         try:
             return required(closure())
         except Exception as error:
@@ -148,28 +157,16 @@ class FullBatchMethod(Method):
         gradients = [torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in self._weights]
         return torch.cat([gradient.flatten() for gradient in gradients])
 
-    def _keep_statistics(self) -> None:
-        self._statistics = [buffer.clone() for buffer in self.setting.module.buffers()]
-
-    @torch.no_grad()
-    def _restore_statistics(self) -> None:
-        for buffer, kept in zip(self.setting.module.buffers(), self._statistics, strict=True):
-            buffer.copy_(kept)
-
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"start": self._start}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        if "solver" in state:  # a run of format 2 saved SSBroyden's solver without the optimizer round it
-            solver = state["solver"]
-            optimizer_state = self.optimizer.state_dict() | {"format_version": 1, "engine": solver}
-            start = solver["checks"][1] if solver["search"] else None
-            state = state | {"optimizer": optimizer_state, "start": start}
-        elif state.get("known"):  # before format 4, a run of L-BFGS saved its start under other names
-            known = state["known"]
-            state = state | {"start": known | {"objective": known["value"]}}
+        if "solver" in state:  # the optimizer migrates it, and only the optimizer knows its own groups
+            state = state | {
+                "optimizer": self.optimizer.state_dict() | {"format_version": 1, "engine": state["solver"]}
+            }
         super().load_state_dict(state)
-        self._start = state.get("start")
+        self._start = state["start"]
 
 
 def _set_gradient(weights: list[Tensor], gradient: Tensor) -> None:

@@ -37,16 +37,16 @@ class GaussNewtonMethod(Method):
     calls_again = True
 
     def __init__(self, setting: Setting) -> None:
-        super().__init__(replace(setting, accumulates=1), StochasticGaussNewton(setting.parameters))
+        super().__init__(replace(setting, accumulates=1), StochasticGaussNewton(setting.for_optimizer()))
 
     def next_cost(self) -> int:
         return self._cost(CALLS) + self._usual_rows
 
     def steps_within(self, sfo: int) -> int:
-        return sfo // self._cost(CALLS)
+        return sfo // (CALLS * self.batch_size)
 
     def step(self, closure: Closure) -> Loss:
-        counted = CountedClosure(self.setting, closure, cost=self.sampler.batch_size + self._usual_rows)
+        counted = CountedClosure(self.setting, closure, cost=self.next_examples + self._usual_rows)
         try:
             with as_user_error():
                 return self.optimizer.step(counted)
@@ -58,7 +58,7 @@ class GaussNewtonMethod(Method):
     @cached_property
     def _usual_rows(self) -> int:
         """The rows of a batch's Jacobian, as measured on the first examples."""
-        return count_residuals(self.setting, self.optimizer, torch.arange(self.sampler.batch_size))
+        return count_residuals(self.setting, self.optimizer, torch.arange(self.batch_size))
 
 
 def count_residuals(setting: Setting, optimizer: torch.optim.Optimizer, examples: Tensor | None) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from fractions import Fraction
 
 from sdlbfgs.lightning.objective import Count
 
@@ -16,6 +17,8 @@ class Meter(Count):
     max_sfo: int | None
     max_steps: int | None
     max_seconds: float | None = None
+    max_epochs: int | None = None  # it serves for planning only where the length of an epoch is not known
+    epochs: int = 0  # that have ended
     step: int = 0
     seconds: float = 0.0
     wanted: int = 0  # the SFO calls that the budget would need for what it last refused
@@ -27,7 +30,8 @@ class Meter(Count):
         if self.max_sfo is not None and self.sfo + sfo > self.max_sfo:
             self.wanted = self.sfo + sfo
             return False
-        return self.step < (self.max_steps or math.inf) and self.seconds < (self.max_seconds or math.inf)
+        spent = (self.step, self.max_steps), (self.seconds, self.max_seconds), (self.epochs, self.max_epochs)
+        return all(amount < (limit or math.inf) for amount, limit in spent)
 
     def sfo_in_time(self) -> float:
         """Returns how many more SFO calls the seconds will allow, at the rate so far."""
@@ -39,8 +43,8 @@ class Meter(Count):
         untimed_sfo = self.sfo - self.timed_sfo
         return max((self.max_seconds - self.seconds) * rate - untimed_sfo, 0)
 
-    def steps_left(self, sfo: int) -> int:
-        """Returns how many more steps of this cost the budget allows."""
+    def steps_left(self, sfo: int | Fraction) -> int | None:
+        """Returns how many more steps of this cost the budget allows, or None if that cannot be known."""
         limits = []
         if self.max_steps is not None:
             limits.append(self.max_steps - self.step)
@@ -48,7 +52,7 @@ class Meter(Count):
             limits.append((self.max_sfo - self.sfo) // sfo)
         if self.max_seconds is not None:
             limits.append(math.ceil(self.sfo_in_time() / sfo))
-        return min(limits)
+        return max(min(limits), 1) if limits else None
 
     def fraction(self, ahead: int = 0) -> float:
         """Returns the share spent of whichever limit is nearest, now or after a step of `ahead` SFO calls."""
@@ -57,5 +61,11 @@ class Meter(Count):
         if ahead:
             steps += 1
             seconds += ahead * self.seconds / max(self.sfo, 1)
-        spent = [(self.sfo + ahead, self.max_sfo), (steps, self.max_steps), (seconds, self.max_seconds)]
+        spent: list[tuple[float, float | None]] = [
+            (self.sfo + ahead, self.max_sfo),
+            (steps, self.max_steps),
+            (seconds, self.max_seconds),
+        ]
+        if self.max_epochs and not self.max_steps:
+            spent.append((self.epochs + bool(ahead) / 2, self.max_epochs))
         return max((amount / limit for amount, limit in spent if limit), default=0.0)

@@ -26,6 +26,7 @@ from sdlbfgs.training.methods.base import Method, Setting
 from sdlbfgs.training.methods.full_batch import FullBatchMethod, Lbfgs
 from sdlbfgs.training.methods.least_squares import GaussNewtonMethod
 from sdlbfgs.training.methods.muon import MuonAndAdamW
+from sdlbfgs.training.methods.own import OwnRecipe
 from sdlbfgs.training.methods.schedules import inverse
 
 StepSize = Annotated[float, Field(gt=0, le=1e30)]  # the classes allow 0 too, for the sake of schedulers
@@ -50,9 +51,18 @@ def _checked_by(optimizer_class: Callable[..., torch.optim.Optimizer]) -> AfterV
 def warm_start(setting: Setting, keys: WarmStart) -> Method:
     """Returns the paper's start for variance reduction, which is SGD with a step of lr / k."""
     warm_setting = replace(
-        setting, schedule=inverse(), batch_size=keys.batch_size, accumulates=1, random_stream=_WARM_START_BATCHES
+        setting,
+        schedule=inverse(),
+        batch_size=keys.batch_size,
+        accumulates=1,
+        steps_a_pass=0,
+        random_stream=_WARM_START_BATCHES,
     )
-    return Method(warm_setting, torch.optim.SGD(setting.parameters, keys.lr))
+    return Method(warm_setting, torch.optim.SGD(setting.for_optimizer(), keys.lr))
+
+
+def own(setting: Setting) -> Method:
+    return OwnRecipe(setting)
 
 
 def sdlbfgs_auto(setting: Setting) -> Method:
@@ -69,7 +79,7 @@ def sgd(
 ) -> Method:
     if nesterov and (dampening or not momentum):
         raise UserError("optimizer.nesterov=true needs momentum, and no dampening. Add optimizer.momentum=0.9.")
-    return Method(setting, torch.optim.SGD(setting.parameters, lr, momentum, dampening, weight_decay, nesterov))
+    return Method(setting, torch.optim.SGD(setting.for_optimizer(), lr, momentum, dampening, weight_decay, nesterov))
 
 
 def adam(
@@ -80,7 +90,9 @@ def adam(
     weight_decay: NonNegativeFloat = 0.0,
     amsgrad: bool = False,
 ) -> Method:
-    optimizer = torch.optim.Adam(setting.parameters, lr, betas, eps, weight_decay, amsgrad, fused=_may_fuse(setting))
+    optimizer = torch.optim.Adam(
+        setting.for_optimizer(), lr, betas, eps, weight_decay, amsgrad, fused=_may_fuse(setting)
+    )
     return Method(setting, optimizer)
 
 
@@ -92,7 +104,9 @@ def adamw(
     eps: NonNegativeFloat = 1e-8,
     amsgrad: bool = False,
 ) -> Method:
-    optimizer = torch.optim.AdamW(setting.parameters, lr, betas, eps, weight_decay, amsgrad, fused=_may_fuse(setting))
+    optimizer = torch.optim.AdamW(
+        setting.for_optimizer(), lr, betas, eps, weight_decay, amsgrad, fused=_may_fuse(setting)
+    )
     return Method(setting, optimizer)
 
 
@@ -116,7 +130,7 @@ def muon(
         "adjust_lr_fn": adjust_lr_fn,
     }
     adamw_options = {"betas": betas, "eps": eps}
-    optimizer = MuonAndAdamW(setting.module, setting.parameters, lr, weight_decay, muon_options, adamw_options)
+    optimizer = MuonAndAdamW(setting.module, setting.for_optimizer(), lr, weight_decay, muon_options, adamw_options)
     method = Method(setting, optimizer)
     if not optimizer.hidden:
         method.remark = NO_MATRIX
@@ -124,7 +138,7 @@ def muon(
 
 
 def autosoap(setting: Setting, lr: StepSize | None, weight_decay: Annotated[float, _checked_by(AutoSOAP)]) -> Method:
-    return Method(setting, AutoSOAP(setting.parameters, lr, weight_decay=weight_decay))
+    return Method(setting, AutoSOAP(setting.for_optimizer(), lr, weight_decay=weight_decay))
 
 
 def lbfgs(setting: Setting, lr: StepSize, history_size: Annotated[int, Field(gt=0, le=MAX_HISTORY_SIZE)]) -> Method:
@@ -152,12 +166,12 @@ def gauss_newton(setting: Setting) -> Method:
 
 
 def svrg(setting: Setting, lr: StepSize, inner_steps: PositiveInt | None) -> Method:
-    return _with_snapshots(setting, SVRG(setting.parameters, lr), inner_steps)
+    return _with_snapshots(setting, SVRG(setting.for_optimizer(), lr), inner_steps)
 
 
 def sdbfgs(setting: Setting, lr: StepSize) -> Method:
     with _refusing():
-        return Method(setting, SdBFGS(setting.parameters, lr))
+        return Method(setting, SdBFGS(setting.for_optimizer(), lr))
 
 
 def sdlbfgs(
@@ -169,7 +183,7 @@ def sdlbfgs(
     adaptive: bool = False,
 ) -> Method:
     with _refusing():
-        return Method(setting, SdLBFGS(setting.parameters, lr, history_size, delta, damping, adaptive))
+        return Method(setting, SdLBFGS(setting.for_optimizer(), lr, history_size, delta, damping, adaptive))
 
 
 def sdlbfgs_vr(
@@ -183,7 +197,7 @@ def sdlbfgs_vr(
     adaptive: bool = False,
 ) -> Method:
     with _refusing():
-        optimizer = SdLBFGSVR(setting.parameters, lr, history_size, delta, damping, estimator, adaptive)
+        optimizer = SdLBFGSVR(setting.for_optimizer(), lr, history_size, delta, damping, estimator, adaptive)
     return _with_snapshots(setting, optimizer, inner_steps)
 
 
@@ -199,8 +213,7 @@ def _refusing() -> Iterator[None]:
 def _with_snapshots(setting: Setting, optimizer: torch.optim.Optimizer, inner_steps: int | None) -> Method:
     """Returns a method that takes a snapshot every `inner_steps` steps, or else once a pass."""
     setting.require_finite_sum()
-    one_pass = max(setting.size // (setting.batch_size * setting.accumulates), 1)
-    return Method(setting, optimizer, inner_steps or one_pass)
+    return Method(setting, optimizer, inner_steps or setting.steps_a_pass)
 
 
 def _may_fuse(setting: Setting) -> bool:

@@ -13,10 +13,9 @@ import torch
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.folder import RUN, RunFolder, check_version
 from sdlbfgs.run_folder.writing import replacing
+from sdlbfgs.training.storage.migration import migrated
 
 Checkpoint = dict[str, Any]
-Weights = dict[str, Any]
-_WRAPPED = "module."  # the attribute in which `CustomModel` and `Pinn` hold the user's module
 _RUN_KEYS = {"config", "data", "iterate", "method", "meter", "rows", "ranks"}
 
 
@@ -40,8 +39,7 @@ def load_checkpoint(file: Path) -> Checkpoint:
             intact = archive.testzip() is None
         checkpoint = torch.load(file, map_location="cpu", weights_only=True)
         version = int(checkpoint["format_version"])
-        if version < 4:
-            checkpoint = _from_before_format_4(checkpoint)
+        checkpoint = migrated(checkpoint)
     except Exception as error:  # its class depends on where the damage is
         raise damaged from error
     check_version(version, file)
@@ -76,64 +74,3 @@ def trusted_config(folder: RunFolder | None, checkpoint: Checkpoint | None) -> d
     if "_target_" in repr(checkpoint[RUN]["config"]):
         raise UserError("This run names code of its own by _target_. Name its run folder, with config.yaml in it.")
     return checkpoint[RUN]["config"]
-
-
-def split_off_wrapper(weights: Weights) -> tuple[Weights, Weights]:
-    """Returns the weights of the user's module under its own names, and the others, such as those of a loss.
-
-    A plain module is trained inside one of ours, but its checkpoint should load into the module itself.
-    """
-    own = {name.removeprefix(_WRAPPED): value for name, value in weights.items() if name.startswith(_WRAPPED)}
-    others = {name: value for name, value in weights.items() if not name.startswith(_WRAPPED)}
-    return own, others
-
-
-def with_wrapper(own: Weights, others: Weights) -> Weights:
-    """Joins the two parts that `split_off_wrapper` returns."""
-    return {_WRAPPED + name: value for name, value in own.items()} | others
-
-
-def _from_before_format_4(old: dict[str, Any]) -> Checkpoint:
-    """Returns a checkpoint of formats 1 to 3 in the layout of format 4.
-
-    It keeps its version, since it still lacks Lightning's state.
-    """
-    # The method's state was nested in that of the random draw, and that in the warm start's, if the run had them.
-    method = old["plan"]
-    warm_start = method.get("warm_start")
-    if warm_start:
-        method = method["main"]
-    draw = method.get("draw")
-    if draw:
-        method = method["plan"]
-    warm_steps = warm_start["taken"] if warm_start else 0
-    taken = old["meter"]["step"] - warm_steps  # only some methods had counted their own steps
-
-    weights = old["state_dict"]
-    wrapper: Weights = {}
-    iterate = old["iterate"]
-    if "_target_" in old["config"]["model"]:
-        weights, wrapper = split_off_wrapper(weights)
-        if iterate:
-            iterate, _ = split_off_wrapper(iterate)
-    ranks = [
-        {"random": {"torch": states}, "metrics": {}, "epoch_logs": [], "callback_metrics": {}}
-        for states in old["random"]
-    ]
-    run = {
-        "config": old["config"],
-        "data": old["data"],
-        "meter": old["meter"],
-        "method": {"taken": taken} | method,
-        "warm_start": warm_start,
-        "draw": draw,
-        "diagnostics": {},
-        "iterate": iterate,
-        "odds_slope": old.get("odds_slope"),
-        "rows": old["rows"],
-        "epoch_has_begun": False,
-        "logged": {},
-        "ranks": ranks,
-        "wrapper": wrapper,
-    }
-    return {"format_version": old["format_version"], "state_dict": weights, RUN: run}

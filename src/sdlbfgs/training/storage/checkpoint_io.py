@@ -12,30 +12,31 @@ from omegaconf import ListConfig
 from torch import Tensor
 
 from sdlbfgs.run_folder.folder import FORMAT_VERSION, RUN
+from sdlbfgs.training.loop.bad_steps import has_finite_weights, is_spoiled
 from sdlbfgs.training.loop.problem import TrainingProblem
 from sdlbfgs.training.methods.foreign_state import capture, restore
-from sdlbfgs.training.storage.checkpoint import (
-    Checkpoint,
-    load_checkpoint,
-    save_checkpoint,
-    split_off_wrapper,
-    with_wrapper,
-)
+from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from sdlbfgs.training.storage.migration import fit_to_module, split_off_wrapper, with_wrapper
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device, torch.Size)
-_NOT_FOR_RESUMING = ("hyper_parameters", "datamodule_hyper_parameters", "optimizer_states")
+_NOT_FOR_RESUMING = ("hyper_parameters", "datamodule_hyper_parameters")
 _LEFT_OUT = object()  # stands for a value that has no plain form
 
 
 class CheckpointFiles:
     """Takes the place of Lightning's `CheckpointIO`, for `last.ckpt` and for what any callback saves."""
 
-    def __init__(self, problem: TrainingProblem) -> None:
+    def __init__(self, problem: TrainingProblem, is_own: bool) -> None:
         self.loaded: Checkpoint | None = None  # for Lightning's next load, so that the file is read once
         self._problem = problem
         self._noted: set[str] = set()
+        self._saved_twice = () if is_own else ("optimizer_states",)  # a method has its optimizer in its own state
 
     def save_checkpoint(self, checkpoint: Checkpoint, path: str | Path, storage_options: Any = None) -> None:
+        if Path(path).exists() and (
+            is_spoiled(checkpoint["state_dict"]) or not has_finite_weights(self._problem.module)
+        ):
+            return  # the last good weights are worth more
         contents = {"format_version": FORMAT_VERSION, **checkpoint}
         run: dict[str, Any] = dict(contents.get(RUN, {}), wrapper={})
         contents[RUN] = run
@@ -65,6 +66,7 @@ class CheckpointFiles:
             if run["iterate"]:
                 run["iterate"] = with_wrapper(run["iterate"], {})
         checkpoint.pop("loops", None)
+        fit_to_module(checkpoint, self._problem.module)
         return checkpoint
 
     def remove_checkpoint(self, path: str | Path) -> None:
@@ -86,10 +88,10 @@ class CheckpointFiles:
             kept = _plain(value, key, left_out, on_cpu)
             if kept is not _LEFT_OUT:
                 plain[key] = kept
-            if left_out and key not in (*_NOT_FOR_RESUMING, RUN):
+            if left_out and key not in (*_NOT_FOR_RESUMING, *self._saved_twice, RUN):
                 encoded[key] = capture(value)
                 left_out = [(name, part) for name, part in left_out if capture(part)[0] == "object"]
-            if key != "optimizer_states":  # the run saves its optimizer in its own state
+            if key not in self._saved_twice:
                 for name, part in left_out:
                     self._note_left_out(name, part)
         plain[RUN]["encoded"] = encoded

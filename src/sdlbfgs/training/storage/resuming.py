@@ -51,9 +51,14 @@ def plan_resumption(path: str, given: dict[str, Any]) -> Resumption:
     return Resumption(config, folder, file if checkpoint else None, ended)
 
 
-def _limits(config: Config, train_size: int) -> tuple[int | None, int | None, float | None]:
-    """Returns the budget in SFO calls, in steps and in seconds."""
-    return config.budget.max_sfo(train_size), config.budget.steps, config.budget.seconds
+def _limits(config: Config, train_size: int) -> tuple[int | None, int | None, float | None, int | None]:
+    """Returns the budget in SFO calls, in steps, in seconds and in epochs."""
+    return (
+        config.budget.max_sfo(train_size),
+        config.budget.steps,
+        config.budget.seconds,
+        config.budget.max_epochs(train_size),
+    )
 
 
 def _overridden(values: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -83,7 +88,7 @@ def _check_fit(config: Config, checkpoint: Checkpoint, file: Path) -> None:
         if now[key] != then[key] and not key.startswith(CHANGEABLE):
             raise UserError(f"config.yaml has {key}={now[key]}, but {file} was made with {then[key]}. Change it back.")
     meter = checkpoint[RUN]["meter"]
-    max_sfo, max_steps, _ = _limits(config, checkpoint[RUN]["data"]["size"])
+    max_sfo, max_steps, *_ = _limits(config, checkpoint[RUN]["data"]["size"])
     for spent, limit, unit in ((meter["sfo"], max_sfo, "SFO calls"), (meter["step"], max_steps, "steps")):
         if limit is not None and spent > limit:
             raise UserError(f"The run has already spent {spent:,} {unit}, more than {limit:,}. Give a larger budget.")
