@@ -8,7 +8,7 @@ torch.manual_seed(0)
 x = torch.randn(2000, 20)
 y = (x[:, 0] * x[:, 1] > 0).long()
 model = torch.nn.Sequential(torch.nn.Linear(20, 16), torch.nn.Tanh(), torch.nn.Linear(16, 2))
-optimizer = SdLBFGSVR(model.parameters(), lr=0.1)
+optimizer = SdLBFGSVR(model.parameters())
 
 
 def closure_on(rows):

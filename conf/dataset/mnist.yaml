@@ -15,4 +15,4 @@ suggested:
     delta: 0.3
     batch_size: ${oc.select:'dataset.suggested.adaptive.${oc.select:optimizer.adaptive,False}.batch_size',125}
   adaptive:
-    "True": {batch_size: 500}
+    "True": {batch_size: 1000}

@@ -1,2 +1,2 @@
 name: power
-beta: ${oc.decode:"0.6"}  # the step is lr / k^beta; with optimizer.adaptive=true, the default is 0
+beta: ${oc.decode:"0.6"}  # the step is lr / k^beta; under the adaptive rules, the default is 0

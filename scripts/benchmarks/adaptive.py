@@ -1,19 +1,21 @@
-"""Runs `adaptive=True` with nothing tuned, beside the paper's rule and Adam at their best, for docs/adaptive.md.
+"""Runs the adaptive rules with nothing tuned, beside the paper's rule and Adam at their best, for docs/adaptive.md.
 
 The runs of the grids are kept in outputs/adaptive, so a second call makes only the adaptive ones.
 """
 
 import math
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import islice, product
 from statistics import median
+from typing import Any
 
 import torch
 from adaptive_problems import SEEN, UNSEEN, Problem, problem_named
 from joblib import Memory
-from step_time import interleaved, spread, step_timer
+from step_time import interleaved, spread
 from torch import nn
 
 import sdlbfgs
@@ -105,8 +107,8 @@ def tuned(name: str, method: str) -> list[float]:
             return min(map(on_seeds, finalists), key=median, default=[math.inf] * len(SEEDS))
 
 
-def adaptive(name: str, method: str, scale: float = 1.0) -> list[float]:
-    return [train(name, partial(CLASSES[method], adaptive=True), seed, False, scale) for seed in SEEDS]
+def adaptive(name: str, method: str, scale: float = 1.0, initial_matrix: str | None = None) -> list[float]:
+    return [train(name, partial(CLASSES[method], initial_matrix=initial_matrix), seed, False, scale) for seed in SEEDS]
 
 
 def shown(objectives: list[float]) -> str:
@@ -115,8 +117,12 @@ def shown(objectives: list[float]) -> str:
 
 
 def table(method: str) -> None:
-    print(f"\n| Problem | Examples, batch | `{method}`, adaptive | Range of its seeds ", end="")
-    print("| With the loss times 1e-6, 1e6 | The paper's rule, tuned | Adam, tuned |\n" + "| --- " * 7 + "|")
+    print(f"\n| Problem | Examples, batch | `{method}` | Range of its seeds ", end="")
+    print(
+        "| With the loss times 1e-6, 1e6 | Diagonal, scalar | The paper's rule, tuned | Adam, tuned |\n"
+        + "| --- " * 8
+        + "|"
+    )
     for name in SEEN | UNSEEN:
         problem = problem_named(name)
         ours = adaptive(name, method)
@@ -126,23 +132,51 @@ def table(method: str) -> None:
             shown(ours),
             f"{min(ours):.5g} to {max(ours):.5g}",
             ", ".join(shown(adaptive(name, method, scale)) for scale in SCALES),
+            ", ".join(shown(adaptive(name, method, initial_matrix=kind)) for kind in ("diagonal", "scalar")),
             shown(tuned(name, method)),
             shown(tuned(name, "Adam")),
         )
         print(f"| {' | '.join(cells)} |", flush=True)
 
 
-def seconds_of_new_steps(size: int, is_adaptive: bool, count: int) -> float:
-    """Starts anew in each round, since the adaptive rule would soon have solved the problem."""
-    return step_timer(partial(sdlbfgs.SdLBFGS, adaptive=is_adaptive), size, 1, 20)(count)
+def step_timer(width: int, keys: dict[str, Any]) -> Callable[[int], float]:
+    """Returns a function that times steps on four square layers, without their gradients."""
+    weights = [torch.randn(width, width, requires_grad=True) for _ in range(4)]
+    optimizer = sdlbfgs.SdLBFGS(weights, **keys)
+    gradient_seconds = 0.0
+
+    def closure() -> float:
+        nonlocal gradient_seconds
+        began = time.perf_counter()
+        for weight, target in zip(weights, targets, strict=True):
+            weight.grad = weight.detach() - target
+        gradient_seconds += time.perf_counter() - began
+        return 1.0
+
+    def seconds_a_step(count: int) -> float:
+        nonlocal gradient_seconds
+        gradient_seconds = seconds = 0.0
+        for _ in range(count):
+            for target in targets:
+                target.normal_()
+            began = time.perf_counter()
+            optimizer.step(closure)
+            seconds += time.perf_counter() - began
+        return (seconds - gradient_seconds) / count
+
+    targets = [torch.empty_like(weight) for weight in weights]
+    seconds_a_step(25)  # fills the memory
+    return seconds_a_step
 
 
 def step_times() -> None:
-    print("\n| n | The paper's step, ms | Adaptive / the paper's |\n| --- | --- | --- |")
-    for size in (500, 79_510, 1_000_000):
-        timers = [partial(seconds_of_new_steps, size, switch) for switch in (False, True)]
-        papers, ours = interleaved(timers, count=min(50, 10_000_000 // size))
-        print(f"| {size:,} | {1e3 * median(papers):.3g} | {spread(ours, papers)} |")
+    print(
+        "\n| Width | The paper's step, ms | Scalar / that | Diagonal / that | Kronecker / that |\n" + "| --- " * 5 + "|"
+    )
+    settings = [{"adaptive": False}, *({"initial_matrix": kind} for kind in ("scalar", "diagonal", "kronecker"))]
+    for width in (16, 128, 256, 512):
+        papers, *others = interleaved([step_timer(width, keys) for keys in settings], count=10)
+        print(f"| {width} | {1e3 * median(papers):.3g} | {' | '.join(spread(ours, papers) for ours in others)} |")
 
 
 if __name__ == "__main__":

@@ -10,9 +10,8 @@ from statistics import median
 
 import torch
 from speed import composed
-from step_time import interleaved, spread
+from step_time import PAPERS_STEP, interleaved, spread
 
-from sdlbfgs import SdLBFGS
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop.run import train
 from sdlbfgs.training.storage.job import Job
@@ -62,7 +61,7 @@ def steps(device: torch.device, largest: int) -> None:
     peer = partial(torch.optim.LBFGS, max_iter=1, tolerance_grad=0, tolerance_change=0)
     for size in (size for size in SIZES if size <= largest):
         one_pass = timer_of(torch.ones(2 * PAIRS, size, device=device).sum, device)
-        timers = [step_timer(SdLBFGS, 2, size, device), step_timer(peer, 1, size, device), one_pass]
+        timers = [step_timer(PAPERS_STEP, 2, size, device), step_timer(peer, 1, size, device), one_pass]
         ours, theirs, passes = interleaved(timers, count=10)
         floor = [2 * seconds for seconds in passes]
         print(f"| {size:,} | {1e3 * median(ours):.3g} | {spread(theirs, ours)} | {spread(ours, floor)} |", flush=True)

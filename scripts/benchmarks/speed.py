@@ -120,7 +120,7 @@ def held(cls: type, size: int, count: int) -> tuple[float, float]:
     """Numbers held per parameter, and the growth of resident memory in MB over `count` steps with a full memory."""
     gc.collect()
     problem = Quadratic(size, 1)
-    before, optimizer = tensor_bytes(), cls(problem.weights, lr=0.002)
+    before, optimizer = tensor_bytes(), cls(problem.weights, lr=0.002, adaptive=False)
     if cls is SdLBFGSVR:
         optimizer.snapshot(problem.closure)
     for k in range(22 + count):
@@ -168,7 +168,7 @@ def commands() -> None:
 
 
 def scaling() -> None:
-    timers = [step_time.step_timer(SdLBFGS, size, 1, 20) for size in SIZES[-2:]]
+    timers = [step_time.step_timer(step_time.PAPERS_STEP, size, 1, 20) for size in SIZES[-2:]]
     small, large = step_time.interleaved(timers, count=3)
     del timers
     numbers = [held(SdLBFGS, size, 1)[0] * size for size in SIZES[-2:]]

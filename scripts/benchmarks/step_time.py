@@ -10,6 +10,7 @@ import torch
 from sdlbfgs import SdLBFGS
 
 ROUNDS = 9
+PAPERS_STEP = partial(SdLBFGS, adaptive=False)
 
 
 class Quadratic:
@@ -75,7 +76,7 @@ def table(cases: list[tuple[int, int, int, int]]) -> None:
     peer = partial(torch.optim.LBFGS, max_iter=1, tolerance_grad=0, tolerance_change=0)
     for size, p, tensors, threads in cases:
         torch.set_num_threads(threads)
-        timers = [step_timer(SdLBFGS, size, tensors, p), step_timer(peer, size, tensors, p), floor_timer(size, p)]
+        timers = [step_timer(PAPERS_STEP, size, tensors, p), step_timer(peer, size, tensors, p), floor_timer(size, p)]
         ours, theirs, floor = interleaved(timers, count=max(1, min(50, 100_000_000 // (size * p))))
         cells = (
             f"{size:,}",

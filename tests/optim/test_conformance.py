@@ -34,6 +34,8 @@ PAPERS = {
     "SdLBFGSVR-sarah": partial(SdLBFGSVR, history_size=4, damping="powell", estimator="sarah"),
     "SdLBFGS-adaptive": partial(SdLBFGS, history_size=0, adaptive=True),
     "SdLBFGSVR-adaptive": partial(SdLBFGSVR, history_size=4, adaptive=True),
+    "SdLBFGS-diagonal": partial(SdLBFGS, history_size=4, initial_matrix="diagonal"),
+    "SdLBFGSVR-scalar": partial(SdLBFGSVR, history_size=4, initial_matrix="scalar"),
     "SdBFGS": SdBFGS,
     "SVRG": SVRG,
 }
@@ -98,6 +100,8 @@ def test_each_group_has_its_own_step_size(make):
     optimizer = make([{"params": [a]}, {"params": [b], "lr": 0.25}, {"params": [c], "lr": 0}])
     train(optimizer, lambda _: (a**2 + b**2 + c**2).sum(), 1)
     slope = 0.2 if optimizer.defaults.get("adaptive") else 2  # by which the first direction is a fifth of the weights
+    if optimizer.defaults.get("initial_matrix"):
+        slope *= 4 / 1.3**0.5  # the first size is five times lr, but at most 1, and M is (1 + 0.3)^-1/2
     torch.testing.assert_close(torch.cat((a, b, c)), 1 - slope * torch.tensor([0.05, 0.05, 0.25, 0.25, 0, 0]))
     train(optimizer, lambda _: (a**2 + b**2 + c**2 + a * c).sum(), 8, first=1)
     assert c.tolist() == [1, 1]

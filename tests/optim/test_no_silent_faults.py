@@ -46,7 +46,7 @@ def test_a_nan_loss_with_a_finite_gradient_is_skipped(cls):
 def test_a_step_that_ends_on_a_nan_loss_is_undone_and_ten_of_them_name_the_remedy():
     x = torch.ones(1, requires_grad=True)
     with pytest.warns(RuntimeWarning) as seen:
-        run(SdLBFGS([x]), lambda: (50 * x - x.log()).sum(), 30)
+        run(SdLBFGS([x], adaptive=False), lambda: (50 * x - x.log()).sum(), 30)
     assert x.item() == 1
     assert sum("SSBroyden" in str(each.message) for each in seen) == 1
 
@@ -54,7 +54,7 @@ def test_a_step_that_ends_on_a_nan_loss_is_undone_and_ten_of_them_name_the_remed
 def test_a_loss_that_runs_away_gets_one_warning():
     x = torch.tensor([-1.2, 1], dtype=torch.float64, requires_grad=True)
     with pytest.warns(RuntimeWarning) as seen:
-        run(SdLBFGS([x]), lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, 200)
+        run(SdLBFGS([x], adaptive=False), lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, 200)
     assert ["far above its start" in str(each.message) for each in seen if "SSBroyden" in str(each.message)] == [True]
 
 

@@ -28,7 +28,7 @@ CLASSES = {
     "SdLBFGS": partial(SdLBFGS, history_size=3, delta=1),
     "powell": lambda params: SdLBFGS([{"params": params[:2], "lr": 0.03}, {"params": params[2:]}], damping="powell"),
     "SdLBFGSVR": partial(SdLBFGSVR, history_size=3, delta=1),
-    "adaptive": partial(SdLBFGSVR, history_size=3, adaptive=True),
+    "adaptive": partial(SdLBFGSVR, history_size=3, initial_matrix="diagonal"),
     "SSBroyden": lambda params: SSBroyden([{"params": params, "weight_decay": 0.01}], max_iter=2, history_size=3),
     "bounds": partial(SSBroyden, max_iter=1, history_size=3, bounds=(-0.3, 0.3)),
     "AutoSOAP": partial(AutoSOAP, weight_decay=0.01),

@@ -12,7 +12,9 @@ def test_a_run_prints_only_its_summary(tmp_path):
     (result,) = tmp_path.glob("outputs/*/*/result.json")
     assert done.returncode == 0, done.stderr
     assert done.stderr == ""
-    assert done.stdout.startswith("Finished")
+    rule, summary, *_ = done.stdout.splitlines()
+    assert rule.startswith("This run uses the paper's rule.")
+    assert summary.startswith("Finished")
     assert done.stdout.endswith(f"Results are in {result.parent}\n")
 
 

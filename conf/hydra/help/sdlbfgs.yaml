@@ -29,8 +29,9 @@ template: |
 
     optimizer.lr              the step size, which the schedule multiplies
     optimizer.history_size    curvature pairs kept (p)
-    optimizer.delta           least curvature assumed; raise it if a run is unstable
-    optimizer.adaptive        true finds the scale and the step size; take it for a network of your own
+    optimizer.delta           least curvature that the paper's rule assumes; raise it if a run is unstable
+    optimizer.adaptive        true finds the scale and the step size, and false is the paper's rule;
+                              default: true, except with a delta or on the paper's problems
     optimizer.inner_steps     steps between snapshots (q); default: one pass of batches
     batch_size, seed
     budget.sfo, .passes, .epochs, .steps, .seconds

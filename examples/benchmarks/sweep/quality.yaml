@@ -34,5 +34,6 @@ parts:
   - tune_lr: true
     tune_delta: true
     runs:
-      - optimizer=adam,sdlbfgs_vr
+      - optimizer=adam
+      - optimizer=sdlbfgs_vr optimizer.adaptive=false
       - optimizer=soap optimizer.weight_decay=0 schedule=cosine

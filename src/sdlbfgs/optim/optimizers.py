@@ -14,6 +14,8 @@ from sdlbfgs.optim.paper.estimators import ESTIMATORS, MiniBatch, Svrg
 from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
 from sdlbfgs.optim.paper.limited import DAMPINGS
 
+DELTA = 0.1  # of the paper's rule, if none is given
+INITIAL_MATRICES = ("kronecker", "diagonal", "scalar")
 MAX_HISTORY_SIZE = 10_000  # the algebra holds two float64 matrices of this side
 
 
@@ -27,11 +29,15 @@ class SdLBFGS(EngineOptimizer):
         params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
         lr: The step size alpha. The method converges when a scheduler lets it decay, as in alpha / k.
         history_size: The number of curvature pairs kept, p.
-        delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
+        delta: The least curvature that the paper's initial matrix assumes, 0.1 by default. Raise it if a run is
+            unstable.
         damping: `"initial"` damps against the initial matrix, as in the paper. `"powell"` damps against the whole
             matrix and ignores `delta`. It keeps more of the curvature, and needs large batches.
         adaptive: Whether to find the scale and the step size from the pairs, which the paper does not do. `delta`
-            then plays no part, and `lr` is only the first step size. Take it for a network of your own.
+            then plays no part, and `lr` only sets the first step size. By default it does so, unless you give a
+            `delta` or another `damping`. `False` is the paper's method exactly.
+        initial_matrix: The form of the adaptive rules' initial matrix: `"kronecker"`, `"diagonal"` or `"scalar"`.
+            The default is the first, in which a layer that is sharded or too large gets the diagonal.
 
     Examples:
         >>> import torch
@@ -52,18 +58,19 @@ class SdLBFGS(EngineOptimizer):
     """
 
     _method = "SdLBFGS"
-    _options = ("history_size", "delta", "damping", "adaptive")
+    _options = ("history_size", "delta", "damping", "adaptive", "initial_matrix")
 
     def __init__(
         self,
         params: ParamsT,
         lr: float = 0.1,
         history_size: int = 20,
-        delta: float = 0.1,
+        delta: float | None = None,
         damping: str = "initial",
-        adaptive: bool = False,
+        adaptive: bool | None = None,
+        initial_matrix: str | None = None,
     ) -> None:
-        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping, adaptive)})
+        super().__init__(params, {"lr": lr, **_lbfgs_options(history_size, delta, damping, adaptive, initial_matrix)})
 
     def _hessian(self, parameters: FlatParameters, options: dict[str, Any]) -> InverseHessian:
         return _lbfgs(parameters, options)
@@ -79,11 +86,12 @@ class SdLBFGSVR(VarianceReducedOptimizer):
         params: Parameters, or parameter groups with their own `lr` and `weight_decay`.
         lr: The step size alpha, which may stay constant.
         history_size: The number of curvature pairs kept, p.
-        delta: The least curvature that the initial matrix assumes. Raise it if a run is unstable.
+        delta: The least curvature that the paper's initial matrix assumes, as in `SdLBFGS`.
         damping: `"initial"`, as in the paper, or `"powell"`. `SdLBFGS` describes them.
         estimator: `"svrg"`, as in the paper, calls the closure three times a step. `"sarah"` calls it twice.
         adaptive: Whether to find the scale and the step size from the pairs, as in `SdLBFGS`. It needs the
-            paper's `damping` and `estimator`.
+            paper's `damping` and `estimator`, and is the default with those, unless you give a `delta`.
+        initial_matrix: `"kronecker"`, `"diagonal"` or `"scalar"`, as in `SdLBFGS`.
 
     Examples:
         >>> import torch
@@ -106,22 +114,24 @@ class SdLBFGSVR(VarianceReducedOptimizer):
     """
 
     _method = "SdLBFGSVR"
-    _options = ("history_size", "delta", "damping", "estimator", "adaptive")
+    _options = ("history_size", "delta", "damping", "estimator", "adaptive", "initial_matrix")
 
     def __init__(
         self,
         params: ParamsT,
         lr: float = 0.1,
         history_size: int = 20,
-        delta: float = 0.1,
+        delta: float | None = None,
         damping: str = "initial",
         estimator: str = "svrg",
-        adaptive: bool = False,
+        adaptive: bool | None = None,
+        initial_matrix: str | None = None,
     ) -> None:
         _check_choice("estimator", estimator, ESTIMATORS)
         if adaptive and estimator != "svrg":
             raise ValueError(f"adaptive=True needs the paper's estimator. Leave out estimator={estimator!r}.")
-        options = _lbfgs_options(history_size, delta, damping, adaptive)
+        adaptive = adaptive if estimator == "svrg" else False
+        options = _lbfgs_options(history_size, delta, damping, adaptive, initial_matrix)
         super().__init__(params, {"lr": lr, **options, "estimator": estimator})
 
     def _estimator(self, parameters: FlatParameters, options: dict[str, Any]) -> MiniBatch:
@@ -208,8 +218,13 @@ def _lbfgs(parameters: FlatParameters, options: dict[str, Any]) -> InverseHessia
     return DAMPINGS[options["damping"]](parameters, options["history_size"], options["delta"])
 
 
-def _lbfgs_options(history_size: int, delta: float, damping: str, adaptive: bool) -> dict[str, Any]:
+def _lbfgs_options(
+    history_size: int, delta: float | None, damping: str, adaptive: bool | None, initial_matrix: str | None
+) -> dict[str, Any]:
     """Checks the options of the L-BFGS matrix, and returns them as entries of a parameter group."""
+    if adaptive is None:
+        adaptive = delta is None and damping == "initial"
+    delta = DELTA if delta is None else delta
     if not isinstance(history_size, Integral) or not 0 <= history_size <= MAX_HISTORY_SIZE:
         raise ValueError(f"history_size must be a whole number from 0 to {MAX_HISTORY_SIZE:,}; got {history_size!r}.")
     if not isinstance(delta, Real) or not 0 < delta < math.inf:
@@ -219,10 +234,16 @@ def _lbfgs_options(history_size: int, delta: float, damping: str, adaptive: bool
         raise ValueError(f"adaptive must be True or False; got {adaptive!r}.")
     if adaptive and damping != "initial":
         raise ValueError(f"adaptive=True needs the paper's damping. Leave out damping={damping!r}.")
+    if initial_matrix is not None:
+        _check_choice("initial_matrix", initial_matrix, INITIAL_MATRICES)
+        if not adaptive:
+            raise ValueError("initial_matrix belongs to the adaptive rules. Leave it out, or pass adaptive=True.")
     options = {"history_size": int(history_size), "delta": float(delta), "damping": damping}
-    # The key is left out when off: a distributed checkpoint must have every key of the groups, and old ones lack it.
+    # A key is left out when off: a distributed checkpoint must have every key of the groups, and old ones lack these.
     if adaptive:
         options["adaptive"] = True
+    if adaptive and initial_matrix != "scalar":
+        options["initial_matrix"] = initial_matrix or INITIAL_MATRICES[0]
     return options
 
 

@@ -35,8 +35,8 @@ LATER_KEYS: dict[tuple[str, str], dict[str, Any]] = {
     ("optimizer", "adam"): _OF_ADAM | {"weight_decay": 0.0, "amsgrad": False},
     ("optimizer", "adamw"): _OF_ADAM | {"amsgrad": False},
     ("optimizer", "muon"): _OF_MUON | _OF_ADAM,
-    ("optimizer", "sdlbfgs"): {"adaptive": False},
-    ("optimizer", "sdlbfgs_vr"): {"adaptive": False},
+    ("optimizer", "sdlbfgs"): {"adaptive": False, "initial_matrix": None},
+    ("optimizer", "sdlbfgs_vr"): {"adaptive": False, "initial_matrix": None},
     ("dataset", "file"): {"task": "auto", "keep": []},
 }
 

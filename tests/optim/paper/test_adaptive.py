@@ -1,4 +1,4 @@
-"""`adaptive=True`, against a literal transcription of its rules and on networks where the paper's defaults explode."""
+"""The adaptive rules, against a literal transcription and on networks where the paper's rule explodes."""
 
 import copy
 from functools import partial
@@ -63,7 +63,7 @@ def test_it_equals_the_dense_oracle():
         for cls, inner_steps in ((SdLBFGS, None), (SdLBFGSVR, 8)):
             problem = oracles.SigmoidSvm(seed)
             problem.batches = [batch[:5] for batch in problem.batches] * (1 if inner_steps else 2)
-            make = partial(cls, lr=0.1 if cls is SdLBFGS else 2.0, history_size=history_size, adaptive=True)
+            make = partial(cls, lr=0.1 if cls is SdLBFGS else 2.0, history_size=history_size, initial_matrix="scalar")
             expected = oracles.adaptive_iterates(problem, make.keywords["lr"], history_size, inner_steps, events)
             np.testing.assert_allclose(list(svm_iterates(problem, make, inner_steps)), list(expected), atol=1e-6)
     assert events == {"went back", "out of reach", "past the minimum"}
@@ -74,10 +74,10 @@ def test_it_equals_the_dense_oracle():
 def test_it_learns_where_the_papers_defaults_explode_and_are_told_of_it(cls):
     model = network()
     with pytest.warns(RuntimeWarning, match="adaptive=True"):
-        train(cls(model.parameters()), error_of(model), 10)
+        train(cls(model.parameters(), adaptive=False), error_of(model), 10)
     model = network()
     start = error_of(model)(slice(None))
-    train(cls(model.parameters(), adaptive=True), error_of(model), 20)
+    train(cls(model.parameters()), error_of(model), 20)
     assert error_of(model)(slice(None)) < 0.35 * start
 
 
@@ -109,7 +109,7 @@ def test_its_eigenvalues_are_bounded_with_no_condition_on_gamma(p):
     rng = np.random.default_rng(0)
     kappa, least_curvature = 2.0, 0.5
     x = torch.tensor(rng.normal(size=6), requires_grad=True)
-    optimizer = SdLBFGS([x], history_size=p, adaptive=True)
+    optimizer = SdLBFGS([x], history_size=p, initial_matrix="scalar")
     first = None
     for _ in range(100):
         curvatures = torch.tensor(rng.uniform(least_curvature, kappa, size=6) * rng.choice([-1, 1], size=6))
@@ -136,6 +136,64 @@ def test_a_rise_that_the_user_made_is_not_undone(change):
     left = parameters_to_vector(model.parameters())
     optimizer.snapshot(closure_of(optimizer, error_of(model, 100 if change == "the loss" else 1), slice(None)))
     assert torch.equal(parameters_to_vector(model.parameters()), left)
+
+
+@pytest.mark.parametrize("initial_matrix", ["kronecker", "scalar"])
+@pytest.mark.parametrize("step_of_edit", [None, 0, 4, 9])
+def test_going_back_never_undoes_an_edit_of_the_weights(initial_matrix, step_of_edit):
+    """The steps follow the wrong sign of the loss, so that the snapshot finds a rise which the batches have seen."""
+    model = network()
+    optimizer = SdLBFGSVR(model.parameters(), lr=1e-3, initial_matrix=initial_matrix)
+    loss = error_of(model)
+
+    def misleading(rows):
+        return 2 * loss(rows).detach() - loss(rows)
+
+    start = parameters_to_vector(model.parameters())
+    optimizer.snapshot(closure_of(optimizer, misleading, slice(None)))
+    for step, batch in enumerate(torch.arange(400).chunk(10)):
+        optimizer.step(closure_of(optimizer, misleading, batch))
+        if step == step_of_edit:
+            model[0].weight.data[0, 0] = 0
+    left = parameters_to_vector(model.parameters())
+    optimizer.snapshot(closure_of(optimizer, misleading, slice(None)))
+    assert torch.equal(parameters_to_vector(model.parameters()), start if step_of_edit is None else left)
+
+
+@pytest.mark.parametrize(
+    ("options", "is_adaptive"),
+    [
+        ({}, True),
+        ({"lr": 1, "history_size": 3}, True),
+        ({"delta": 0.1}, False),
+        ({"damping": "powell"}, False),
+        ({"estimator": "sarah"}, False),
+        ({"adaptive": False}, False),
+        ({"delta": 0.1, "adaptive": True}, True),
+    ],
+)
+def test_they_are_the_default_unless_an_option_belongs_to_the_papers_rule(options, is_adaptive):
+    (group,) = SdLBFGSVR(network().parameters(), **options).param_groups
+    assert (group.get("adaptive", False), group["delta"]) == (is_adaptive, 0.1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"delta": 1e3, "lr": 1e-3}, {"initial_matrix": "scalar"}, {"initial_matrix": "diagonal"}]
+)
+def test_a_loaded_state_goes_on_by_the_rule_that_wrote_it(options):
+    model = network()
+    train(optimizer := SdLBFGSVR(model.parameters(), **options), error_of(model), 1)
+    twin = copy.deepcopy(model)
+    (loaded := SdLBFGSVR(twin.parameters())).load_state_dict(optimizer.state_dict())
+    train(optimizer, error_of(model), 1)
+    train(loaded, error_of(twin), 1)
+    torch.testing.assert_close(twin.state_dict(), model.state_dict(), atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{"initial_matrix": "dense"}, {"initial_matrix": "diagonal", "delta": 1}])
+def test_an_initial_matrix_that_cannot_be_had_is_refused(options):
+    with pytest.raises(ValueError, match="initial_matrix"):
+        SdLBFGS(network().parameters(), **options)
 
 
 def test_weight_decay_counts_in_the_objective():
@@ -185,4 +243,4 @@ def test_it_needs_the_papers_damping_and_estimator(options, words):
 def test_groups_cannot_differ_in_it():
     model = network()
     with pytest.raises(ValueError, match="share one adaptive"):
-        SdLBFGS([{"params": model[0].parameters(), "adaptive": True}, {"params": model[2].parameters()}])
+        SdLBFGS([{"params": model[0].parameters(), "adaptive": False}, {"params": model[2].parameters()}])

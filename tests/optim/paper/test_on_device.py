@@ -22,6 +22,8 @@ CLASSES = {
     "SdLBFGSVR": partial(SdLBFGSVR, history_size=3, delta=1),
     "sarah": partial(SdLBFGSVR, history_size=3, delta=1, estimator="sarah"),
     "adaptive VR": partial(SdLBFGSVR, lr=2, history_size=3, adaptive=True),
+    "scalar VR": partial(SdLBFGSVR, lr=2, history_size=3, initial_matrix="scalar"),
+    "diagonal": partial(SdLBFGS, history_size=3, initial_matrix="diagonal"),
     "SdBFGS": partial(SdBFGS, lr=0.03),
     "SVRG": SVRG,
 }

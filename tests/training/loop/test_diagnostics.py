@@ -10,7 +10,9 @@ from running import SMALL, composed, succeeds, train_command, wandb_records, wei
 
 from sdlbfgs.report.run_figure import run_figure
 from sdlbfgs.run_folder.folder import RunFolder
+from sdlbfgs.training.loop.blow_up import BlowUp
 from sdlbfgs.training.loop.divergence import has_run_away
+from sdlbfgs.training.methods.base import Diverged
 
 NETWORK = "model=mlp model.activation=relu model.hidden=[16,16]"
 EXPLODING = f"{NETWORK} optimizer=sdlbfgs_vr optimizer.lr=1 optimizer.delta=0.001 budget.steps=4"
@@ -64,7 +66,7 @@ def test_a_run_that_explodes_says_why_and_gives_a_command_that_works(tmp_path):
     _, *words = shlex.split(result["message"].splitlines()[-1])
     assert words[-1] == "optimizer.adaptive=true"
     assert train_command(f"{shlex.join(words)} hydra.run.dir=second", tmp_path).returncode == 0
-    assert train_command("resume=first budget.steps=5", tmp_path).stdout.startswith("Diverged after 5 steps")
+    assert "\nDiverged after 5 steps" in train_command("resume=first budget.steps=5", tmp_path).stdout
 
 
 @pytest.mark.parametrize(
@@ -97,10 +99,54 @@ def test_the_defaults_follow_adaptive_and_the_users_values_win():
     paper, adaptive = (composed(f"dataset=mnist optimizer.adaptive={switch}") for switch in ("false", "true"))
     assert paper.batch_size == 125
     assert paper.optimizer["lr"] == 0.5
-    assert adaptive.batch_size == 500
+    assert adaptive.batch_size == 1000
     assert adaptive.optimizer["lr"] == 0.1
     assert composed("optimizer=sdlbfgs").schedule["beta"] == 0.6
     assert composed("optimizer=sdlbfgs optimizer.adaptive=true").schedule["beta"] == 0
     given = composed("optimizer=sdlbfgs optimizer.adaptive=true optimizer.lr=1 schedule.beta=0.6")
     assert given.optimizer["lr"] == 1
     assert given.schedule["beta"] == 0.6
+
+
+@pytest.mark.parametrize(
+    ("keys", "is_adaptive"),
+    [
+        ("", False),
+        ("dataset=rcv1 optimizer=sdlbfgs", False),
+        ("dataset=mnist", False),
+        ("dataset=mnist model=cnn", True),
+        ("model=mlp", True),
+        ("dataset=text optimizer=sdlbfgs", True),
+        ("dataset=file dataset.path=my.csv", True),
+        ("dataset=custom dataset._target_=own_code.blobs model=svm", True),
+        ("model=mlp optimizer.delta=0.1", False),
+        ("model=mlp optimizer.damping=powell", False),
+        ("model=mlp optimizer.estimator=sarah", False),
+        ("optimizer.initial_matrix=diagonal", True),
+    ],
+)
+def test_the_papers_rule_is_the_default_only_on_its_problems_and_with_its_options(keys, is_adaptive):
+    assert composed(keys).optimizer["adaptive"] is is_adaptive
+
+
+@pytest.mark.parametrize(("keys", "rule"), [("", "the paper's rule"), ("model=mlp", "the adaptive rules")])
+def test_a_run_says_which_rule_it_uses(run, capsys, keys, rule):
+    run(f"{keys} budget.steps=1")
+    assert capsys.readouterr().out.count(f"This run uses {rule}.") == 1
+
+
+def test_a_run_that_has_blown_up_stops_long_before_its_budget(run):
+    keys = "model=mlp model.activation=relu model.hidden=[30,30] model.l2=0 trainer.precision=64-true"
+    result = run(f"{keys} optimizer=sdlbfgs_vr optimizer.delta=0.01 optimizer.lr=1 budget.steps=5000").read_result()
+    assert result["status"] == "diverged"
+    assert result["step"] < 200
+    assert result["message"].startswith("The objective rose from")
+
+
+def test_a_loss_that_is_on_its_way_back_is_no_blow_up():
+    blow_up = BlowUp()
+    blow_up.start_at(2.0)
+    for step in range(1000):
+        blow_up.judge(1e12 * 0.99**step)
+    with pytest.raises(Diverged):
+        list(map(blow_up.judge, [1e7] * 50))

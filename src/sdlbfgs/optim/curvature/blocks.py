@@ -1,4 +1,4 @@
-"""Keeps the mean squared gradient in the eigenbasis of each layer's Kronecker factors, for `kronecker.py`.
+"""Keeps the eigenbasis of each layer's Kronecker factors, for `kronecker.py` and `metric.py`.
 
 A layer's gradient is a matrix G, with the bias as one more column. The eigenvectors of the running means of G G' and
 G'G give it a basis, in which V is the running mean of the squared gradient. Layers of one shape are stacked, so that
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.curvature import eigenbasis
 
@@ -50,21 +51,15 @@ def layers_of(shapes: Sequence[torch.Size]) -> dict[Shape, list[TensorNumbers]]:
     return by_shape
 
 
-class Blocks:
+class Stack:
     """A stack of layers of one shape. "Rotated" matrices are in their bases."""
 
-    def __init__(self, layers: list[TensorNumbers], shape: Shape, like: Tensor) -> None:
+    def __init__(self, layers: list[TensorNumbers], shape: Shape, like: Tensor, longest_side: int) -> None:
         self.layers = layers
         self.matrices = like.new_zeros(len(layers), *shape)  # where gradients come in, and directions go out
-        self.squares = torch.zeros_like(self.matrices)  # rotated
-        sides = [side for side in (0, 1) if 1 < shape[side] <= LONGEST_SIDE]
+        sides = [side for side in (0, 1) if 1 < shape[side] <= longest_side]
         self._moments = {side: like.new_zeros(len(layers), shape[side], shape[side]) for side in sides}  # rotated
         self._bases = {side: like.new_ones(len(layers), shape[side]).diag_embed() for side in sides}
-        longest = max((shape[side] for side in sides), default=0)
-        first, settled = (share * longest for share in INTERVAL_SHARES)
-        self._intervals = first, settled if longest >= SETTLES_FROM else first
-        self.seen = 0  # how many gradients it has observed
-        self._next_refresh = 1
 
     def views(self, shapes: Sequence[torch.Size]) -> Iterator[tuple[int, Tensor]]:
         """Yields each tensor's number, and its place in `matrices`."""
@@ -81,22 +76,63 @@ class Blocks:
         """Sets `matrices` to those that have these coordinates."""
         self.matrices.copy_(eigenbasis.rotated_back(rotated, self._bases))
 
+    def _add_to_factors(self, rotated: Tensor, squares: Tensor, memory: float) -> None:
+        """Adds a rotated gradient to the factors. `squares` is its V."""
+        tiny = torch.finfo(rotated.dtype).tiny
+        for side, moment in self._moments.items():
+            # Whitening the other side first keeps its few largest directions from deciding this side's basis.
+            other = squares.mean(dim=1 + side, keepdim=True)
+            other.div_(other.mean(dim=(1, 2), keepdim=True).add_(tiny))
+            whitened = rotated * other.add_(WHITENING_FLOOR).rsqrt_()
+            rows = whitened.mT if side else whitened
+            moment.baddbmm_(rows, rows.mT, beta=memory)
+
+
+class Stacks:
+    """Moves a flat vector into the bases of all the stacks, and back."""
+
+    def __init__(self, parameters: FlatParameters, stacks: Sequence[Stack]) -> None:
+        self._stacks = stacks
+        self._work = parameters.new_vector()
+        views = dict(view for stack in stacks for view in stack.views(parameters.shapes))
+        self._views = list(views.values())  # each tensor's place in its stack
+        self._work_parts = [self._work.parts[number] for number in views]
+        self.shapes = [stack.matrices.shape for stack in stacks]
+
+    def rotated(self, vector: Tensor) -> list[Tensor]:
+        """Returns a flat vector's coordinates in the bases, as one new tensor for each stack."""
+        self._work.flat.copy_(vector)
+        torch._foreach_copy_(self._views, self._work_parts)
+        return [stack.rotated() for stack in self._stacks]
+
+    def rotate_back(self, rotations: Sequence[Tensor], out: Tensor) -> None:
+        """Writes the flat vector that has these coordinates."""
+        for stack, rotated in zip(self._stacks, rotations, strict=True):
+            stack.rotate_back(rotated)
+        torch._foreach_copy_(self._work_parts, self._views)
+        out.copy_(self._work.flat)
+
+
+class Blocks(Stack):
+    """A stack that has its own V, and finds its bases by eigendecompositions, ever more seldom."""
+
+    def __init__(self, layers: list[TensorNumbers], shape: Shape, like: Tensor) -> None:
+        super().__init__(layers, shape, like, LONGEST_SIDE)
+        self.squares = torch.zeros_like(self.matrices)  # rotated
+        longest = max((shape[side] for side in self._bases), default=0)
+        first, settled = (share * longest for share in INTERVAL_SHARES)
+        self._intervals = first, settled if longest >= SETTLES_FROM else first
+        self.seen = 0  # how many gradients it has observed
+        self._next_refresh = 1
+
     def observe(self, rotated: Tensor) -> None:
         """Adds a rotated gradient to V, and to the factors if that is due."""
         self.seen += 1
         self.squares.mul_(MEMORY).addcmul_(rotated, rotated, value=1 - MEMORY)
         # The more seldom the bases are refreshed, the fewer of the gradients they need.
         stride = 2 if self._interval() < LONG_INTERVAL else 4
-        if self.seen > FIRST_GRADIENTS and self.seen % stride:
-            return
-        tiny = torch.finfo(rotated.dtype).tiny
-        for side, moment in self._moments.items():
-            # Whitening the other side first keeps its few largest directions from deciding this side's basis.
-            other = self.squares.mean(dim=1 + side, keepdim=True)
-            other.div_(other.mean(dim=(1, 2), keepdim=True).add_(tiny))
-            whitened = rotated * other.add_(WHITENING_FLOOR).rsqrt_()
-            rows = whitened.mT if side else whitened
-            moment.baddbmm_(rows, rows.mT, beta=MEMORY**2)
+        if self.seen <= FIRST_GRADIENTS or not self.seen % stride:
+            self._add_to_factors(rotated, self.squares, MEMORY**2)
 
     def refresh_if_due(self) -> None:
         """Turns each basis to the eigenvectors of its factor, if enough gradients have come since the last time."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from sdlbfgs.optim.core.onednn import product
 
 SHIFT = 1e-9  # added to the diagonal, since exact zeros, as from a feature that is never on, stall the solver
+TURN_SHIFT = 1e-5  # the same for a turn, as a share of the trace
 
 
 def rotated(matrices: Tensor, bases: Mapping[int, Tensor]) -> Tensor:
@@ -29,6 +30,25 @@ def rotated_back(matrices: Tensor, bases: Mapping[int, Tensor]) -> Tensor:
 def turned_squares(squares: Tensor, turn: Tensor, side: int) -> Tensor:
     """Returns the mean squares of uncorrelated coordinates, after their basis has been multiplied by `turn`."""
     return rotated(squares, {side: turn.square()})
+
+
+def turn_towards_eigenvectors(factors: Tensor) -> Tensor:
+    """Returns the orthogonal matrices of one QR iteration, or the identity for a factor that is not finite.
+
+    It takes a Cholesky factor, which on a GPU is far faster than `eigh` or `qr`, and never waits for the device.
+    """
+    exact = factors.double()  # the square below needs the digits
+    diagonal = exact.diagonal(dim1=-2, dim2=-1)
+    identity = torch.eye(exact.shape[-1], dtype=exact.dtype, device=exact.device)
+    shifted = (exact / diagonal.sum(dim=-1)[..., None, None]).add_(identity, alpha=TURN_SHIFT)
+    order = diagonal.argsort(dim=-1, descending=True, stable=True)
+    turn = shifted.gather(-1, order.unsqueeze(-2).expand_as(shifted))
+    is_usable = diagonal[..., 0].isfinite()
+    for _ in range(2 if factors.dtype == torch.float64 else 1):  # one pass gives only the digits of float32
+        upper, failures = torch.linalg.cholesky_ex(turn.mT @ turn, upper=True)
+        turn = torch.linalg.solve_triangular(upper, turn, upper=True, left=False)
+        is_usable = is_usable & (failures == 0) & turn.sum(dim=(-2, -1)).isfinite()
+    return torch.where(is_usable[..., None, None], turn, identity).to(factors.dtype)
 
 
 def eigendecomposition(factors: Tensor) -> tuple[Tensor, Tensor] | None:

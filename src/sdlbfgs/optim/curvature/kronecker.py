@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.curvature.blocks import Blocks, layers_of
+from sdlbfgs.optim.curvature.blocks import Blocks, Stacks, layers_of
 from sdlbfgs.optim.paper.pair import Pair
 
 # The choices of (power, floor). The first serves until there are pairs.
@@ -27,17 +27,15 @@ class Kronecker:
     """A Kronecker-factored initial matrix P. It starts as the identity, and only `update` changes it."""
 
     def __init__(self, parameters: FlatParameters) -> None:
-        self._work = parameters.new_vector()
         stacks = layers_of(parameters.shapes)
-        self.blocks = [Blocks(layers, shape, self._work.flat) for shape, layers in stacks.items()]
-        self._views: dict[int, Tensor] = {}  # each tensor's place in its stack, by its number
-        for stack in self.blocks:
-            self._views.update(stack.views(parameters.shapes))
-        shapes = [stack.squares.shape for stack in self.blocks]
-        self._eigenvalues = Vector(torch.ones_like(self._work.flat), shapes)
+        like = parameters.zeros(0)
+        self.blocks = [Blocks(layers, shape, like) for shape, layers in stacks.items()]
+        self._stacks = Stacks(parameters, self.blocks)
+        self._rotated = self._stacks.rotated
+        self._eigenvalues = Vector(parameters.zeros().fill_(1), self._stacks.shapes)
         # These two sum the squares of the pairs' rotated s and y, each over s'y.
-        self._steps = Vector(torch.zeros_like(self._work.flat), shapes)
-        self._changes = Vector(torch.zeros_like(self._work.flat), shapes)
+        self._steps = Vector(parameters.zeros(), self._stacks.shapes)
+        self._changes = Vector(parameters.zeros(), self._stacks.shapes)
         self._pairs = 0  # how many are in those sums
         self._form = 0  # the place in FORMS of the present power and floor
 
@@ -91,25 +89,13 @@ class Kronecker:
     def multiply_(self, vector: Tensor) -> None:
         """Multiplies the vector by P, in place."""
         rotations = self._rotated(vector)
-        for stack, rotated, eigenvalues in zip(self.blocks, rotations, self._eigenvalues.parts, strict=True):
-            stack.rotate_back(rotated.mul_(eigenvalues))
-        torch._foreach_copy_(self._work_parts(), list(self._views.values()))
-        vector.copy_(self._work.flat)
+        torch._foreach_mul_(rotations, self._eigenvalues.parts)
+        self._stacks.rotate_back(rotations, out=vector)
 
     def quadratic(self, vector: Tensor) -> float:
         """Returns v'Pv for the vector v."""
         terms = zip(self._rotated(vector), self._eigenvalues.parts, strict=True)
         return sum(rotated.square_().mul_(eigenvalues).sum().item() for rotated, eigenvalues in terms)
-
-    def _rotated(self, vector: Tensor) -> list[Tensor]:
-        """Returns a flat vector's coordinates in the bases, as one tensor for each stack."""
-        self._work.flat.copy_(vector)
-        torch._foreach_copy_(list(self._views.values()), self._work_parts())
-        return [stack.rotated() for stack in self.blocks]
-
-    def _work_parts(self) -> list[Tensor]:
-        """Returns the parts of the work vector, in the order of the views."""
-        return [self._work.parts[number] for number in self._views]
 
     def _by_layer(self, items_by_stack: Iterable[Iterable[Any]]) -> list[Any]:
         """Returns the stacks' items in the order of the model's layers, which saved state has."""

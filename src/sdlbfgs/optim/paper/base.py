@@ -17,11 +17,13 @@ from sdlbfgs.optim.core.late import Handler, LateReads
 from sdlbfgs.optim.core.oracle import Closure, NonFiniteWarning, Oracle
 from sdlbfgs.optim.core.side_effects import OutsideAutograd
 from sdlbfgs.optim.core.watch import REMEDY
+from sdlbfgs.optim.curvature.metric import metric_for
 from sdlbfgs.optim.paper.adaptive import AdaptiveEngine, AdaptiveLbfgs
 from sdlbfgs.optim.paper.engine import Engine
 from sdlbfgs.optim.paper.estimators import MiniBatch
 from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
 from sdlbfgs.optim.paper.migration import from_format_1
+from sdlbfgs.optim.paper.scaled import ScaledEngine, ScaledLbfgs
 
 # What the warning about a run that goes nowhere advises, for a class that has the option and for a run that uses it.
 TRY_ADAPTIVE = f"Pass adaptive=True, which finds its own scale and step size. Or else: {REMEDY}"
@@ -134,6 +136,9 @@ class EngineOptimizer(FlatOptimizer[Engine]):
         estimator = self._estimator(parameters, options)
         if options.get("adaptive"):
             self._watch.remedy = ALREADY_ADAPTIVE
+            if kind := options.get("initial_matrix"):
+                hessian = ScaledLbfgs(parameters, options["history_size"], metric_for(parameters, kind))
+                return ScaledEngine(parameters, estimator, hessian)
             return AdaptiveEngine(parameters, estimator, AdaptiveLbfgs(parameters, options["history_size"]))
         self._watch.remedy = TRY_ADAPTIVE if "adaptive" in self._options else REMEDY
         return Engine(parameters, estimator, self._hessian(parameters, options))

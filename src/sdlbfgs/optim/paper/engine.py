@@ -60,7 +60,7 @@ class Engine:
         self.parameters.read(self._point)
         try:
             oracle.gradient(self._gradient)
-            estimate = self.estimator.estimate(oracle, self._point, self._gradient.flat)
+            estimate = self._estimate(oracle)
             step_size = self._propose(estimate, step_sizes)
             pair = self._move_and_measure(oracle, estimate, step_size)
         except BaseException:
@@ -86,6 +86,9 @@ class Engine:
         self.parameters.read(self._point)
         self.estimator.snapshot(self._point.flat, self._gradient.flat, condition)
         self.has_snapshot = True
+
+    def _estimate(self, oracle: Oracle) -> Tensor:
+        return self.estimator.estimate(oracle, self._point, self._gradient.flat)
 
     def _propose(self, estimate: Tensor, step_sizes: Sequence[Scalar], factor: Scalar = 1.0) -> Scalar | None:
         """Sets s = -alpha H v, which is equation 2.4. Each group's alpha is its step size times the factor.

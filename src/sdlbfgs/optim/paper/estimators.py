@@ -56,6 +56,10 @@ class Svrg(MiniBatch):
     def anchor(self) -> Tensor:
         return self._anchor.flat
 
+    @property
+    def full_gradient(self) -> Tensor:
+        return self._anchor_gradient
+
     def extra_calls(self) -> int:
         return int(self._anchored and not (self._at_anchor and self._looks_unchanged()))
 

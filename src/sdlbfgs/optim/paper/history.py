@@ -43,8 +43,8 @@ class InitialMatrix(Protocol):
     def multiply_(self, vector: Tensor) -> None:
         """Multiplies the vector by P, in place."""
 
-    def quadratic(self, vector: Tensor) -> float:
-        """Returns v'Pv for the vector v."""
+    def quadratic(self, vector: Tensor) -> Scalar:
+        """Returns v'Pv for the vector v, or this rank's part of that."""
 
 
 class History:

@@ -49,6 +49,8 @@ class Evaluations(RunCallback):
             if not is_checked and not math.isfinite(self.rows[0]["train_loss"]) and course.has_loss:
                 raise UserError("The objective is not finite at the start. Check the data for NaN, and the loss.")
             check_watched_before_training(trainer, course, self.rows[0], self._logged)
+        if course.blow_up:
+            course.blow_up.start_at(self.rows[0]["train_loss"])
         self._logged.show_to_callbacks(trainer, self.rows[-1])
         self._schedule()
 

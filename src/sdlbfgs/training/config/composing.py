@@ -13,6 +13,8 @@ _PACKAGE = Path(__file__).resolve().parents[2]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"  # wheel or checkout
 AUTO_L2 = 1e-4  # the default in conf/model/auto.yaml, which a regression replaces by one that it chooses
 BATCH_SIZE = 100  # the default in conf/config.yaml
+# The paper's own problems, as the built-in model of each dataset. `model=auto` gives that model too.
+PAPERS_MODELS = {"synthetic": "svm", "reuters": "svm", "rcv1": "svm", "mnist": "mlp"}
 CUSTOM_SWITCHES = ("create_graph", "named")  # any custom optimizer takes these, whether or not its config lists them
 
 
@@ -22,6 +24,7 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     values = cast(dict[str, Any], OmegaConf.to_container(without_hydra, resolve=True))
     _take_suggested_budget(values)
     _keep_given_l2(cfg, values)
+    _choose_rule(cfg, values)
     _put_adaptive_defaults(cfg, values)
     _leave_to_own_code(cfg, values)
     _remove_what_is_not_of_the_run(values)
@@ -101,6 +104,19 @@ def _fill_in_modes(values: dict[str, Any]) -> None:
                 section["mode"] = mode_of(section["monitor"], tune["mode"])
             else:
                 section["mode"] = mode_of(section["monitor"], None, f"callbacks.{name}.mode")
+
+
+def _choose_rule(cfg: DictConfig, values: dict[str, Any]) -> None:
+    """Settles an `optimizer.adaptive` that is null. The paper's rule stays on its problems, and with its options."""
+    optimizer = values["optimizer"]
+    if optimizer.get("adaptive", False) is not None or "_target_" in optimizer:
+        return
+    model = values["model"]
+    papers_model = None if "_target_" in values["dataset"] else PAPERS_MODELS.get(values["dataset"].get("name"))
+    is_papers_problem = papers_model and "_target_" not in model and model.get("name") in (papers_model, "auto")
+    has_usual_options = optimizer.get("damping") == "initial" and optimizer.get("estimator", "svrg") == "svrg"
+    may_adapt = has_usual_options and OmegaConf.is_interpolation(cfg.optimizer, "delta")
+    optimizer["adaptive"] = may_adapt and bool(optimizer.get("initial_matrix") or not is_papers_problem)
 
 
 def _put_adaptive_defaults(cfg: DictConfig, values: dict[str, Any]) -> None:

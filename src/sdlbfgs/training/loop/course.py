@@ -25,6 +25,7 @@ from sdlbfgs.theory import output_weight
 from sdlbfgs.training.config.schema import Config, Output
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.bad_steps import BadSteps, normalizers_of
+from sdlbfgs.training.loop.blow_up import BlowUp
 from sdlbfgs.training.loop.clock import Clock
 from sdlbfgs.training.loop.diagnostics import Diagnostics
 from sdlbfgs.training.loop.feed import Feed
@@ -60,6 +61,7 @@ class Course:
         self._late_reads = LateReads()
         self.diagnostics = Diagnostics(self._late_reads)
         self.bad_steps = BadSteps(self.module, self.meter, self._late_reads, gives_up=not config.is_own)
+        self.blow_up = BlowUp() if config.optimizer.get("adaptive") is False else None
         self.training_modes: dict[nn.Module, bool] | None = None  # while Lightning has set those of a validation
         self._losses = (0.0, 0)  # the sum of the steps' losses since the last row, and their examples
         self.is_built = False
@@ -163,6 +165,8 @@ class Course:
     def note_loss(self, loss: Loss, examples: int) -> None:
         """Takes note of a step's loss, which may end the run. A device's does so once it has arrived."""
         self.bad_steps.judge(loss, self.method.optimizer)
+        if loss is not None and self.blow_up:
+            self._late_reads.read(loss, self.blow_up.judge)
         if loss is not None and (self.config.is_own or "train" not in self.evaluated):
             self._late_reads.read(loss, partial(self._add_loss, examples))
 

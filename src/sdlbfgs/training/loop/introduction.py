@@ -16,7 +16,7 @@ def introduction(config: Config, problem: TrainingProblem, method: Method) -> li
     lines = [dataset.description]
     if dataset.val and dataset.val.size and dataset.size:
         lines.append(f"{dataset.size:,} examples are to train on, and {dataset.val.size:,} to validate.")
-    lines.append(sample_note(problem))
+    lines += [sample_note(problem), _rule_note(config)]
     if not dataset.size and (config.budget.passes or not any(config.budget.model_dump().values())):
         lines.append("The loader has no length, so each epoch counts as one pass of the budget.")
     unused = [*_unused_methods(problem), *dataset.unused, *_unused_keys(config, method)]
@@ -40,6 +40,16 @@ def sample_note(problem: TrainingProblem) -> str | None:
         if part.size > most and name not in problem.stepped_parts
     ]
     return f"The metrics are of a fixed sample: {', '.join(samples)} (or set evaluation_size)." if samples else None
+
+
+def _rule_note(config: Config) -> str | None:
+    """Says by which rule one of the paper's two methods scales its steps."""
+    keys = config.optimizer
+    if "adaptive" not in keys or "_target_" in keys:
+        return None
+    if keys["adaptive"]:
+        return "This run uses the adaptive rules. For the paper's rule, set optimizer.adaptive=false."
+    return "This run uses the paper's rule. For the adaptive rules, set optimizer.adaptive=true."
 
 
 def _unused_methods(problem: TrainingProblem) -> list[str]:

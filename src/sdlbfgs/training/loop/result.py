@@ -19,7 +19,9 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
     """Returns the result of a run whose loop ended with this status. One that finished may still have run away."""
     dataset = course.problem.dataset
     row = rows[-1]
-    explanation = explain_rise(job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged")
+    explanation = explain_rise(
+        job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged" or has_run_away(rows)
+    )
     skipped = course.bad_steps.skipped
     if status == "finished" and not course.config.is_own and 2 * skipped > row["step"]:
         status = "diverged"

@@ -24,7 +24,7 @@ MAIN_BATCHES = 1  # a random stream of the run's seed
 
 
 class Diverged(Exception):
-    """The objective or its gradient stopped being finite."""
+    """The objective or its gradient stopped being finite, or has blown up beyond recovery."""
 
 
 class Ended(Exception):

@@ -181,9 +181,11 @@ def sdlbfgs(
     delta: Annotated[float, _checked_by(SdLBFGS)],
     damping: Annotated[str, _checked_by(SdLBFGS)],
     adaptive: bool = False,
+    initial_matrix: Annotated[str | None, _checked_by(SdLBFGS)] = None,
 ) -> Method:
     with _refusing():
-        return Method(setting, SdLBFGS(setting.for_optimizer(), lr, history_size, delta, damping, adaptive))
+        optimizer = SdLBFGS(setting.for_optimizer(), lr, history_size, delta, damping, adaptive, initial_matrix)
+    return Method(setting, optimizer)
 
 
 def sdlbfgs_vr(
@@ -195,9 +197,12 @@ def sdlbfgs_vr(
     estimator: Annotated[str, _checked_by(SdLBFGSVR)],
     inner_steps: PositiveInt | None,
     adaptive: bool = False,
+    initial_matrix: Annotated[str | None, _checked_by(SdLBFGSVR)] = None,
 ) -> Method:
     with _refusing():
-        optimizer = SdLBFGSVR(setting.for_optimizer(), lr, history_size, delta, damping, estimator, adaptive)
+        optimizer = SdLBFGSVR(
+            setting.for_optimizer(), lr, history_size, delta, damping, estimator, adaptive, initial_matrix
+        )
     return _with_snapshots(setting, optimizer, inner_steps)
 
 
