@@ -82,4 +82,6 @@ def look_clipped(first: Tensor, second: Tensor, space: Space) -> Tensor:
     first_norm, second_norm, distance = space.summed(squares).sqrt().unbind()
     has_same_norm = torch.isclose(first_norm, second_norm, rtol=SAME / 10, atol=0)
     has_same_peak = torch.isclose(space.peak(first), space.peak(second), rtol=SAME / 10, atol=0)
-    return (distance > 0.1 * first_norm) & (has_same_norm | has_same_peak)
+    limits = torch.finfo(first.dtype)
+    has_digits = first_norm.square() > limits.tiny / limits.eps**3  # the squares of a solved problem underflow
+    return has_digits & (distance > 0.1 * first_norm) & (has_same_norm | has_same_peak)
