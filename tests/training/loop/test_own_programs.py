@@ -103,6 +103,16 @@ def test_a_split_keeps_the_copies_of_a_row_on_one_side(run, monkeypatch):
     assert not seen["training_step"] & seen["test_step"]
 
 
+def test_its_own_optimizers_train_test_and_resume_on_two_ranks(tmp_path):
+    program = "dataset._target_=own_lightning.Data model._target_=drawn_programs.Plain"
+    for keys in (f"{BASE} {program} optimizer=own trainer.devices=2 hydra.run.dir=r", "resume=r budget.epochs=6"):
+        done = train_command(keys, tmp_path)
+        assert done.returncode == 0, done.stderr
+    result = RunFolder(tmp_path / "r").read_result()
+    assert (result["step"], result["sfo"]) == (6 * 3, 6 * 60)
+    assert math.isfinite(result["test_loss"])
+
+
 def test_several_optimizers_are_not_replaced_by_one(run, monkeypatch):
     monkeypatch.setattr(Plain, "configure_optimizers", lambda self: [torch.optim.SGD(self.parameters()) for _ in "ab"])
     with pytest.raises(sdlbfgs.UserError, match="Use optimizer=own"):

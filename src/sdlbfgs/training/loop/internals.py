@@ -128,8 +128,12 @@ def in_stage(trainer: Any, name: str) -> Iterator[None]:
 
 def set_up_already(data_module: Any) -> None:
     """Has Lightning's next calls of `prepare_data` and `setup` do nothing, since the run has made them."""
-    for name in ("prepare_data", "setup"):
-        setattr(data_module, name, lambda *_, name=name, **__: delattr(data_module, name))
+
+    def use_their_own_again(*_: Any, **__: Any) -> None:
+        del data_module.prepare_data, data_module.setup  # only one rank prepares, but all must agree that it does
+
+    data_module.prepare_data = lambda: None
+    data_module.setup = use_their_own_again
 
 
 def trim_each_step(trainer: Any) -> None:
