@@ -10,8 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from sdlbfgs.data.passes import OwnLoader, loaders_in
-from sdlbfgs.data.split import sample_rows
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.keeper import Keeper
 from sdlbfgs.lightning.module import ClosureModule
@@ -28,9 +26,8 @@ from sdlbfgs.training.loop.bad_steps import BadSteps, normalizers_of
 from sdlbfgs.training.loop.blow_up import BlowUp
 from sdlbfgs.training.loop.clock import Clock
 from sdlbfgs.training.loop.diagnostics import Diagnostics
-from sdlbfgs.training.loop.feed import Feed
+from sdlbfgs.training.loop.feeds import evaluated_feeds, feed_of
 from sdlbfgs.training.loop.footprint import check_memory
-from sdlbfgs.training.loop.loader_feed import LoaderFeed
 from sdlbfgs.training.loop.own_modules import OwnLossObjective, TrainingStepObjective
 from sdlbfgs.training.loop.problem import TrainingProblem
 from sdlbfgs.training.methods.base import Method, Setting
@@ -90,8 +87,8 @@ class Course:
             check_memory(module, config)
             for tensor in (*module.parameters(), *module.buffers()):  # all ranks start alike, as under DDP's wrapper
                 self.objective.ranks.take_first(tensor.detach())
-        self.train: Any = self._feed("train", most=None)
-        self.evaluated: dict[str, Any] = {name: self._sample_of(name) for name in dataset.parts if self._measures(name)}
+        self.train: Any = feed_of(config, self.problem, "train", most=None)
+        self.evaluated: dict[str, Any] = evaluated_feeds(config, self.problem, self.train)
         setting = Setting(
             module=module,
             groups=groups,
@@ -269,38 +266,6 @@ class Course:
                 "__len__, or use an optimizer such as sdlbfgs or own."
             )
         return None
-
-    def _measures(self, part: str) -> bool:
-        """Tells whether an evaluation calls the module on this part, and does not leave it to Lightning."""
-        module = self.module
-        loader = self.problem.dataset.loader if part == "train" else self.problem.dataset.parts[part]
-        if part in self.problem.stepped_parts or not getattr(loader, "can_be_read_again", True):
-            return False
-        if any(map(nn.parameter.is_lazy, module.parameters())):  # a call would give them their first values
-            return False
-        has_loss = module.automatic_optimization or isinstance(module, ClosureModule)
-        return has_loss or (part == "test" and self.problem.tests_by_validation_step)
-
-    def _feed(self, name: str, most: int | None) -> Feed | LoaderFeed:
-        """Returns a feed of at most so many of a part's examples. A Lightning module gets its loader's own batches."""
-        dataset = self.problem.dataset
-        part = dataset.parts[name]
-        loader = part if isinstance(part, OwnLoader) else None
-        if name == "train":
-            loader = dataset.loader
-        elif name in dataset.own_loaders and not self.problem.takes_pairs:
-            loader = loader or OwnLoader(loaders_in(dataset.own_loaders[name])[0])
-        if loader:
-            return LoaderFeed(loader, part, self.module, most, casts=not self.config.is_own)
-        if most and part.size > most:
-            part = part.at(sample_rows(part.size, most))
-        return Feed(part, dataset, self.module, weighted=name == "train")
-
-    def _sample_of(self, name: str) -> Feed | LoaderFeed:
-        """Returns the feed on which a part is evaluated, which has at most `evaluation_size` examples."""
-        dataset = self.problem.dataset
-        is_whole = 0 < dataset.size <= (dataset.evaluation_size or math.inf)
-        return self.train if name == "train" and is_whole else self._feed(name, dataset.evaluation_size)
 
 
 def _objective_class(module: Any) -> type[Objective]:
