@@ -1,9 +1,11 @@
 """Lightning programs and callbacks as users have them. `program` builds one for either of Lightning's packages."""
 
+import atexit
 import os
 import signal
 from collections import deque
 from importlib import import_module
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -167,6 +169,17 @@ class Signalling(pl.Callback):
         if trainer.global_step in self.steps and not os.path.exists(mark):  # noqa: PTH110
             os.mkdir(mark)  # noqa: PTH102
             os.kill(os.getpid(), self.number)
+
+
+class NamingLastThreads(pl.Callback):
+    """Writes down the threads that are left when the interpreter ends."""
+
+    def __init__(self):
+        def write():
+            names = [file.read_text() for file in Path("/proc/self/task").glob("*/comm")]
+            Path(f"threads{os.environ['LOCAL_RANK']}").write_text("".join(names))
+
+        atexit.register(write)
 
 
 class Stopping(pl.Callback):

@@ -1,7 +1,10 @@
 """The processes of one run. Each holds all the data and the whole optimizer, and computes a share of each gradient."""
 
+import atexit
+import gc
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import torch
@@ -52,3 +55,14 @@ class ProcessGroup:
         if self.size > 1:
             torch.distributed.all_gather_object(values, value)
         return values
+
+
+@cache
+def leave_group_at_exit() -> None:
+    """Ends gloo's threads before the interpreter ends, since one that frees a tensor after that aborts the process."""
+
+    @atexit.register
+    def leave() -> None:
+        gc.collect()  # the threads live as long as any wrapper of DDP does
+        if torch.distributed.is_initialized():
+            torch.distributed.destroy_process_group()

@@ -1,5 +1,6 @@
 import signal
 import socket
+import sys
 
 import psutil
 import pytest
@@ -40,6 +41,17 @@ def test_the_automatic_method_on_two_ranks_differs_by_less_than_a_seed(run, tmp_
     assert ranks[0] == pytest.approx(seeds[0][0], rel=1e-12)
     ends = [rows[-1]["train_loss"] for rows in seeds]
     assert abs(ranks[-1]["train_loss"] - ends[0]) < max(ends) - min(ends) < ranks[0]["train_loss"] / 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the names of threads")
+@pytest.mark.parametrize("optimizer", ["own", "sdlbfgs_vr"])
+def test_no_thread_of_gloo_outlives_a_rank(tmp_path, optimizer):
+    """One that frees a tensor while the interpreter ends aborts a run that has finished."""
+    program = "dataset=custom dataset._target_=own_lightning.Data model=custom model._target_=drawn_programs.Plain"
+    keys = "+callbacks.threads._target_=own_lightning.NamingLastThreads budget.epochs=1 wandb.mode=disabled"
+    assert train_command(f"{program} {keys} optimizer={optimizer} trainer.devices=2", tmp_path).returncode == 0
+    for rank in range(2):
+        assert "gloo" not in (tmp_path / f"threads{rank}").read_text()
 
 
 def test_two_ranks_fit_amounts_and_end_quietly_under_wandb(run, tmp_path):

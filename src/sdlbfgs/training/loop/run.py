@@ -7,6 +7,7 @@ import torch
 
 from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.errors import UserError
+from sdlbfgs.lightning.process_group import leave_group_at_exit
 from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.budget import BudgetKeeper
@@ -187,6 +188,8 @@ class Coordinator(RunCallback):
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         config = self._job.config
         course = self.course
+        if trainer.world_size > 1:
+            leave_group_at_exit()
         if config.is_own:
             course.build([Group(list(module.parameters()))])
         elif trainer.global_rank:
