@@ -13,6 +13,7 @@ defaults:
 
 name: null  # labels the run in W&B and in reports
 seed: 0
+split_seed: null  # chooses the held-out rows; default: seed. A study gives all its runs the same.
 # A model or a dataset may suggest defaults, here and in the optimizers' configs. The model's come first.
 batch_size: ${oc.select:model.suggested.batch_size,${oc.select:'dataset.suggested.${oc.select:optimizer.name,custom}.batch_size',${oc.select:dataset.suggested.batch_size,100}}}
 
@@ -70,6 +71,7 @@ tune:
   mode: null  # min or max, for a metric that your module logs
   trials: 16  # in a study: the settings that each method gets on each problem, all on one seed
   seeds: 5  # in a study: how many other seeds the best setting then runs on
+  search: {}  # in a study: a search space that every method gets beside its own
 
 sweep:  # a named sweep fills these in; docs/sweeps.md explains them
   name: null

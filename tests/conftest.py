@@ -69,7 +69,7 @@ def load(tmp_path):
 
     def read(form, test=None, **keys):
         files = {"path": save(tmp_path / "my-images", form), "test_path": test and save(tmp_path / "test", test)}
-        return checked("dataset", json.loads(_file_keys()) | files | keys)(seed=0, dtype=np.dtype(np.float64))
+        return checked("dataset", json.loads(_file_keys()) | files | keys)(split_seed=0, dtype=np.dtype(np.float64))
 
     return read
 

@@ -44,11 +44,12 @@ class Digits(pl.LightningDataModule):
 
 
 class Classifier(pl.LightningModule):
-    def __init__(self, channels=16):
+    def __init__(self, channels=16, dropout=0.0, lr=3e-3):
         super().__init__()
         self.save_hyperparameters()
         features = nn.Conv2d(1, channels, 3), nn.ReLU(), nn.Conv2d(channels, channels, 3), nn.ReLU()
-        self.layers = nn.Sequential(*features, nn.Flatten(), nn.Linear(16 * channels, 10))
+        as_row = nn.Sequential(nn.Flatten(), nn.Dropout(dropout))
+        self.layers = nn.Sequential(*features, as_row, nn.Linear(16 * channels, 10))
 
     def training_step(self, batch, batch_idx):
         loss = cross_entropy(self.layers(batch["image"]), batch["label"])
@@ -56,11 +57,18 @@ class Classifier(pl.LightningModule):
         return loss
 
     def validation_step(self, batch, batch_idx):
-        correct = self.layers(batch["image"]).argmax(dim=1) == batch["label"]
-        self.log("val_accuracy", correct.float().mean(), prog_bar=True)
+        self.measure(batch, "val")
+
+    def test_step(self, batch, batch_idx):
+        self.measure(batch, "test")
+
+    def measure(self, batch, stage):
+        scores = self.layers(batch["image"])
+        self.log(f"{stage}_loss", cross_entropy(scores, batch["label"]))
+        self.log(f"{stage}_accuracy", (scores.argmax(dim=1) == batch["label"]).float().mean(), prog_bar=True)
 
     def configure_optimizers(self):
-        return torch.optim.AdamW(self.parameters(), lr=3e-3)
+        return torch.optim.AdamW(self.parameters(), lr=self.hparams.lr)
 
 
 if __name__ == "__main__":

@@ -62,7 +62,7 @@ def measure(file: Path, ours: bool) -> tuple[float, float]:
     before = psutil.Process().memory_info().rss
     began = time.process_time()
     if ours:
-        load(seed=0, dtype=np.dtype(np.float32))
+        load(split_seed=0, dtype=np.dtype(np.float32))
     else:
         load_svmlight_file(file, dtype=np.float32)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)

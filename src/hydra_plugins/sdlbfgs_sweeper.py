@@ -54,6 +54,6 @@ class Tuner(AnySweeper):
         self._optuna.setup(**context)
 
     def sweep(self, arguments: list[str]) -> None:
-        from sdlbfgs.training.launch.tuning import tune
+        from sdlbfgs.training.launch.optuna_search import tune
 
         tune(self._optuna.sweeper, arguments)

@@ -34,7 +34,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that --help, config errors and reports do not wait for torch.
-_MODULES = ("lightning", "theory")
+_MODULES = ("experiments", "lightning", "theory")
 _HOMES = {
     "UserError": "errors",
     "load_predictor": "prediction.predictor",

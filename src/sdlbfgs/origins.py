@@ -11,7 +11,10 @@ def is_library(name: Any) -> bool:
     package = name.partition(".")[0]
     if package in ("sdlbfgs", "torch") or package in sys.stdlib_module_names:
         return True
-    file = getattr(sys.modules.get(name), "__dict__", {}).get("__file__") or ""
+    return is_installed(getattr(sys.modules.get(name), "__dict__", {}).get("__file__") or "")
+
+
+def is_installed(file: str) -> bool:
     return "site-packages" in file or "dist-packages" in file
 
 

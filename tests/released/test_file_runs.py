@@ -46,7 +46,7 @@ def test_a_run_of_the_third_rules_keeps_its_totals_and_repeated_header(tmp_path)
     totals = save(tmp_path / "totals", "a,y\n" + "".join(f"{k * k},{k / 4}\n" for k in range(20)) + "2470,47.5\n")
     for file, examples in ((repeated, 40), (totals, 20)):
         keys = composed(f"dataset=file dataset.path={file} dataset.header=true").dataset
-        load = partial(checked("dataset", keys), seed=0, dtype=np.dtype(float))
+        load = partial(checked("dataset", keys), split_seed=0, dtype=np.dtype(float))
         with patch.object(loading, "RULES", 3):
             began = load()
         resumed = load(stored={"preprocessing": began.preprocessing.state_dict(), "classes": began.classes})

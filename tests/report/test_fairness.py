@@ -230,6 +230,8 @@ def test_a_report_removes_its_own_stale_figures_and_no_others(tmp_path, study, d
     linked = set(re.findall(r'href="([^#"]+)"', page))
     assert {file.name for file in (tmp_path / "report").iterdir()} == linked | {
         "index.html",
+        "overview.csv",
+        "overview.tex",
         "scores.csv",
         "best-01-mine.png",
     }

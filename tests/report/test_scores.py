@@ -191,8 +191,8 @@ def test_the_page_and_the_files_of_several_problems(tmp_path, write, monkeypatch
     ]
     new = ["test_loss", "val_loss", "val_accuracy", "test_error", "code_version"]
     assert files["summary"][0][19:27] == ["test_r2", "metric", "value", *new]  # released columns keep their places
-    assert files["runs"][0][-7:] == ["test_r2", *new, "stage"]
-    assert files["runs"][1][-3:-1] == files["summary"][1][25:27] == ["0.01", "sdlbfgs 1+b"]
+    assert files["runs"][0][-9:] == ["test_r2", *new, "stage", "method", "peak_memory_mb"]
+    assert files["runs"][1][-5:-3] == files["summary"][1][25:27] == ["0.01", "sdlbfgs 1+b"]
 
 
 def test_figures_and_wandb_show_the_columns_that_the_runs_have(tmp_path, write):

@@ -44,6 +44,7 @@ template: |
     dataset.val_fraction      the share of the training examples that becomes the validation set
     tune.metric               what sweeps tune and rank by, such as val_loss; a logged metric needs tune.mode
     tune.trials, .seeds       in a study: the settings that each method tries, and the seeds that rank its best
+    tune.search               in a study: keys that all methods search, as in tune.search.model.dropout.uniform=[0,0.5]
     trainer.devices           processes that share each batch
     trainer.precision         32-true, 64-true, bf16-mixed or 16-mixed
     trainer.gradient_clip_val, .accumulate_grad_batches

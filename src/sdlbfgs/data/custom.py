@@ -9,6 +9,7 @@ import scipy.sparse
 import torch
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
+from sdlbfgs.data.contents import checksum_of_contents
 from sdlbfgs.data.data_modules import is_data_module, loaders_of
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.files.preprocessing import Preprocessing
@@ -47,6 +48,8 @@ def as_dataset(value: Any, title: str, seed: int, dtype: np.dtype, use: Use) -> 
         dataset.data_module = value if is_data_module(value) else None
     else:
         dataset = _in_memory({name: _examples(part, title, dtype) for name, part in others.items()}, title)
+    if not isinstance(dataset.train, Examples):  # whose checksum reads only a sample
+        dataset.contents = checksum_of_contents({name: (loaders | others)[name] for name in sorted(loaders | others)})
     if dataset.test is None and dataset.val is None and not (use.is_as_given or isinstance(dataset.train, OwnLoader)):
         dataset.train, dataset.test = dataset.split_train(TEST_FRACTION, seed)
     if dataset.test is None:

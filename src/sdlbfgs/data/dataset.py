@@ -60,6 +60,7 @@ class Dataset:
     loader: OwnLoader | None = None  # from which the steps take their batches, if the run does not draw them
     held_out_rows: frozenset[int] = frozenset()  # of the training loader's dataset, that a split has set aside
     checksum: int | None = None  # if it was taken before the split
+    contents: int = 0  # a checksum of all that the user's datasets hold
 
     @property
     def size(self) -> int:

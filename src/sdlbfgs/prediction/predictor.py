@@ -60,6 +60,8 @@ class Predictor:
 
     def __init__(self, run: Path) -> None:
         folder, file = locate(run)
+        if folder and not run.is_file() and (best := folder.read_result().get("best_checkpoint")):
+            file = folder.path / best
         checkpoint = load_checkpoint(file)
         saved = checkpoint[RUN]
         # Predicting needs none of these sections, so the code that they name need not be trusted.

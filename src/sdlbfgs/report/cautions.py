@@ -6,15 +6,17 @@ from collections.abc import Callable
 from sdlbfgs.report.contenders import Contender
 from sdlbfgs.report.problems import budget_of
 from sdlbfgs.report.ranking import Ranking
-from sdlbfgs.report.runs import Run, grouped
+from sdlbfgs.report.runs import Run, differing_keys, grouped, searched_keys, words
 
 UNEQUAL_COST = 1.2  # the ratio of SFO calls from which an equal number of steps is no equal budget
+_OF_THE_CHECKSUM = ("seed", "split_seed", "dataset.", "trainer.precision")
 
 
 def cautions_of(ranking: Ranking) -> list[str]:
     """Returns a sentence for each thing that is unfair in a ranking."""
     cautions = list(ranking.problem.cautions)
-    for check in (_unequal_budgets, _unequal_costs, _changed_examples, _unequal_trials, _unequal_seeds, _outsiders):
+    of_the_problem = _unequal_budgets, _unequal_costs, _unequal_models, _changed_examples
+    for check in (*of_the_problem, _unequal_trials, _unequal_seeds, _outsiders):
         finding = check(ranking)
         if finding:
             cautions.append(f"On {ranking.title}, {finding}")
@@ -49,21 +51,34 @@ def _unequal_budgets(ranking: Ranking) -> str | None:
 
 def _unequal_costs(ranking: Ranking) -> str | None:
     finished = [run for run in ranking.runs if run.status == "finished" and run.rows]
-    if not any(run.final("step") == run.config.get("budget.steps") for run in finished):
+    counts_steps = any(run.final("step") == run.config.get("budget.steps") for run in finished)
+    if not counts_steps and not any(run.config.get("budget.epochs") for run in finished):
         return None
     costs = [run.rows[-1]["sfo"] for run in finished]
     if max(costs) <= UNEQUAL_COST * min(costs):
         return None
     return (
-        f"the budget counts steps, so the methods spent from {min(costs):,} to {max(costs):,} SFO calls. For equal "
-        "costs, set budget.passes or budget.sfo."
+        f"the budget counts {'steps' if counts_steps else 'epochs'}, so the methods spent from {min(costs):,} to "
+        f"{max(costs):,} SFO calls. For equal costs, set budget.passes or budget.sfo."
     )
 
 
+def _unequal_models(ranking: Ranking) -> str | None:
+    """Finds optimizers that were given other values of the model's keys than the rest."""
+    runs = ranking.problem.runs
+    searched = tuple(searched_keys(runs))
+    keys = [key for key in differing_keys(runs) if key.startswith("model.") and not key.startswith(searched)]
+    keys = [key for key in keys if not any(each.startswith(key) for each in searched)]  # a place in its list
+    by_optimizer = grouped(runs, lambda run: run.config.get("optimizer.name"))
+    if len({frozenset(tuple(words(run.config, keys)) for run in each) for each in by_optimizer}) < 2:
+        return None
+    return f"the methods ran at different values of {', '.join(keys)}. Give them all the same ones."
+
+
 def _changed_examples(ranking: Ranking) -> str | None:
-    """Finds runs whose data differs although their seed and precision, on which its checksum depends, agree."""
+    """Finds runs whose data differs although their seed, keys and precision, on which its checksum depends, agree."""
     known = [run for run in ranking.problem.runs if run.data_version]
-    alike = grouped(known, lambda run: (run.seed, run.config.get("trainer.precision")))
+    alike = grouped(known, lambda run: (run.digest(_OF_THE_CHECKSUM), run.config.get("optimizer.name") == "own"))
     if all(len({run.data_version for run in runs}) == 1 for runs in alike):
         return None
     return "the data changed between runs, so they do not compare. Run them all again, into a new folder."

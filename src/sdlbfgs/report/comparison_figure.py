@@ -62,11 +62,12 @@ def render(comparison: Comparison, x: str, metrics: Sequence[str] = METRICS, pal
     title = comparison.title
     if len(curves) < len(comparison.curves):
         title += f" (the best {len(curves)} of {len(comparison.curves)} curves)"
-    styles = (palette or Palette()).of_curves([curve.runs[0].method for curve in curves])
+    palette = palette or Palette()
+    styles = palette.of_curves([curve.runs[0].method for curve in curves])
 
     def draw_metric(axes: Axes, metric: str) -> None:
         lines = [median_line(curve, x, metric, style) for curve, style in zip(curves, styles, strict=True)]
-        draw(axes, lines, x, metric)
+        draw(axes, lines, x, metric, palette.labels)
 
     labels = _rounded([legend_label(curve) for curve in curves])
     legend = list(zip(labels, styles, strict=True))

@@ -10,7 +10,7 @@ from sdlbfgs.run_folder.configs import LATER_KEYS
 from sdlbfgs.run_folder.folder import NO_MATRIX
 
 EDGE = 0.1  # the share of a search range, at either end, that counts as its edge
-_TUNED = ("optimizer.", "schedule.", "warm_start.", "batch_size")
+_TUNED = ("optimizer.", "model.", "schedule.", "warm_start.", "batch_size")
 _WITHOUT_BATCHES = ("sdlbfgs_auto", "ssbroyden", "levenberg_marquardt", "lbfgs")  # which ignore the schedule too
 
 

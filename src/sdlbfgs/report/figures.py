@@ -3,7 +3,7 @@
 Lines differ in their dashes and markers as well as in their colour.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator, PercentFormatter
 
-from sdlbfgs.report.metrics import ACCURACIES, LABELS, label_of
+from sdlbfgs.report.metrics import ACCURACIES, label_of
 
 COLOURS = (
     *("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9"),  # Okabe and Ito's
@@ -44,9 +44,9 @@ class Line:
     style: Style | None = None  # by default, that of its place among the lines
 
 
-def draw(axes: Axes, lines: Sequence[Line], x: str, y: str) -> None:
-    """Draws the metric named `y` against the one named `x`."""
-    draw_lines(axes, lines, x, label_of(y))
+def draw(axes: Axes, lines: Sequence[Line], x: str, y: str, labels: Mapping[str, str] | None = None) -> None:
+    """Draws the metric named `y` against the one named `x`. `labels` has the reader's own words for either."""
+    draw_lines(axes, lines, label_of(x, labels), label_of(y, labels), counts=x != "seconds")
     scale_for(axes, lines, y)
 
 
@@ -61,8 +61,8 @@ def scale_for(axes: Axes, lines: Sequence[Line], y: str) -> None:
         choose_scale(axes, lines)
 
 
-def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
-    """Draws the lines with their bands, and labels the axes. `x` is the name of a column."""
+def draw_lines(axes: Axes, lines: Sequence[Line], x_label: str, y_label: str, counts: bool = True) -> None:
+    """Draws the lines with their bands, and labels the axes. With `counts`, the horizontal one has large numbers."""
     alpha = min(0.2, 0.5 / max(1, len(lines)))  # bands that coincide stay light
     for place, line in enumerate(lines):
         style = line.style or line_style(place)
@@ -71,9 +71,9 @@ def draw_lines(axes: Axes, lines: Sequence[Line], x: str, y_label: str) -> None:
         if line.band:
             low, high = map(_finite, line.band)
             axes.fill_between(line.x, low, high, color=style["color"], alpha=alpha, lw=0)
-    axes.set(xlabel=LABELS[x], ylabel=y_label)
+    axes.set(xlabel=x_label, ylabel=y_label)
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    if x != "seconds":
+    if counts:
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 

@@ -5,7 +5,7 @@ import unicodedata
 from typing import Any
 
 from sdlbfgs.report.cells import Estimate, estimate_of, rounded_p, verdict_of
-from sdlbfgs.report.metrics import label_of
+from sdlbfgs.report.overview import Overview
 from sdlbfgs.report.ranking import Ranking
 
 _HEAD = r"""% One table for each problem. Load \usepackage{booktabs}, and then \input this file.
@@ -36,6 +36,22 @@ def tables(rankings: list[tuple[Ranking, list[str]]]) -> str:
     return _HEAD + "\\par\\bigskip\n".join(_table(ranking, cautions) for ranking, cautions in rankings)
 
 
+def overview_table(overview: Overview) -> str:
+    """Returns the text of overview.tex, which has a row for each method and a column for each problem."""
+    rankings = overview.rankings
+    lines = [
+        rf"\begin{{tabular}}{{l{'r' * len(rankings)}}}",
+        r"\toprule",
+        _line(["", *(as_text(ranking.title) for ranking in rankings)]),
+        _line(["Method", *(as_text(ranking.label) for ranking in rankings)]),
+        r"\midrule",
+        *(_line([as_text(method), *map(_mean, cells)]) for method, cells in overview.rows.items()),
+        r"\bottomrule",
+        r"\end{tabular}",
+    ]
+    return _HEAD.replace("One table for each problem", "Methods by problems") + "\n".join(lines) + "\n"
+
+
 def as_text(text: str) -> str:
     """Returns LaTeX that prints the text as it is."""
     return "".join(map(_character, unicodedata.normalize("NFC", " ".join(text.split()))))
@@ -48,7 +64,7 @@ def _table(ranking: Ranking, cautions: list[str]) -> str:
         r"\noindent\begin{tabular}{rlrrrr}",
         r"\toprule",
         rf"\multicolumn{{6}}{{l}}{{\textit{{{as_text(ranking.title)}}}}} \\",
-        rf"Rank & Method & {as_text(label_of(ranking.metric))} & $p$ & Settings & Seeds \\",
+        rf"Rank & Method & {as_text(ranking.label)} & $p$ & Settings & Seeds \\",
         r"\midrule",
         *map(_row, ranking.rows),
         r"\bottomrule",
@@ -59,16 +75,21 @@ def _table(ranking: Ranking, cautions: list[str]) -> str:
 
 
 def _row(row: dict[str, Any]) -> str:
-    formula = _formula(estimate_of(row))
-    if not formula:
-        shown = "--"
-    elif row["rank"] == 1 or row["differs"] == "no":
-        shown = rf"{{\boldmath${formula}$}}"
-    else:
-        shown = f"${formula}$"
     p_value = f"${rounded_p(row).removeprefix('= ')}$" if row["differs"] else "--"
-    cells = (row["rank"], as_text(row["method"]), shown, p_value, row["settings_tried"], row["seeds"])
-    return " & ".join(map(str, cells)) + r" \\"
+    return _line([row["rank"], as_text(row["method"]), _mean(row), p_value, row["settings_tried"], row["seeds"]])
+
+
+def _line(cells: list[Any]) -> str:
+    guard = "{}" if str(cells[0]).startswith(("[", "*")) else ""  # or the line break before it would take that
+    return guard + " & ".join(map(str, cells)) + r" \\"
+
+
+def _mean(row: dict[str, Any] | None) -> str:
+    """Returns a row's mean, in bold unless it was found to differ from the best."""
+    formula = row and _formula(estimate_of(row))
+    if not (row and formula):
+        return "--"
+    return rf"{{\boldmath${formula}$}}" if row["rank"] == 1 or row["differs"] == "no" else f"${formula}$"
 
 
 def _formula(estimate: Estimate) -> str:

@@ -1,7 +1,7 @@
 """Labels the columns of a run for the reader, and finds those that hold values."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from sdlbfgs.run_folder.columns import OWN_COLUMNS, Row, columns_of
 
@@ -30,9 +30,9 @@ QUALITIES = ("train_loss", "val_loss", "test_loss", *ACCURACIES, "test_r2", "tes
 GRADIENT_NORMS = ("train_sng", "test_sng")
 
 
-def label_of(column: str) -> str:
-    """Returns the words for one of our columns. What a module has logged keeps its name."""
-    return LABELS.get(column, column)
+def label_of(column: str, own: Mapping[str, str] | None = None) -> str:
+    """Returns the words for a column: the reader's `own`, or else ours. What a module has logged keeps its name."""
+    return (own or {}).get(column) or LABELS.get(column, column)
 
 
 def logged_columns(rows: list[Row]) -> list[str]:

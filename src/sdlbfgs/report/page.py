@@ -15,11 +15,13 @@ from sdlbfgs.report.cautions import code_conflicts, code_parts
 from sdlbfgs.report.cells import estimate_of, verdict_of
 from sdlbfgs.report.contents import Choice, Contents, read_contents
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, LABELS, QUALITIES, measured
+from sdlbfgs.report.overview import cell_text
 from sdlbfgs.report.panels import Images, Palette
 from sdlbfgs.report.ranking import FIELDS, Ranking
 from sdlbfgs.report.runs import Comparison, ranking_metric
 from sdlbfgs.report.terminal import lines_for_terminal
 from sdlbfgs.run_folder.columns import OWN_COLUMNS, is_of_test_set
+from sdlbfgs.run_folder.configs import fingerprint
 from sdlbfgs.run_folder.writing import replacing, writing
 from sdlbfgs.spreadsheet import to_csv
 
@@ -39,7 +41,9 @@ def build_report(root: Path, choice: Choice | None = None) -> Path:
     for line in lines_for_terminal(contents):
         print(line, flush=True)
     folder = root / "report"
-    files = _Files(contents).make(root.resolve().name)
+    if contents.choice.metric and contents.is_by_other_metric:
+        folder /= _folder_name(contents.choice.metric)
+    files = _Files(contents).make(contents.choice.title or f"sdlbfgs report: {root.resolve().name}")
     _remove_stale_figures(folder, files)
     for name, data in files.items():
         with replacing(folder / name) as stream:
@@ -47,27 +51,39 @@ def build_report(root: Path, choice: Choice | None = None) -> Path:
     return folder / "index.html"
 
 
+def summary_csv(contents: Contents) -> bytes:
+    return to_csv([row for ranking in contents.rankings for row in ranking.rows], FIELDS)
+
+
+def runs_csv(contents: Contents) -> bytes:
+    rows = [row for each in contents.comparisons() for row in table.ranked(each, contents.curves_alone(each))]
+    logged = map(table.field_of, table.logged_in(contents.runs))
+    fields = dict.fromkeys([*table.FIELDS, *logged, *table.LAST_FIELDS, *(name for row in rows for name in row)])
+    return to_csv(rows, tuple(fields))
+
+
 class _Files:
     """Makes the page, and keeps each figure that it shows as files too."""
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
-        self._palette = Palette(contents.all_methods)
+        self._palette = Palette(contents.all_methods, contents.choice.labels)
         self._figures: dict[str, bytes] = {}
 
-    def make(self, name: str) -> dict[str, bytes]:
-        """Returns each file of the report under its file name. `name` goes into the page's title.
+    def make(self, title: str) -> dict[str, bytes]:
+        """Returns each file of the report under its file name.
 
         The page comes first, since the next report reads from it which figures to remove.
         """
         contents = self._contents
         sections = [self._section(each, number) for number, each in enumerate(contents.comparisons(), start=1)]
         rankings = [self._ranking(each, number) for number, each in enumerate(contents.rankings, start=1)]
-        profiles = scores.profiles_of(contents.rankings)
+        profiles = contents.profiles
         profile = self._keep(profile_figure.render(profiles, self._palette), "profile") if len(rankings) > 1 else None
         code = code_parts(contents.runs)
-        page = _template().render(
-            name=name,
+        page = _template(contents.choice.labels).render(
+            title=title,
+            overview=contents.overview,
             statuses=Counter(run.status for run in contents.runs),
             code=list(filter(None, code)),
             conflicts=code_conflicts(code),
@@ -77,14 +93,13 @@ class _Files:
             rankings=rankings,
             sections=sections,
         )
-        summary_rows = [row for ranking in contents.rankings for row in ranking.rows]
-        run_rows = [row for section in sections for row in section["rows"]]
-        logged = map(table.field_of, table.logged_in(contents.runs))
         return {
             "index.html": page.encode(),
             "scores.csv": to_csv(scores.score_rows(profiles), scores.FIELDS),
-            "summary.csv": to_csv(summary_rows, FIELDS),
-            "runs.csv": to_csv(run_rows, (*table.FIELDS, *logged, "stage")),
+            "summary.csv": summary_csv(contents),
+            "runs.csv": runs_csv(contents),
+            "overview.csv": contents.overview.csv(),
+            "overview.tex": latex.overview_table(contents.overview).encode(),
             "table.tex": latex.tables([(each, contents.cautions(each)) for each in contents.rankings]).encode(),
             **self._figures,
         }
@@ -138,11 +153,12 @@ class _Files:
         return {"stem": stem, "png": base64.b64encode(images["png"]).decode()}
 
 
-def _template() -> Any:
+def _template(labels: dict[str, str]) -> Any:
     environment = Environment(loader=PackageLoader("sdlbfgs.report", "."), autoescape=True, trim_blocks=True)
     environment.filters["number"] = lambda value, spec: "" if math.isnan(value) else format(value, spec)
     environment.globals.update(
-        heading=lambda column: _HEADINGS.get(column, column),
+        heading=lambda column: (_HEADINGS | labels).get(column, column),
+        cell=cell_text,
         digits=lambda column: _DIGITS.get(column, ".5g"),
         estimate=lambda row: str(estimate_of(row)),
         verdict=verdict_of,
@@ -155,6 +171,12 @@ def _stem(number: int, title: str) -> str:
     """Returns the start of a figure's file name, such as `01-mnist`."""
     slug = re.sub(r"[^a-z0-9]+", "-", title.lower())[:80].strip("-")
     return f"{number:02}-{slug}"
+
+
+def _folder_name(metric: str) -> str:
+    """Returns the name of the folder for a report by this metric, which differs for any two metrics."""
+    plain = re.sub(r"[^a-z0-9_]", "-", metric.lower())[:80]
+    return f"by-{plain}" if plain == metric else f"by-{plain}-{fingerprint({'metric': metric})[:4]}"
 
 
 def _remove_stale_figures(folder: Path, files: dict[str, bytes]) -> None:

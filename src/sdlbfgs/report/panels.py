@@ -4,8 +4,10 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -28,6 +30,7 @@ class Palette:
     """Gives a method the same colour, dash and marker in all the figures of a report."""
 
     methods: Sequence[str] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)  # the reader's own words for metrics
 
     def of(self, method: str) -> Style:
         return line_style(self.methods.index(method) if method in self.methods else len(self.methods))
@@ -47,7 +50,14 @@ class Palette:
         return styles
 
 
-def render_panels(
+def render_panels(*layout: Any, **options: Any) -> Images:
+    """Returns the figure of `lay_out_panels` in each of the formats."""
+    figure = lay_out_panels(*layout, **options)
+    with _styled():
+        return {kind: _saved(figure, kind) for kind in FORMATS}
+
+
+def lay_out_panels(
     title: str,
     legend: list[tuple[str, Style]],
     panels: Sequence[str],
@@ -55,8 +65,9 @@ def render_panels(
     columns: int = 2,
     panel_height: float = 2.3,
     shares_y: bool = False,
-) -> Images:
-    """Returns a figure with a panel for each name in `panels`, which `draw_panel` fills.
+    gap: float = 0.5,
+) -> Figure:
+    """Returns a figure with a panel for each name in `panels`, which `draw_panel` fills. Its lengths are in inches.
 
     It computes the layout itself, which takes a fraction of the time of matplotlib's automatic layouts.
     """
@@ -65,14 +76,13 @@ def render_panels(
     entry_width = 9 + max(map(len, labels), default=0)  # in characters, with the sample of the line
     legend_columns = max(1, min(6, _LEGEND_WIDTH // entry_width))
     foot = 0.19 * math.ceil(len(labels) / legend_columns) + 0.6  # inches, with the axis labels
-    head = 0.2 + 0.18 * len(title.splitlines())
+    head = 0.2 + 0.18 * max(len(title.splitlines()), 1)
     rows = math.ceil(len(panels) / columns)
-    height = head + (panel_height + 0.5) * rows - 0.5 + foot
-    with rc_context(STYLE | {"font.size": 8.5}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+    height = head + (panel_height + gap) * rows - gap + foot
+    with _styled():
         figure = Figure(figsize=(WIDTH, height))
         figure.subplots_adjust(0.11, foot / height, 0.98, 1 - head / height)
-        figure.subplots_adjust(wspace=0.08 if shares_y else 0.3, hspace=0.5 / panel_height)
+        figure.subplots_adjust(wspace=0.08 if shares_y else 0.3, hspace=gap / panel_height)
         figure.suptitle(title, y=1 - 0.08 / height, fontsize=9.5)
         for number, panel in enumerate(panels):
             shared = figure.axes[0] if shares_y and number else None
@@ -82,7 +92,14 @@ def render_panels(
                 axes.tick_params(axis="y", which="both", labelleft=False)
         handles = [Line2D([], [], **style) for _, style in legend]
         figure.legend(handles, labels, loc="lower center", ncols=legend_columns, handlelength=3, columnspacing=1.2)
-        return {kind: _saved(figure, kind) for kind in FORMATS}
+    return figure
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with rc_context(STYLE | {"font.size": 8.5}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        yield
 
 
 def _saved(figure: Figure, kind: str) -> bytes:

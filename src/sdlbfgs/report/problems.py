@@ -2,12 +2,13 @@
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-from sdlbfgs.report.runs import Run, dataset_titles, differing_keys, grouped, words
+from sdlbfgs.report.runs import Run, dataset_titles, differing_keys, grouped, searched_keys, words
+from sdlbfgs.run_folder.configs import fingerprint, problem_keys
 
-_OF_THE_LOSS = ("dataset.", "model.", "evaluation_size")
 _ENDED = ("finished", "diverged", "failed")  # a run that is still going, or was interrupted, says nothing yet
-_PRECISION = "trainer.precision"
+_OF_A_VARIANT = ("model.", "trainer.precision")
 
 
 @dataclass
@@ -41,13 +42,17 @@ def _by_loss(runs: list[Run]) -> list[Problem]:
     dataset_title = dataset_titles(runs)
     found: list[tuple[Problem, str | None]] = []  # each with the title of its part, if it could take that
     for of_dataset in grouped(runs, dataset_title):
-        differing = [key for key in differing_keys(of_dataset) if key.startswith(_OF_THE_LOSS)]
-        losses = [_by_precision(alike) for alike in grouped(of_dataset, lambda run: run.digest(_OF_THE_LOSS))]
+        searched = searched_keys(of_dataset)
+        metrics = {run.tuned_metric for run in of_dataset}
+        of_problem = {run.name: problem_keys(run.config, metrics, searched) for run in of_dataset}
+        differing = [key for key in differing_keys(of_dataset) if any(key in keys for keys in of_problem.values())]
+        losses = list(map(_by_parts, _with_equal_keys(of_dataset, of_problem)))
         has_several = sum(map(len, losses)) > 1
-        for precisions in losses:
-            keys = [*differing, _PRECISION] if len(precisions) > 1 else differing
-            for group in precisions:
-                title = " ".join([dataset_title(group[0]), *words(group[0].config, keys)])
+        for variants in losses:
+            setting_apart = differing_keys([group[0] for group in variants])
+            keys = dict.fromkeys([*differing, *(key for key in setting_apart if key.startswith(_OF_A_VARIANT))])
+            for group in variants:
+                title = " ".join([dataset_title(group[0]), *words(group[0].config, list(keys))])
                 part, *other_parts = _parts(group)
                 found.append((Problem(title, group), part if has_several and not other_parts else None))
     uses = Counter(part for _, part in found)  # a part may hold several problems
@@ -57,6 +62,11 @@ def _by_loss(runs: list[Run]) -> list[Problem]:
     return [problem for problem, _ in found]
 
 
+def _with_equal_keys(runs: list[Run], keys: dict[str, dict[str, Any]]) -> list[list[Run]]:
+    """Groups the runs by their keys, which are under their names."""
+    return grouped(runs, lambda run: fingerprint(keys[run.name]))
+
+
 def _by_files(problem: Problem) -> list[Problem]:
     """Splits a problem if its data files changed between runs.
 
@@ -64,7 +74,7 @@ def _by_files(problem: Problem) -> list[Problem]:
     """
 
     def files(run: Run) -> str:
-        return run.data_version if run.data_version.startswith("files") else "unknown files"
+        return run.data_version.partition(",")[0] if run.data_version.startswith("files") else "unknown files"
 
     if len({files(run) for run in problem.runs} - {"unknown files"}) < 2:
         return [problem]
@@ -86,11 +96,13 @@ def _by_budget(problem: Problem) -> list[Problem]:
     ]
 
 
-def _by_precision(runs: list[Run]) -> list[list[Run]]:
-    """Splits the runs if a sweep gives each precision its own part. Otherwise the precision is just a setting."""
-    groups = grouped(runs, lambda run: run.config.get(_PRECISION))
+def _by_parts(runs: list[Run]) -> list[list[Run]]:
+    """Splits the runs if a sweep gives each precision or model its own part. Otherwise those are just settings."""
+    searched = searched_keys(runs)
+    keys = [key for key in differing_keys(runs) if key.startswith(_OF_A_VARIANT) and key not in searched]
+    groups = grouped(runs, lambda run: tuple(words(run.config, keys)))
     uses = Counter(part for group in groups for part in _parts(group))
-    return groups if all(any(uses[part] == 1 for part in _parts(group)) for group in groups) else [runs]
+    return groups if all(any(part and uses[part] == 1 for part in _parts(group)) for group in groups) else [runs]
 
 
 def _parts(runs: list[Run]) -> set[str | None]:

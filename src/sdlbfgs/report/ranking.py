@@ -1,7 +1,7 @@
 """Ranks the methods on a problem, each at its best setting, and tests whether the others differ from the best."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from statistics import median, median_high, median_low
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sdlbfgs.report.contenders import Contender, contender_of, median_and_sum
+from sdlbfgs.report.metrics import label_of
 from sdlbfgs.report.problems import Problem, problems_of
 from sdlbfgs.report.runs import Run, differing_keys, grouped, ranking_metric
 from sdlbfgs.report.statistics import SIGNIFICANCE, holm, mean_and_error, paired_p_value
@@ -19,7 +20,7 @@ FIELDS = (
     *("test_accuracy", "sfo", "seconds", "target", "sfo_to_target", "seconds_to_target"),
     *("settings_tried", "at_edge", "folder", *REGRESSION_COLUMNS),
     *("metric", "value", *HELD_OUT_COLUMNS, "code_version"),
-    *("mean", "standard_error", "p_value", "differs", "note", "command"),
+    *("mean", "standard_error", "p_value", "differs", "note", "command", "peak_memory_mb"),
 )
 COSTS = ("sfo", "seconds")
 TARGET_DIGITS = 5  # so that methods which reach one minimum are not told apart by rounding
@@ -32,6 +33,11 @@ class Ranking:
     problem: Problem
     metric: str
     methods: list[Contender]  # the best first
+    labels: dict[str, str] = field(default_factory=dict)  # the reader's own words for metrics
+
+    @property
+    def label(self) -> str:
+        return label_of(self.metric, self.labels)
 
     @property
     def title(self) -> str:
@@ -130,9 +136,10 @@ class Ranking:
             "not_finished": len(runs) - len(finished),
             "settings_tried": len(method.settings),
             "target": self.target,
+            "peak_memory_mb": _median([run.result.get("peak_memory_mb", math.nan) for run in finished]),
         }
         for cost in COSTS:
-            numbers[cost] = _median_final(finished, cost)
+            numbers[cost] = _median([run.final(cost) for run in finished])
             numbers[f"{cost}_to_target"] = median_low([self._spent(run, cost) for run in runs] or [math.inf])
         # These are computed as `value` is, so that the ranking's metric has one value in a row.
         for name in ("train_loss", "test_accuracy", *OPTIONAL_COLUMNS):
@@ -174,7 +181,7 @@ def _differs(p_value: float) -> str:
     return "yes" if p_value < SIGNIFICANCE else "no"
 
 
-def _median_final(runs: list[Run], name: str) -> float:
-    """Returns the median last value of a column, over the runs that have it."""
-    values = [run.final(name) for run in runs if not math.isnan(run.final(name))]
-    return median(values) if values else math.nan
+def _median(values: list[float]) -> float:
+    """Returns the median of the values that are not NaN."""
+    known = [value for value in values if not math.isnan(value)]
+    return median(known) if known else math.nan

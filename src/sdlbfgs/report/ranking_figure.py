@@ -1,18 +1,22 @@
 """Draws each method at its best setting: the metric itself, and its distance from the best value reached."""
 
 import math
+import textwrap
 from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
-from sdlbfgs.report.comparison_figure import legend_label, median_line
+from sdlbfgs.errors import UserError
+from sdlbfgs.report.comparison_figure import AXES, legend_label, median_line
 from sdlbfgs.report.figures import Line, Style, draw, draw_lines, known_values, short_number
-from sdlbfgs.report.metrics import label_of
-from sdlbfgs.report.panels import Images, Palette, render_panels
+from sdlbfgs.report.metrics import label_of, measured
+from sdlbfgs.report.panels import Images, Palette, lay_out_panels, render_panels
 from sdlbfgs.report.ranking import COSTS, Ranking
 from sdlbfgs.report.runs import Curve, Run
+from sdlbfgs.run_folder.columns import columns_of
 
 CLOSE = 0.1  # the share of the metric's size within which two curves end too close to be told apart
 
@@ -22,20 +26,44 @@ def render_best(ranking: Ranking, palette: Palette) -> Images:
     curves = _best_curves(ranking)
 
     def draw_panel(axes: Axes, x: str) -> None:
-        draw(axes, _lines(curves, x, ranking.metric, palette), x, ranking.metric)
+        draw(axes, _lines(curves, x, ranking.metric, palette), x, ranking.metric, ranking.labels)
 
     return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)
+
+
+def curves_figure(rankings: list[Ranking], metric: str | None, x: str, palette: Palette) -> Figure:
+    """Draws any metric of each method's best setting, in a panel for each problem."""
+    rows = [row for ranking in rankings for run in ranking.runs for row in run.rows]
+    known = measured(columns_of(rows), rows)
+    if not rows:
+        raise UserError("No method has been ranked yet. Finish the study first.")
+    if metric not in (None, *known):
+        raise UserError(f"These runs have no metric {metric!r}. Choose from {', '.join(known)}.")
+    if x not in AXES:
+        raise UserError(f"Curves cannot be drawn against {x!r}. Choose from {', '.join(AXES)}.")
+    by_title = {ranking.title: ranking for ranking in rankings}
+
+    def draw_panel(axes: Axes, title: str) -> None:
+        y = metric or by_title[title].metric
+        draw(axes, _lines(_best_curves(by_title[title]), x, y, palette), x, y)
+        if len(rankings) > 1:
+            axes.set_title(textwrap.shorten(title, 45, placeholder="…"), fontsize="medium")
+
+    names = dict.fromkeys(curve.label for ranking in rankings for curve in _best_curves(ranking))
+    legend = [(name, palette.of(name)) for name in names]
+    title = rankings[0].title if len(rankings) == 1 else ""
+    return lay_out_panels(title, legend, list(by_title), draw_panel, min(len(rankings), 2), panel_height=2.8, gap=0.75)
 
 
 def render_gaps(ranking: Ranking, palette: Palette) -> Images:
     """Draws each curve's distance from the best value, so that curves which would overlap lie apart."""
     curves = gap_curves(ranking)
-    name = "Objective" if ranking.metric == "train_loss" else label_of(ranking.metric)
+    name = label_of(ranking.metric, {"train_loss": "Objective"} | ranking.labels)
     y_label = f"{name} {'above the lowest' if ranking.sign > 0 else 'below the highest'}"
 
     def draw_panel(axes: Axes, x: str) -> None:
         lines = _lines(curves, x, ranking.metric, palette)
-        draw_lines(axes, lines, x, y_label)
+        draw_lines(axes, lines, label_of(x, ranking.labels), y_label, counts=x != "seconds")
         _scale_for_gaps(axes, lines)
 
     return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)

@@ -60,12 +60,12 @@ def _draw_diagnostics(place: SubplotSpec, rows: list[Row]) -> None:
     sfo = _column(rows, "sfo")[1:]
     for axes, name in zip(panels, names, strict=True):
         line = Line(name, sfo, _column(rows, name)[1:])
-        draw_lines(axes, [line], "sfo", label_of(name))
+        draw_lines(axes, [line], label_of("sfo"), label_of(name))
         choose_scale(axes, [line], most_rise=math.inf)
     steps = np.maximum(np.diff(_column(rows, "step")), 1)
     labels = {"damped": "damped", "negative_curvature": "s'y < 0"}
     lines = [Line(label, sfo, np.diff(_column(rows, name)) / steps) for name, label in labels.items()]
-    draw_lines(shares, lines, "sfo", "Share of the pairs")
+    draw_lines(shares, lines, label_of("sfo"), "Share of the pairs")
     shares.set_ylim(-0.03, 1.03)
     shares.yaxis.set_major_formatter(PercentFormatter(1))
     shares.legend(loc="lower center", bbox_to_anchor=(0.5, 0.97), ncols=2, borderpad=0)

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.report.metrics import measured
-from sdlbfgs.run_folder.columns import Row, is_maximized
+from sdlbfgs.run_folder.columns import Row, answer_row, is_maximized
 from sdlbfgs.run_folder.configs import INCIDENTAL, fingerprint, flatten
-from sdlbfgs.run_folder.folder import RunFolder
+from sdlbfgs.run_folder.folder import RunFolder, run_folders
 
 Item = TypeVar("Item")
 _NOT_IN_LABELS = (*INCIDENTAL, "seed", "sweep", "name")
@@ -29,6 +30,7 @@ class Run:
     rows: list[Row]
     result: dict[str, Any]
     has_namesake: bool = False  # whether another class of optimizer has its name
+    label: str | None = None  # the reader's own name for its method
 
     @property
     def status(self) -> str:
@@ -41,6 +43,8 @@ class Run:
     @property
     def method(self) -> str:
         """Returns the name under which the run is ranked."""
+        if self.label:
+            return self.label
         names = [str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None]
         target = self.config.get("optimizer._target_")
         if target and self.has_namesake:
@@ -78,13 +82,17 @@ class Run:
         return -1 if is_maximized(metric, self.config.get("tune.mode")) else 1
 
     def end(self, metric: str) -> float:
-        """Returns the last value, signed so that less is better. A run that did not finish is the worst."""
+        """Returns the answer's value, signed so that less is better. A run that did not finish is the worst."""
         value = self.sign(metric) * self.final(metric)
         return value if self.status == "finished" and not math.isnan(value) else math.inf
 
     def final(self, metric: str) -> float:
-        """Returns the last value as it was recorded, or NaN if there is none."""
-        return self.rows[-1].get(metric, math.nan) if self.rows else math.nan
+        """Returns the value of the run's answer, which is its last evaluation or its best, or else NaN."""
+        return self.answer.get(metric, math.nan)
+
+    @cached_property
+    def answer(self) -> Row:
+        return answer_row(self.rows, self.result.get("best_step")) if self.rows else {}
 
     def column(self, metric: str) -> np.ndarray:
         return np.array([row.get(metric, math.nan) for row in self.rows], dtype=float)
@@ -112,14 +120,10 @@ class Comparison:
 
 def find_runs(root: Path) -> list[Run]:
     """Reads all the run folders under `root`. One that cannot be read gets the status "unreadable"."""
-    files = (file for name in ("metrics.csv", "result.json") for file in root.rglob(name))
-    folders = sorted({file.parent for file in files if "wandb" not in file.relative_to(root).parts[1:-1]})
+    folders = run_folders(root)
     if not folders:
         raise UserError(f"There are no runs under {root}. Name a run folder, or a folder that holds some.")
-    runs = []
-    for path in folders:
-        name = path.name if path == root else path.relative_to(root).as_posix()
-        runs.append(_read(RunFolder(path), name))
+    runs = [_read(each, root.name if each.path == root else each.path.relative_to(root).as_posix()) for each in folders]
     for namesakes in grouped(runs, lambda run: run.method):
         targets = {run.config.get("optimizer._target_") for run in namesakes}
         for run in namesakes:
@@ -132,6 +136,11 @@ def _read(folder: RunFolder, name: str) -> Run:
         return Run(name, folder.path, flatten(folder.read_config()), folder.read_rows(), folder.read_result())
     except UserError as error:
         return Run(name, folder.path, {"name": name}, [], {"status": "unreadable", "message": str(error)})
+
+
+def searched_keys(runs: list[Run]) -> list[str]:
+    """Returns the keys that a study or Optuna has drawn for any of the runs."""
+    return sorted({drawn["key"] for run in runs for drawn in run.searched})
 
 
 def ranking_metric(runs: list[Run]) -> str:

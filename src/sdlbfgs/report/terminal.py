@@ -9,10 +9,17 @@ from sdlbfgs.report.ranking import Ranking
 
 def lines_for_terminal(contents: Contents) -> list[str]:
     lines = [line for ranking in contents.rankings if ranking.is_study for line in _ranking(ranking)]
+    if sum(ranking.is_study for ranking in contents.rankings) > 1:
+        lines += _aligned(contents.overview.texts())
     warnings = [caution for ranking in contents.rankings for caution in contents.cautions(ranking)]
     for ranking in contents.rankings:
         warnings += [f"{row['method']} on {ranking.title}: {row['note']}" for row in ranking.rows if row["note"]]
     return lines + [f"Warning: {text}" for text in dict.fromkeys(warnings)]
+
+
+def _aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in table]
 
 
 def _ranking(ranking: Ranking) -> Iterator[str]:

@@ -58,7 +58,7 @@ def render_cost(ranking: Ranking, palette: Palette) -> Images:
         round_counts = MaxNLocator(6, integer=True).tick_values(1, max(most_trials, 2))
         ticks = [int(count) for count in round_counts if 1 < count <= most_trials]
         axes.set_xticks([1, *ticks, seeds_x], ["1", *map(str, ticks), "New seeds"])
-        axes.set(xlabel="Trials", ylabel=f"{label_of(metric)},\nbest to expect")
+        axes.set(xlabel="Trials", ylabel=f"{label_of(metric, ranking.labels)},\nbest to expect")
 
     legend = [(each.name if each.trials else f"{each.name} (untuned)", palette.of(each.name)) for each in methods]
     return render_panels(ranking.title, legend, ["cost"], draw, columns=1, panel_height=3.0)
@@ -93,7 +93,7 @@ def render_sensitivity(ranking: Ranking, palette: Palette) -> Images:
         if key == keys[0]:  # the panels share this axis
             scale_for(axes, [Line("", ends, np.sort(ends)[::-1])], metric)
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
-            axes.set_ylabel(label_of(metric))
+            axes.set_ylabel(label_of(metric, ranking.labels))
 
     legend = [(method.name, palette.of(method.name) | {"linestyle": "none"}) for method in methods]
     return render_panels(ranking.title, legend, keys, draw, columns=min(3, len(keys)), panel_height=1.9, shares_y=True)

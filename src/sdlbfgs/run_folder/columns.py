@@ -33,6 +33,9 @@ _RESULT_KEYS = (
     "traceback",
     "command",
     "data_version",
+    "best_step",
+    "best_checkpoint",
+    "peak_memory_mb",
 )
 MAXIMIZED = ("test_accuracy", "val_accuracy", "test_r2")
 
@@ -44,6 +47,18 @@ def columns_of(rows: list[Row]) -> tuple[str, ...]:
     names = {name for row in rows for name in row}
     ours = [name for name in OWN_COLUMNS if name in COLUMNS or name in names]
     return (*ours, *sorted(names.difference(OWN_COLUMNS)))
+
+
+def answer_place(rows: list[Row], best_step: int | None) -> int:
+    """Returns the place of the row that describes a run's answer: that of its best evaluation, or else the last."""
+    return max(place for place, row in enumerate(rows) if best_step is None or row["step"] <= best_step or not place)
+
+
+def answer_row(rows: list[Row], best_step: int | None) -> Row:
+    """Returns the metrics of a run's answer, with all that the run has spent."""
+    if best_step is None:
+        return rows[-1]
+    return rows[answer_place(rows, best_step)] | {name: rows[-1][name] for name in (*COUNTS, "seconds")}
 
 
 def logged_name(name: str) -> str:

@@ -2,13 +2,15 @@
 
 import hashlib
 import json
+from collections.abc import Collection
 from typing import Any
 
 # Config sections that change no result. Two runs that differ only in these are the same run.
 INCIDENTAL = ("checkpoint", "code_dirs", "data_dir", "loggers", "tune", "wandb")
 
-# The keys that say what is to be solved, and for what cost. Runs are ranked together only where these agree.
-OF_THE_PROBLEM = ("dataset.", "model.", "evaluation_size", "budget.")
+# The keys that say what is to be solved. The model's other keys are settings, as an optimizer's are.
+_OF_THE_PROBLEM = ("dataset.", "model.name", "model._target_", "model.loss", "evaluation_size")
+OF_THE_OBJECTIVE = ("train_loss", "train_sng", "test_sng")  # the metrics that include the regularizer
 
 # Keys that earlier formats lack, with their defaults. A run is the same with and without them.
 LATER_COMMON_KEYS = {
@@ -16,6 +18,7 @@ LATER_COMMON_KEYS = {
     "budget.epochs": None,
     "dataset.val_fraction": 0,
     "evaluation_size": None,
+    "split_seed": None,
     "trainer.gradient_clip_val": None,
     "trainer.gradient_clip_algorithm": None,
     "trainer.accumulate_grad_batches": 1,
@@ -60,6 +63,19 @@ def fingerprint(config: dict[str, Any]) -> str:
             is_whole = isinstance(value, float) and value.is_integer()
             essential[key] = int(value) if is_whole else value  # so that lr=1.0 is lr=1
     return hashlib.sha256(json.dumps(essential, sort_keys=True).encode()).hexdigest()[:10]
+
+
+def problem_keys(flat: dict[str, Any], metrics: Collection[str], searched: Collection[str] = ()) -> dict[str, Any]:
+    """Returns those keys of a flat config on which runs must agree to be ranked together by these metrics."""
+    has_regularizer = any(metric in OF_THE_OBJECTIVE for metric in metrics)
+    prefixes = (*_OF_THE_PROBLEM, "model.l2") if has_regularizer else _OF_THE_PROBLEM
+    wholes = {".".join(key.split(".")[:count]) for key in searched for count in (2, None)}  # of a place in a list
+    return {key: value for key, value in flat.items() if key.startswith(prefixes) and key not in wholes}
+
+
+def skips_objective(tune: dict[str, Any]) -> bool:
+    """Tells whether a run with this `tune` section is a trial whose choice does not need the training objective."""
+    return tune.get("stage") == "trial" and tune["metric"] not in OF_THE_OBJECTIVE
 
 
 def add_later_defaults(config: dict[str, Any]) -> None:

@@ -23,6 +23,8 @@ from sdlbfgs.spreadsheet import as_text, from_text
 
 FORMAT_VERSION = 5
 RUN = "sdlbfgs"  # the key under which a checkpoint has the run's own state, beside Lightning's
+OUTDATED = "outdated"  # in a sweep's folder, it holds the runs whose code or data has changed since
+SET_ASIDE_MARK = "README.txt"  # which tells that folder from one of the user's
 NO_MATRIX = "The model has no hidden matrix, so AdamW took all the steps."  # ends such a Muon run's message
 _SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # the compiled one is ten times as fast
 
@@ -117,6 +119,20 @@ class RunFolder:
             result = json.loads(text)
             check_version(result.pop("format_version"), self.result_file)
             return {"status": result["status"], **result}  # a result with no status counts as damaged
+
+
+def run_folders(root: Path) -> list[RunFolder]:
+    """Returns the folders under `root` that hold a run, without those that a sweep has set aside."""
+    found = []
+    for name, subfolders, files in os.walk(root):
+        is_run = bool({"metrics.csv", "result.json"}.intersection(files))
+        if is_run:
+            found.append(Path(name))
+        is_set_aside = (Path(name) / OUTDATED / SET_ASIDE_MARK).exists()
+        subfolders[:] = [each for each in subfolders if each != "wandb" or not is_run]
+        if is_set_aside:
+            subfolders.remove(OUTDATED)
+    return list(map(RunFolder, sorted(found)))
 
 
 def check_version(version: int, file: Path) -> None:

@@ -1,9 +1,12 @@
 import csv
 import re
+import shlex
+from types import SimpleNamespace
 
 import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
+from omegaconf import OmegaConf
 from running import FOR_ANY_LOSS, SMALL, leave_out_curves, succeeds, train_command, train_script, without_seconds
 
 from sdlbfgs import UserError
@@ -11,8 +14,11 @@ from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.launch.composer import Composer
 from sdlbfgs.training.launch.ladder import LADDER
-from sdlbfgs.training.launch.planning import Planner
+from sdlbfgs.training.launch.outcome import Outcome
+from sdlbfgs.training.launch.planning import Planner, distinct
+from sdlbfgs.training.launch.progress import Progress
 
 SWEEP = f"-m {SMALL} budget.passes=3"
 
@@ -48,14 +54,15 @@ def test_a_job_whose_folder_is_in_use_writes_nothing_there(tmp_path):
             assert [file.name for file in folder.path.iterdir()] == [".lock"]
 
 
-def test_a_sweep_that_is_repeated_on_a_changed_file_ranks_each_version_apart(tmp_path):
+def test_a_sweep_that_is_repeated_on_a_changed_file_makes_its_runs_anew(tmp_path):
     overrides = "-m dataset=file dataset.path=a.csv model=svm budget.passes=2 wandb.mode=disabled hydra.sweep.dir=s"
     for period, others in ((2, "optimizer=sgd"), (3, "optimizer=sgd seed=0,1")):
         (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{k / 7},{'ab'[k % period == 0]}\n" for k in range(200)))
         printed = succeeds(f"{overrides} {others}", tmp_path, prepare=leave_out_curves)
-    assert "The data has changed since 1 of the runs" in printed
+    assert "1 earlier runs are not reused, since the data changed" in printed
     rows = list(csv.DictReader((tmp_path / "s/report/summary.csv").read_text().splitlines()))
-    assert [(row["rank"], row["seeds"]) for row in rows] == [("1", "1"), ("1", "1")]
+    assert [(row["rank"], row["seeds"]) for row in rows] == [("1", "2")]
+    assert len(runs_in(tmp_path / "s/outdated")) == 1
 
 
 def test_parallel_jobs_give_the_same_numbers(tmp_path):
@@ -78,7 +85,7 @@ def planned(tmp_path):
         with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             master = compose("config", [f"data_dir={tmp_path}"], return_hydra_config=True)
             loader = GlobalHydra.instance().config_loader()
-            return [parse_config(job.values) for job in Planner(master, loader).jobs(arguments.split())]
+            return [parse_config(job.values) for job in distinct(Planner(master, loader).all_jobs(arguments.split()))]
 
     return plan
 
@@ -168,16 +175,44 @@ def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):
     assert row["seeds"] == "2"
 
 
-def test_a_run_from_other_code_is_not_reused_in_silence(tmp_path):
+def test_a_run_from_other_code_is_not_reused(tmp_path):
     (code := tmp_path / "edited.py").write_text("from torch.optim import SGD\n")
     overrides = f"{SWEEP} optimizer=custom optimizer._target_=edited.SGD evaluations=1 hydra.sweep.dir=s"
     succeeds(overrides, tmp_path)
     (run,) = runs_in(tmp_path).values()
-    assert re.fullmatch(r"sdlbfgs [\d.]+\+\w{8}, edited \w{8}", run.read_result()["code_version"])
+    assert re.fullmatch(r"sdlbfgs [\d.]+\+\w{8}, edited \w{8}, torch \S+", run.read_result()["code_version"])
     done = train_command(f"{overrides} tune.metric=test_loss", tmp_path)
     assert "finished before\n" in done.stdout
-    assert "other code" not in done.stdout
+    assert "not reused" not in done.stdout
     assert "chooses by the test set" in done.stderr
     assert ",test_loss," in (tmp_path / "s/report/summary.csv").read_text().splitlines()[1]
     code.write_text("from torch.optim import Adam as SGD\n")
-    assert "1 of the runs were made earlier, by other code" in succeeds(overrides, tmp_path)
+    assert "1 earlier runs are not reused, since the code of edited changed" in succeeds(overrides, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        "optimizer=adamw optimizer.betas.0=0.5 dataset=mnist ++optimizer.search.model.l2.log=[1,2] schedule=cosine",
+        "optimizer.lr=3 optimizer=sgd optimizer.lr=2 callbacks=[early_stopping,best_checkpoint] ~optimizer.momentum",
+        "sweep=suite sweep.problem=cnn dataset=text +trainer.deterministic=true 'dataset={window:3}' name=${seed}",
+    ],
+)
+def test_the_composer_gives_what_hydra_gives(overrides):
+    with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        master = compose("config", return_hydra_config=True)
+        composer = Composer(master, GlobalHydra.instance().config_loader())
+        words = shlex.split(overrides)
+        composer.compose([*words, "seed=7"])  # which must leave nothing behind
+        assert OmegaConf.to_yaml(composer.compose(words)) == OmegaConf.to_yaml(compose("config", words))
+
+
+def test_the_time_left_follows_from_the_jobs_that_were_made(tmp_path, capsys):
+    progress = Progress(tmp_path, clock=iter([0, 0, 1, 61, 241]).__next__)
+    progress.begin(12)
+    for number in range(3):
+        outcome = Outcome.of({"status": "finished", "train_loss": 0.5}, {"metric": "train_loss", "mode": None})
+        outcome.is_reused = number == 0
+        progress.show(SimpleNamespace(folder=f"job{number}"), outcome)
+    starts = [line.partition(" job")[0] for line in capsys.readouterr().out.splitlines()]
+    assert starts == ["[1/12]", "[2/12, about 10 min left]", "[3/12, about 18 min left]"]

@@ -67,6 +67,7 @@ def test_an_accuracy_is_maximized_and_a_diverged_trial_is_the_worst(tmp_path):
         (f"{OPTUNA} tune.metric=loss optimizer.lr=1,2", "train_loss"),
         (f"{OPTUNA} sweep=fig5_1", "Leave out"),
         (f"{OPTUNA} optimizer=custom optimizer._target_=absent.Mine 'optimizer.lr=interval(1,2)'", "Cannot import"),
+        (f"{OPTUNA} optimizer.lr=1,2 hydra.sweeper.storage=kept.db", "sqlite:///FILE"),
         ("-m 'optimizer.lr=interval(1,2)'", "Add hydra/sweeper=optuna"),
     ],
 )
@@ -97,3 +98,18 @@ def test_compare_tunes_each_baseline_on_the_users_own_problem(tmp_path):
     tuned = {"sgd", "adam", "adamw", "muon", "svrg", "sdlbfgs", "sdlbfgs_vr"}
     assert rows.keys() == tuned | {"sdlbfgs_auto", "autosoap", "ssbroyden", "lbfgs"}
     assert all(int(rows[name]["settings_tried"]) >= 3 and "lr" not in rows[name]["at_edge"] for name in tuned)
+
+
+def test_a_stored_search_maximizes_a_logged_metric_goes_on_and_prints_the_best_of_all_its_trials(tmp_path):
+    program = "dataset=custom dataset._target_=own_lightning.Data model=custom model._target_=own_lightning.Classifier"
+    search = (
+        f"-m {program} hydra/sweeper=optuna hydra.sweep.dir=s hydra.sweeper.storage=sqlite:///kept.db optimizer=adam "
+        "hydra.sweeper.study_name=mine hydra.sweeper.n_trials=2 'optimizer.lr=tag(log,interval(1e-4,1))' evaluations=2 "
+        "budget.passes=2 tune.metric=val/f1 tune.mode=max callbacks=best_checkpoint wandb.mode=disabled"
+    )
+    for _ in range(2):
+        printed = succeeds(search, tmp_path, prepare=leave_out_curves)
+    scores = [score for (score,) in results_by_lr(tmp_path, "val/f1").values()]
+    assert len(scores) == 4
+    succeeds(shlex.join([*shlex.split(printed.splitlines()[-1])[1:], "hydra.run.dir=again"]), tmp_path)
+    assert RunFolder(tmp_path / "again").read_result()["val/f1"] == max(scores)

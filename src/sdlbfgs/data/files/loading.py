@@ -30,7 +30,7 @@ Words = Annotated[list[str], BeforeValidator(_as_words)]
 
 
 def load(
-    seed: int,
+    split_seed: int,
     dtype: np.dtype,
     path: Path,
     test_path: Path | None,
@@ -79,7 +79,7 @@ def load(
         else:
             source = "a stratified split" if labels else "a random split"
             strata = targets if labels else np.zeros(len(targets), int)
-            rows = split_rows(strata, test_fraction, seed)
+            rows = split_rows(strata, test_fraction, split_seed)
         if not all(map(len, rows)):
             raise UserError(f"{path} has too few rows to set some aside. Add rows, or give dataset.test_path.")
         train, test = map(Examples(matrix.features, targets).at, rows)

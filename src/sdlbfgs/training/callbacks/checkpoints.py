@@ -85,6 +85,8 @@ class Checkpoints(RunCallback):
         checkpoint[RUN] = state | {
             "config": self._job.config.model_dump(mode="json"),
             "data": course.problem.description,
+            "code_version": course.problem.code_version,
+            "data_version": course.problem.data_version,
             "iterate": course.iterate,
             "odds_slope": self._odds_slope() if isinstance(module, SigmoidSVM) else None,
             "rows": self._evaluations.rows,

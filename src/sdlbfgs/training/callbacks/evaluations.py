@@ -10,7 +10,7 @@ from pytorch_lightning.utilities.seed import isolate_rng
 from sdlbfgs.data.dataset import Examples
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.core.side_effects import RandomState
-from sdlbfgs.run_folder.columns import Row
+from sdlbfgs.run_folder.columns import Row, answer_place
 from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.bad_steps import has_finite_weights
@@ -30,11 +30,13 @@ class Evaluations(RunCallback):
         self.rows: list[Row] = []
         self.is_open = False  # whether the last row still waits for what is logged at the end of its step or epoch
         self.writer: Writer | None = None  # only the first rank has one
+        self.best_step: int | None = None  # if the run's answer is its best evaluation
         self._course = course
         self._held_out = HeldOutSteps(course.module, course.problem.stepped_parts)
         self._logged = logged
         self._due_at = 0.0  # the share of the budget at which the next row is due
         self._has_final_row = False
+        self._logged_before_test: dict[str, float] = {}
 
     def on_fit_start(self, trainer: Any, module: Any) -> None:
         internals.wrap_validation(trainer, lambda: self._apart_from_training(trainer))
@@ -100,7 +102,7 @@ class Evaluations(RunCallback):
 
     def _add_row(self, trainer: Any) -> None:
         course = self._course
-        self.record(is_whole=not course.config.is_as_stock)
+        self.record(is_whole=course.config.keeps_best or not course.config.is_as_stock)
         self._logged.show_to_callbacks(trainer, self.rows[-1])
         self._schedule()
         self._has_final_row = trainer.should_stop
@@ -122,10 +124,18 @@ class Evaluations(RunCallback):
         elif not self._course.config.is_as_stock:
             check_watched_now(trainer)
 
+    def on_test_start(self, trainer: Any, module: Any) -> None:
+        self._logged_before_test = self._logged.latest(trainer)
+
     def on_test_end(self, trainer: Any, module: Any) -> None:
+        """Adds what the test has measured and logged to the row of the weights that it saw."""
         self._held_out.end("test", self._course.objective.ranks)
-        self.rows[-1] |= {name: value for name, value in self._held_out.columns().items() if name.startswith("test")}
-        self.add_logged(trainer)
+        row = self.rows[answer_place(self.rows, self.best_step)]
+        row |= {name: value for name, value in self._held_out.columns().items() if name.startswith("test")}
+        before = self._logged_before_test
+        row |= {
+            name: value for name, value in self._logged.latest(trainer).items() if repr(before.get(name)) != repr(value)
+        }
 
     def on_train_end(self, trainer: Any, module: Any) -> None:
         """Makes the last row now, since Lightning next moves the module off its device."""

@@ -19,10 +19,10 @@ _RIVALS = {
 _FOR_OWN_RECIPE = ("GradientAccumulationScheduler", "StochasticWeightAveraging")  # which `optimizer=own` takes
 
 
-def own_callbacks(lightning: ModuleType, job: Job) -> list[Any]:
-    """Builds the config's callbacks, and refuses any that would set what the run sets itself."""
+def own_callbacks(lightning: ModuleType, job: Job) -> dict[str, Any]:
+    """Builds the config's callbacks under their names, and refuses any that would set what the run sets itself."""
     callbacks = _instances(lightning, "callbacks", job.config.callbacks, "Callback", {})
-    for callback in callbacks:
+    for callback in callbacks.values():
         for name in (base.__name__ for base in type(callback).__mro__):
             if name in _RIVALS and not (job.config.is_as_stock and name in _FOR_OWN_RECIPE):
                 raise UserError(f"The callback {name} would fight the run's own steps. {_RIVALS[name]}")
@@ -31,7 +31,8 @@ def own_callbacks(lightning: ModuleType, job: Job) -> list[Any]:
 
 def own_loggers(lightning: ModuleType, job: Job) -> list[Any]:
     """Builds the config's loggers, which save in the run folder unless the config says otherwise."""
-    return _instances(lightning, "loggers", job.config.loggers, "Logger", {"save_dir": str(job.folder.path)})
+    supplied = {"save_dir": str(job.folder.path)}
+    return list(_instances(lightning, "loggers", job.config.loggers, "Logger", supplied).values())
 
 
 def place_checkpoints(callbacks: list[Any], folder: RunFolder) -> None:
@@ -47,16 +48,16 @@ def place_checkpoints(callbacks: list[Any], folder: RunFolder) -> None:
 
 def _instances(
     lightning: ModuleType, group: str, sections: dict[str, Any], base: str, supplied: dict[str, Any]
-) -> list[Any]:
+) -> dict[str, Any]:
     """Builds each section of a group, and checks that it gives an instance of Lightning's class named `base`."""
-    instances = []
+    instances = {}
     for name, section in sections.items():
         if section is None:
             continue
         instance = instance_of(f"{group}.{name}", _from_package(lightning, section), supplied)
         if not any(kind.__name__ == base and "lightning" in kind.__module__ for kind in type(instance).__mro__):
             raise UserError(f"{group}.{name}._target_ gave a {type(instance).__name__}. Name a Lightning {base}.")
-        instances.append(instance)
+        instances[name] = instance
     return instances
 
 

@@ -13,10 +13,11 @@ from sdlbfgs.training.config.composing import CUSTOM_SWITCHES
 GROUP_KEYS = ("optimizer.", "schedule.", "dataset.", "model.")  # which of these exist depends on the group's choice
 # The start of an override that may have a + whether or not the config has its key.
 _NEEDLESS_PLUS = r"^\+(?=dataset\.val_fraction=|trainer\.)"
+_BEFORE_A_SPACE = r"^\+?(?=tune\.search\.)"
 _BEFORE_A_SWITCH = rf"^\+?(?=optimizer\.({'|'.join(CUSTOM_SWITCHES)})=)"
 _ONE_OPTIMIZER_VALUE = r"^(optimizer\.[\w.]+)=([^,()]+|\[[^()]*\])$"  # a plain value or a list, and no sweep
 _NOT_OF_A_STUDYS_NAME = ("tune.trials=", "tune.seeds=", "hydra", "wandb.", "checkpoint.", "-m", "--multirun")
-_OF_THE_SWEEP = ("sweep=", "sweep.", "tune.trials=", "tune.seeds=", "tune.stage=", "tune.searched=")
+_OF_THE_SWEEP = ("sweep=", "sweep.", "tune.trials=", "tune.seeds=", "tune.stage=", "tune.search")
 _FREE_TEXT = (
     *("name", "resume", "data_dir", "hydra.run.dir", "hydra.sweep.dir", "wandb.notes"),
     *("dataset.path", "dataset.test_path", "dataset.label", "dataset.positive", "dataset.ignore", "dataset.keep"),
@@ -31,7 +32,7 @@ def key_of(override: str) -> str:
 def for_hydra(arguments: list[str]) -> list[str]:
     """Returns the command's arguments as Hydra must get them. There, `++` sets a key whether or not it exists."""
     words = _with_study_folder(arguments)
-    words = [re.sub(f"{_NEEDLESS_PLUS}|{_BEFORE_A_SWITCH}", "++", word) for word in words]
+    words = [re.sub(f"{_NEEDLESS_PLUS}|{_BEFORE_A_SWITCH}|{_BEFORE_A_SPACE}", "++", word) for word in words]
     words = [_quoted_if_needed(word) for word in words]
     if any(word.startswith("resume=") for word in arguments):
         # A resumed run has its own groups, so Hydra must not look for their keys in the default groups.

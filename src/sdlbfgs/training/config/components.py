@@ -62,7 +62,7 @@ OWN = {"dataset": own_dataset, "model": own_model, "optimizer": own_optimizer}
 SUPPLIED = {
     "optimizer": ("setting",),
     "schedule": (),
-    "dataset": ("data_dir", "seed", "dtype", "stored", "attach", "use"),
+    "dataset": ("data_dir", "seed", "split_seed", "dtype", "stored", "attach", "use"),
     "model": ("num_features", "num_classes", "sparse", "shape", "equation", "chosen"),
 }
 
@@ -84,7 +84,7 @@ def _dataset_builder(section: dict[str, Any]) -> Callable[..., Any]:
     if "_target_" in section and takes_val_fraction(section):
         return _builder("dataset", section)
     load = _builder("dataset", options)
-    return lambda **supplied: load(**supplied).with_validation(fraction, supplied["seed"])
+    return lambda **supplied: load(**supplied).with_validation(fraction, supplied["split_seed"])
 
 
 def _builder(kind: str, section: dict[str, Any]) -> Callable[..., Any]:

@@ -18,10 +18,16 @@ PAPERS_MODELS = {"synthetic": "svm", "reuters": "svm", "rcv1": "svm", "mnist": "
 CUSTOM_SWITCHES = ("create_graph", "named")  # any custom optimizer takes these, whether or not its config lists them
 
 
-def resolved(cfg: DictConfig) -> dict[str, Any]:
-    """Returns one run's config as plain values, with the defaults that depend on other keys filled in."""
-    without_hydra = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"])
+def resolved(cfg: DictConfig, hydra: Any = None) -> dict[str, Any]:
+    """Returns one run's config as plain values, with the defaults that depend on other keys filled in.
+
+    `hydra` is Hydra's own config, which says where the command looks for the user's code.
+    """
+    without_hydra = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "hydra"]) if "hydra" in cfg else cfg
     values = cast(dict[str, Any], OmegaConf.to_container(without_hydra, resolve=True))
+    has_target = any("_target_" in values[section] for section in ("model", "dataset", "optimizer"))
+    if hydra and (has_target or values["callbacks"] or values["loggers"]):
+        values["code_dirs"] = [str(Path(path).absolute()) for path in (*values["code_dirs"], *_config_dirs(hydra), ".")]
     _take_suggested_budget(values)
     _keep_given_l2(cfg, values)
     _choose_rule(cfg, values)
@@ -35,9 +41,9 @@ def resolved(cfg: DictConfig) -> dict[str, Any]:
     return values
 
 
-def search_space(cfg: DictConfig) -> dict[str, Any] | None:
-    """Returns the optimizer's search space. Anything but a mapping under that key is a keyword of the user's class."""
-    space = cfg.optimizer.get("search")
+def search_space(section: DictConfig) -> dict[str, Any] | None:
+    """Returns a section's search space. Anything but a mapping under that key is a keyword of the user's class."""
+    space = section.get("search")
     return cast(dict[str, Any], OmegaConf.to_container(space, resolve=True)) if isinstance(space, DictConfig) else None
 
 
@@ -88,7 +94,7 @@ def _remove_what_is_not_of_the_run(values: dict[str, Any]) -> None:
     optimizer = values["optimizer"]
     if isinstance(optimizer.get("search"), dict):
         del optimizer["search"]
-    for key in StudySize.model_fields:
+    for key in (*StudySize.model_fields, "search"):
         values["tune"].pop(key, None)
     for key in CUSTOM_SWITCHES:
         if optimizer.get(key) is None:
@@ -152,11 +158,6 @@ def _config_dirs(hydra: Any) -> list[str]:
     return [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
 
 
-def with_code_dirs(code_dirs: Iterable[str], hydra: Any) -> list[str]:
-    """Returns all the folders in which a `_target_` is looked for."""
-    return [str(Path(path).absolute()) for path in (*code_dirs, *_config_dirs(hydra), ".")]
-
-
 def config_dir_words(hydra: Any) -> list[str]:
     """Returns the words by which another command would find the same configs."""
     return [word for folder in _config_dirs(hydra) for word in ("--config-dir", folder)]
@@ -172,12 +173,12 @@ def make_paths_absolute(values: dict[str, Any]) -> None:
             section[key] = str(Path(str(section[key])).expanduser().absolute())
 
 
-def given_values(cfg: DictConfig, overrides: Iterable[str]) -> dict[str, Any]:
+def given_values(values: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
     """Returns the values of the keys on the command line, under dotted names.
 
     A group stands for its `name`, except that `callbacks` and `loggers` stand for all their keys.
     """
-    flat = flatten(resolved(cfg))
+    flat = flatten(values)
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
     whole_groups = tuple(f"{group}." for group in ("callbacks", "loggers") if group in keys)
     keys += [name for name in flat if name.startswith(whole_groups)]

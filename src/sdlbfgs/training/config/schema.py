@@ -165,6 +165,7 @@ class Config(Section):
     model: dict[str, Any]
     batch_size: PositiveInt | None  # None leaves it to the user's own data
     seed: Annotated[int, Field(ge=0, lt=2**63)]
+    split_seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None
     budget: Budget
     warm_start: WarmStart
     output: Output
@@ -190,6 +191,11 @@ class Config(Section):
     def is_as_stock(self) -> bool:
         """Whether Lightning also validates as a stock trainer does, so that the run equals one."""
         return self.is_own and self.evaluations == "epoch"
+
+    @property
+    def keeps_best(self) -> bool:
+        """Whether the run's answer is its best evaluation."""
+        return bool(self.callbacks.get("best_checkpoint"))
 
     @property
     def has_own_batches(self) -> bool:

@@ -18,6 +18,7 @@ from torch.optim import Optimizer
 from sdlbfgs.data.custom import Use, as_dataset
 from sdlbfgs.data.data_modules import is_data_module, own_methods
 from sdlbfgs.errors import UserError, reason, reason_and_place
+from sdlbfgs.given import short_name
 from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
@@ -45,16 +46,17 @@ def own_dataset(section: dict[str, Any]) -> Callable[..., Any]:
     target = _find("dataset", options["_target_"])
 
     def load(**supplied: Any) -> Any:
-        title = str(section.get("name") or options["_target_"])
+        title = str(section.get("name") or short_name(options["_target_"]))
+        seed = supplied["split_seed"]
         use = supplied.get("use", Use())
         # A module that gives its own loaders is built twice, and a stock trainer's run has only the second.
         is_second_module = use.is_as_given and inspect.isclass(target) and issubclass(target, nn.Module)
         try:
             with untouched() if is_second_module else nullcontext():
-                parts = _call("dataset", target, options, {key: supplied[key] for key in ("data_dir", "seed")})
+                parts = _call("dataset", target, options, {"data_dir": supplied["data_dir"], "seed": seed})
                 if is_data_module(parts) and not isinstance(parts, nn.Module) and "attach" in supplied:
                     supplied["attach"](parts)
-                return as_dataset(parts, title, supplied["seed"], supplied["dtype"], use)
+                return as_dataset(parts, title, seed, supplied["dtype"], use)
         except UserError:
             raise
         except Exception as error:
@@ -111,6 +113,13 @@ def model_keywords(section: dict[str, Any], supplied: dict[str, Any]) -> dict[st
 def instance_of(key: str, section: dict[str, Any], supplied: dict[str, Any]) -> Any:
     """Returns what a section's `_target_` gives."""
     return _call(key, _find(key, section.get("_target_")), section, supplied)
+
+
+def keyword_defaults(key: str, section: dict[str, Any]) -> dict[str, Any] | None:
+    """Returns the default of each keyword that a section's target takes, or None if it takes any."""
+    parameters = _parameters(_find(key, section["_target_"])).values()
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+    return None if takes_any else {each.name: each.default for each in parameters}
 
 
 def needs_the_data(section: dict[str, Any]) -> bool:
@@ -209,6 +218,11 @@ def _find(key: str, name: Any) -> Any:
     try:
         return hydra.utils.get_object(name)
     except Exception as error:
+        if short_name(name) != name:
+            raise UserError(
+                f"{short_name(name)} was defined in Python, and cannot be imported. Pass it to sdlbfgs.experiments "
+                f"again, as {key}={short_name(name)}, or move it into a module."
+            ) from error
         raise UserError(
             f"Cannot import {key}._target_={name} ({reason(error)}). Check the name, and that its module is "
             "installed, in the working folder or in code_dirs."

@@ -6,32 +6,39 @@ from sdlbfgs.run_folder.configs import fingerprint
 from sdlbfgs.training.launch.outcome import ENDED
 from sdlbfgs.training.launch.planning import PlannedJob
 from sdlbfgs.training.launch.sweep import Sweep
+from sdlbfgs.training.launch.tuner import Search, Setting, repeat_best, try_settings
 
 LADDER = [float(f"{digit}e{power}") for power in range(-8, 6) for digit in (1, 3)]
 _LEAST_RATIO = 1.6  # a rung that is closer than this to a value already tried is skipped
 TunedValues = tuple[float, ...]  # of a job's tuned keys
 
 
-def climb_ladders(sweep: Sweep, jobs: list[PlannedJob]) -> dict[str, TunedValues]:
-    """Runs more values of the keys that these jobs tune, and returns each method's best. The jobs have been run."""
-    tried: dict[str, list[PlannedJob]] = {}
+def climb_ladders(sweep: Sweep, jobs: list[PlannedJob]) -> None:
+    """Makes the jobs' runs, and more at other values of the keys that they tune."""
+    by_method: dict[str, list[PlannedJob]] = {}
     for job in jobs:
         if job.tuned:
-            tried.setdefault(_method_digest(job), []).append(job)
-    while True:
-        more = [job for of_method in tried.values() for job in _next_jobs(sweep, of_method)]
-        if not more:
-            break
-        print(f"Tuning step sizes with {len(more)} more runs", flush=True)
-        sweep.launch(more)
-        for job in more:
-            tried[_method_digest(job)].append(job)
-    return {method: _best(_losses(sweep, of_method)) for method, of_method in tried.items()}
+            by_method.setdefault(_method_digest(job), []).append(job)
+    searches = list(map(_search, by_method.values()))
+    proposals = [
+        (search, _setting(of_method[0], values))
+        for search, of_method in zip(searches, by_method.values(), strict=True)
+        for values in dict.fromkeys(map(_tuned_values, of_method))
+    ]
+    first_trials = [job for search, setting in proposals for job in search.jobs(sweep, setting)]
+    sweep.launch([job for job in jobs if not job.tuned] + first_trials)
+    while proposals:
+        try_settings(sweep, proposals)
+        proposals = [(search, setting) for search in searches for setting in _next_settings(sweep, search)]
+        if proposals:
+            print(f"Tuning step sizes with {sum(len(search.seeds) for search, _ in proposals)} more runs", flush=True)
+    repeat_best(sweep, searches)
 
 
-def at_best_values(sweep: Sweep, job: PlannedJob, best: dict[str, TunedValues]) -> PlannedJob:
-    """Returns the job at the values that `climb_ladders` found for its method."""
-    return _at(sweep, job, best[_method_digest(job)])
+def _search(jobs: list[PlannedJob]) -> Search:
+    seeds = sorted({job.values["seed"] for job in jobs})
+    tried_on = 1 if jobs[0].on_first_seed else len(seeds)
+    return Search(jobs[0].overrides, seeds[:tried_on], seeds[tried_on:])
 
 
 def _method_digest(job: PlannedJob) -> str:
@@ -44,39 +51,24 @@ def _tuned_values(job: PlannedJob) -> TunedValues:
     return tuple(job.values["optimizer"][key] for key in job.tuned)
 
 
-def _at(sweep: Sweep, job: PlannedJob, values: TunedValues) -> PlannedJob:
-    """Returns the job with these values for its tuned keys."""
-    overrides = [f"++optimizer.{key}={value}" for key, value in zip(job.tuned, values, strict=True)]
-    return sweep.planner.job([*job.overrides, *overrides])
+def _setting(job: PlannedJob, values: TunedValues) -> Setting:
+    return [f"++optimizer.{key}={value}" for key, value in zip(job.tuned, values, strict=True)]
 
 
-def _losses(sweep: Sweep, tried: list[PlannedJob]) -> dict[TunedValues, float]:
-    """Returns the median loss of each setting over its seeds."""
-    by_values: dict[TunedValues, list[PlannedJob]] = {}
-    for job in tried:
-        by_values.setdefault(_tuned_values(job), []).append(job)
-    return {values: sweep.loss(jobs) for values, jobs in by_values.items()}
-
-
-def _best(losses: dict[TunedValues, float]) -> TunedValues:
-    return min(losses, key=losses.__getitem__)
-
-
-def _next_jobs(sweep: Sweep, tried: list[PlannedJob]) -> list[PlannedJob]:
-    """Returns one method's next jobs: for each key whose best value lies at an edge, the next rung on all seeds."""
-    if not any(sweep.outcomes[job.folder].status in ENDED for job in tried):
+def _next_settings(sweep: Sweep, search: Search) -> list[Setting]:
+    """Returns the next rung for each key whose best value lies at an edge."""
+    if not any(sweep.outcomes[job.folder].status in ENDED for trial in search.trials for job in trial.jobs):
         return []
-    losses = _losses(sweep, tried)
-    best = _best(losses)
-    best_jobs = [job for job in tried if _tuned_values(job) == best]
+    losses = {_tuned_values(trial.jobs[0]): trial.loss for trial in search.trials}
+    best_job = search.best.jobs[0]
+    best = _tuned_values(best_job)
     key_count = len(best) if losses[best] < math.inf else 1  # while all diverge, only the first key moves
     more = []
     for place in range(key_count):
         along_key = {
             values[place]: loss for values, loss in losses.items() if values == _replaced(best, place, values[place])
         }
-        for rung in beyond_the_best(along_key):
-            more += [_at(sweep, job, _replaced(best, place, rung)) for job in best_jobs]
+        more += [_setting(best_job, _replaced(best, place, rung)) for rung in beyond_the_best(along_key)]
     return more
 
 

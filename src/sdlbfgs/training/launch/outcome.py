@@ -3,12 +3,13 @@
 import gc
 import math
 import os
-import sys
+import time
 import traceback
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sdlbfgs import notices
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.columns import is_maximized, result_key
 from sdlbfgs.run_folder.configs import fingerprint
@@ -16,11 +17,11 @@ from sdlbfgs.run_folder.folder import FolderInUse, RunFolder
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import Config, Tune, parse_config
 from sdlbfgs.training.launch.ranks import run_job
-from sdlbfgs.training.loop.signals import find_requeue_signal
-from sdlbfgs.training.storage.code_version import code_version, files_version
+from sdlbfgs.training.loop.signals import find_requeue_signal, is_timeout
 from sdlbfgs.training.storage.job import Job, is_first_process
 
 ENDED = ("finished", "diverged")
+_SECONDS_OF_A_LARGE_JOB = 0.5  # a shorter one has loaded too little to be worth a collection
 
 
 class Outcome(float):
@@ -31,8 +32,9 @@ class Outcome(float):
 
     status: str
     message: str
-    has_other_code = False  # whether it was reused from code that has changed since
-    has_other_data = False  # whether it was reused from data files that have changed since
+    summary: str  # for the sweep's progress
+    name = ""  # of its folder
+    is_reused = False
 
     @classmethod
     def of(cls, result: dict[str, Any], tune: dict[str, Any]) -> "Outcome":
@@ -42,43 +44,48 @@ class Outcome(float):
         outcome = cls(value if value is not None and math.isfinite(value) else worst)
         outcome.status = result["status"]
         outcome.message = result.get("message", "")
+        outcome.summary = f"{outcome.status}, {_figure(result, tune['metric']) or outcome.message}"
         return outcome
 
 
 def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, arguments: list[str]) -> Outcome:
     """Makes, resumes or reuses one run of a sweep. Whatever goes wrong is recorded, so that the other jobs go on."""
-    name = os.path.relpath(folder.path, sweep_dir)
+    began = time.monotonic()
+    with notices.each_once(sweep_dir):
+        outcome = _outcome(values, folder, sweep_dir, arguments)
+    if time.monotonic() - began > _SECONDS_OF_A_LARGE_JOB:
+        gc.collect()  # or Lightning's reference cycles would keep this job's data in memory for many more jobs
+    outcome.name = os.path.relpath(folder.path, sweep_dir)
+    return outcome
+
+
+def _outcome(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, arguments: list[str]) -> Outcome:
     tune = values["tune"]
     try:
         config = parse_config(values)
         values = config.model_dump(mode="json")
         if folder.holds_a_run() and fingerprint(folder.read_config()) != fingerprint(values):
-            message = "holds a run with another config. Choose another hydra.sweep.dir."
-            print(f"{name}: {message}")
+            message = "It holds a run with another config. Choose another hydra.sweep.dir."
             return Outcome.of({"status": "failed", "message": message}, tune)
         result = folder.read_result()
         if result["status"] in ENDED:
-            return _reused(result, config, folder, name)
+            return _reused(result, config, folder)
         group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
         checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
         signal = find_requeue_signal()
-        job = Job(config, folder, group, checkpoint, continues=True, requeue_signal=signal, arguments=arguments)
-        result = run_job(job)
-        shown = f"objective {result['train_loss']:.6g}" + _warning_in_short(result)
+        result = run_job(Job(config, folder, group, checkpoint, True, requeue_signal=signal, arguments=arguments))
+        if result["status"] == "interrupted":
+            raise KeyboardInterrupt(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
     except FolderInUse as error:
-        shown = str(error)
-        result = {"status": "busy", "message": shown}
+        result = {"status": "busy", "message": str(error)}
     except Exception as error:
+        if is_timeout(error):
+            return Outcome.of({"status": "interrupted", "message": "It ran out of time."}, tune)
         expected = isinstance(error, UserError)
-        shown = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
-        result = {"status": "failed", "message": shown}
+        message = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
+        result = {"status": "failed", "message": message}
         if is_first_process():
-            details = {} if expected else {"traceback": traceback.format_exc()}
-            _record_failure(folder, values, shown, details)
-    gc.collect()  # or Lightning's reference cycles would keep this job's data in memory for many more jobs
-    print(f"{name}: {result['status']}, {shown}", flush=True)
-    if result["status"] == "interrupted":
-        sys.exit(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
+            _record_failure(folder, values, message, {} if expected else {"traceback": traceback.format_exc()})
     return Outcome.of(result, tune)
 
 
@@ -92,28 +99,26 @@ def _record_failure(folder: RunFolder, values: dict[str, Any], message: str, det
         folder.write_failure(message, **details)
 
 
-def _warning_in_short(result: dict[str, Any]) -> str:
+def _figure(result: dict[str, Any], metric: str) -> str | None:
+    """Returns the value at which a run ended, with its warning in short, or None if it did not end."""
+    if result["status"] not in ENDED:
+        return None
+    value = result.get(result_key(metric))
+    figure = f"{'objective' if metric == 'train_loss' else metric} {math.nan if value is None else value:.6g}"
     if "warning" not in result:
-        return ""
-    return ", no better than a constant" if result["warning"].startswith("The model") else ", above its start"
+        return figure
+    return (
+        f"{figure}, {'no better than a constant' if result['warning'].startswith('The model') else 'above its start'}"
+    )
 
 
-def _reused(result: dict[str, Any], config: Config, folder: RunFolder, name: str) -> Outcome:
-    """Returns the outcome of a run that ended earlier, and says whether its code or its data has changed since."""
+def _reused(result: dict[str, Any], config: Config, folder: RunFolder) -> Outcome:
+    """Returns the outcome of a run that ended earlier."""
     saved = folder.read_config()
     tune = config.tune.model_dump()
-    saved_tune = Tune().model_dump() | saved.get("tune", {})
-    if saved_tune != tune:
+    if Tune().model_dump() | saved.get("tune", {}) != tune:
         folder.write_config(saved | {"tune": tune})  # the report ranks by what the folder says
     outcome = Outcome.of(result, tune)
-    code_then = result.get("code_version", "an earlier release")
-    outcome.has_other_code = code_then != code_version(config)
-    data_then = result.get("data_version", "")
-    outcome.has_other_data = data_then.startswith("files") and files_version(config) not in (data_then, None)
-    line = f"{name}: {result['status']} before"
-    if outcome.has_other_code:
-        line += f", with other code: {code_then}"
-    if outcome.has_other_data:
-        line += ", on other data"
-    print(line, flush=True)
+    outcome.is_reused = True
+    outcome.summary = f"{result['status']} before"
     return outcome

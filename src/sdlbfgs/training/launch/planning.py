@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import ConfigCompositionException
 from omegaconf import DictConfig
 
@@ -16,6 +15,7 @@ from sdlbfgs.training.config.arguments import GROUP_KEYS, key_of
 from sdlbfgs.training.config.composing import CUSTOM_SWITCHES, resolved, search_space
 from sdlbfgs.training.config.mistakes import unknown_key
 from sdlbfgs.training.config.schema import StudySize, mode_of
+from sdlbfgs.training.launch.composer import Composer
 
 _FOR_CUSTOM_ALONE = ("+optimizer.", *(f"++optimizer.{key}=" for key in CUSTOM_SWITCHES))
 
@@ -24,6 +24,7 @@ class StudyKeys(NamedTuple):
     """Holds the keys of a config that only a study reads, as the user wrote them."""
 
     search: dict[str, Any] | None
+    shared_search: dict[str, Any]  # which every method gets
     size: dict[str, Any]
 
 
@@ -35,6 +36,7 @@ class PlannedJob(NamedTuple):
     folder: str  # its name, which has the config's fingerprint and so identifies the job
     tuned: tuple[str, ...]  # the optimizer's keys that the sweep goes on to tune
     on_first_seed: bool  # whether the other seeds are run at the best setting alone
+    has_default_budget: bool  # whether its budget is the problem's own
     study: StudyKeys | None  # if it stands for one method on one problem of a study
 
 
@@ -43,12 +45,8 @@ class Planner:
 
     def __init__(self, master: DictConfig, loader: ConfigLoader) -> None:
         self._master = master
-        self._loader = loader
-        self._parser = OverridesParser.create(config_loader=loader)
-
-    def jobs(self, arguments: list[str], swept_groups: tuple[str, ...] = ()) -> list[PlannedJob]:
-        """Returns one job for each distinct config."""
-        return distinct(self.all_jobs(arguments, swept_groups))
+        self._composer = Composer(master, loader)
+        self._planned: dict[tuple[str, ...], PlannedJob] = {}
 
     def all_jobs(self, arguments: list[str], swept_groups: tuple[str, ...] = ()) -> list[PlannedJob]:
         """Returns a job for each combination of the arguments' values.
@@ -64,19 +62,25 @@ class Planner:
 
     def job(self, overrides: list[str]) -> PlannedJob:
         """Returns the job of these overrides, none of which is swept."""
+        if tuple(overrides) not in self._planned:
+            self._planned[tuple(overrides)] = self._plan(overrides)
+        return self._planned[tuple(overrides)]
+
+    def _plan(self, overrides: list[str]) -> PlannedJob:
         cfg, overrides = self._compose(overrides)
         mode_of(cfg.tune.metric, cfg.tune.mode)  # refuses an unknown metric before any job is launched
-        values = resolved(cfg)
+        values = resolved(cfg, self._master.hydra)
         part = {} if cfg.sweep.part is None else cfg.sweep.parts[cfg.sweep.part]
         tunable = [key for key in ("lr", "delta") if isinstance(values["optimizer"].get(key), int | float)]
         tuned = tuple(key for key in tunable if part.get(f"tune_{key}"))
         on_first_seed = bool(tuned) and cfg.sweep.tune_on_first_seed
         size = {key: cfg.tune[key] for key in StudySize.model_fields}
-        study = StudyKeys(search_space(cfg), size) if cfg.sweep.study else None
-        return PlannedJob(overrides, values, _folder_name(values), tuned, on_first_seed, study)
+        study = StudyKeys(search_space(cfg.optimizer), search_space(cfg.tune) or {}, size) if cfg.sweep.study else None
+        has_default_budget = not any(cfg.budget.values())
+        return PlannedJob(overrides, values, _folder_name(values), tuned, on_first_seed, has_default_budget, study)
 
     def is_swept(self, argument: str) -> bool:
-        return self._parser.parse_override(argument).is_sweep_override()
+        return self._composer.parse(argument).is_sweep_override()
 
     def _combinations(self, arguments: list[str]) -> Iterator[list[str]]:
         """Yields the overrides of each job. The command's own come last, so they win over a named sweep's."""
@@ -99,7 +103,7 @@ class Planner:
 
     def _lines(self, choice: list[str]) -> Iterator[list[str]]:
         """Yields the overrides of each line of runs in a named sweep. `choice` is `[sweep=NAME]`, or empty."""
-        sweep = self._loader.load_sweep_config(self._master, choice).sweep if choice else None
+        sweep = self._composer.compose(choice).sweep if choice else None
         if not sweep or not (sweep.parts or sweep.include):
             yield choice
             return
@@ -125,7 +129,7 @@ class Planner:
 
     def _expand(self, arguments: list[str]) -> list[list[str]]:
         """Returns each combination of the swept values, as Hydra's basic sweeper would."""
-        overrides = self._parser.parse_overrides(arguments)
+        overrides = list(map(self._composer.parse, arguments))
         for each in overrides:
             if each.is_interval_sweep():
                 raise UserError(f"{each.input_line} is a range to search. Add hydra/sweeper=optuna, or list values.")
@@ -142,7 +146,7 @@ class Planner:
             if "_target_" not in cfg.optimizer:
                 return cfg, used
         try:
-            return self._loader.load_sweep_config(self._master, overrides), overrides
+            return self._composer.compose(overrides), overrides
         except ConfigCompositionException as error:
             key = unknown_key(error) or ""
             if not key.startswith(GROUP_KEYS) or key not in map(key_of, overrides):

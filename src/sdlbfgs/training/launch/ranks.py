@@ -16,12 +16,15 @@ import tempfile
 import threading
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
+from sdlbfgs import given
 from sdlbfgs.errors import UserError
 from sdlbfgs.training.loop.signals import StopRequest
 from sdlbfgs.training.storage.job import Job, node_rank
@@ -43,19 +46,34 @@ def run_job(job: Job) -> dict[str, Any]:
     raise _failure(job, codes, accounts)
 
 
+@contextmanager
+def as_a_guest() -> Iterator[None]:
+    """Gives the garbage collector back what the runs have frozen, for a caller whose process goes on."""
+    had_frozen_objects = gc.get_freeze_count()
+    try:
+        yield
+    finally:
+        if not had_frozen_objects:
+            gc.unfreeze()
+            _import_training.cache_clear()
+
+
 @cache
 def _import_training() -> Callable[[Job], dict[str, Any]]:
     """Imports the training loop, and returns its entry point.
 
-    torch and Lightning take seconds to import, and the garbage collector would add to them by searching in vain.
+    The garbage collector would search the objects of torch and Lightning in vain, in the import and after each job.
     """
+    was_enabled = gc.isenabled()
     gc.disable()
     try:
         from sdlbfgs.training.loop.run import train
 
-        gc.freeze()
+        if not gc.get_freeze_count():
+            gc.freeze()
     finally:
-        gc.enable()
+        if was_enabled:
+            gc.enable()
     return train
 
 
@@ -77,7 +95,7 @@ def _supervise(job: Job, files: list[Path]) -> list[int | None]:
                 )
                 ranks.append(process)
                 assert process.stdin
-                pickle.dump(job, process.stdin)
+                cloudpickle.dump((job, given.named_in(repr(job.config))), process.stdin)
                 process.stdin.flush()
             return _wait_for(ranks, stop, job.requeue_signal)
     finally:
@@ -153,7 +171,8 @@ def _failure(job: Job, codes: list[int | None], accounts: list[dict[str, Any]]) 
 
 def _rank_main(account_file: Path) -> None:
     """Runs one rank, and writes an account of how it ended for the parent process."""
-    job = pickle.load(sys.stdin.buffer)  # from the parent process
+    job, objects = pickle.load(sys.stdin.buffer)  # from the parent process
+    given.OBJECTS.update(objects)
 
     def end_with_parent() -> None:
         os.read(sys.stdin.fileno(), 1)  # returns only when the parent's end of the pipe closes

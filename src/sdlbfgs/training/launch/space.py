@@ -1,7 +1,7 @@
 """Checks a method's search space, and draws a study's quasi-random settings from it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,14 @@ from sdlbfgs.command_line import hydra_value
 from sdlbfgs.errors import UserError
 
 KINDS = ("log", "uniform", "choice")
-_OF_THE_RUN = ("schedule", "batch_size")  # which a space may have beside the optimizer's own keys
+_OF_THE_RUN = (
+    "schedule",
+    "batch_size",
+    "model",
+    "dataset",
+    "trainer",
+    "callbacks",
+)  # which a space may have beside the optimizer's own keys
 _LEAST_DIGITS = 3
 # These keys come first, and the sequence has one width. So methods that share them are equally lucky in their draws.
 _COMMON = ("lr", "betas.0", "betas.1", "weight_decay")
@@ -39,21 +46,38 @@ class Dimension:
         return float(min(max(rounded, low), high))
 
 
-def dimensions_of(search: dict[str, Any], config: dict[str, Any]) -> list[Dimension]:
-    """Checks a space as the user wrote it, and puts its keys in a fixed order."""
-    given = {str(name) for name, entry in search.items() if entry is not None}
+def dimensions_of(search: dict[str, Any], config: dict[str, Any], usual: Callable[[str], Any]) -> list[Dimension]:
+    """Checks a space as the user wrote it, and puts its keys in a fixed order. `usual` gives a key's present value."""
+    entries = _entries(search)
+    given = {name for name, entry in entries.items() if entry is not None}
     names = [name for name in _COMMON if name in given] + sorted(given.difference(_COMMON))
-    return [_dimension(name, search.get(name), config) for name in names]
+    return [_dimension(name, entries[name], config, usual) for name in names]
 
 
-def points(dimensions: list[Dimension]) -> Iterator[list[Any]]:
-    """Yields the values of a scrambled Sobol sequence, whose first points cover each range evenly."""
+def points(own: list[Dimension], shared: list[Dimension]) -> Iterator[list[Any]]:
+    """Yields the values of a scrambled Sobol sequence, whose first points cover each range evenly.
+
+    The keys that all methods share take its last coordinates, so that they all try the same values there.
+    """
     from scipy.stats import qmc
 
-    sequence = qmc.Sobol(max(len(dimensions), _WIDTH), seed=0)
+    sequence = qmc.Sobol(max(len(own) + len(shared), _WIDTH), seed=0)
     while True:
         (positions,) = sequence.random(1).tolist()
-        yield [dimension.at(position) for dimension, position in zip(dimensions, positions, strict=False)]
+        pairs = (*zip(own, positions, strict=False), *zip(shared, reversed(positions), strict=False))
+        yield [dimension.at(position) for dimension, position in pairs]
+
+
+def _entries(search: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Returns a space under dotted names. The command line nests them, as in `model: {dropout: {uniform: [0, 1]}}`."""
+    entries: dict[str, Any] = {}
+    for name, entry in search.items():
+        is_section = isinstance(entry, dict) and entry and entry.keys().isdisjoint(KINDS)
+        if is_section and all(isinstance(each, dict | None) for each in entry.values()):
+            entries |= _entries(entry, f"{prefix}{name}.")
+        else:
+            entries[f"{prefix}{name}"] = entry
+    return entries
 
 
 def value_in(config: Any, key: str) -> Any:
@@ -75,7 +99,7 @@ def has_key(config: dict[str, Any], key: str) -> bool:
     return True
 
 
-def _dimension(name: str, entry: Any, config: dict[str, Any]) -> Dimension:
+def _dimension(name: str, entry: Any, config: dict[str, Any], usual: Callable[[str], Any]) -> Dimension:
     """Checks one entry of a search space, such as `lr: {log: [0.1, 1]}`, and returns its dimension."""
     where = f"In the search space of {config['optimizer']['name']}, {name}"
     given = {kind: values for kind, values in entry.items() if values is not None} if isinstance(entry, dict) else {}
@@ -98,6 +122,9 @@ def _dimension(name: str, entry: Any, config: dict[str, Any]) -> Dimension:
             f"{where} has the logarithmic range {hydra_value(values)}, which cannot hold 0 or less. Raise its lower "
             "bound above 0, or write uniform in place of log."
         )
-    present = value_in(config, key) if has_key(config, key) else None
-    is_count = type(present) is int and present > 1  # 0 and 1 are often written for real numbers
+    present = usual(key)
+    if key.startswith(("optimizer.", "schedule.")):
+        is_count = type(present) is int and present > 1  # 0 and 1 are often written for real numbers
+    else:
+        is_count = not isinstance(present, float) and (values[0] >= 1 or (type(present) is int and values[1] > 1))
     return Dimension(key, kind, values, is_whole=is_count and all(type(value) is int for value in values))

@@ -1,22 +1,27 @@
-"""Launches a sweep's jobs through Hydra's launcher, keeps their outcomes, and builds the report."""
+"""Launches a sweep's jobs, keeps their outcomes, and builds the report."""
 
-import math
 import sys
 from collections import Counter
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from statistics import median
 from typing import Any, cast
 
+from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from hydra.core.config_loader import ConfigLoader
+from hydra.core.hydra_config import HydraConfig
 from hydra.plugins.launcher import Launcher
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
+from sdlbfgs import notices
 from sdlbfgs.errors import UserError
-from sdlbfgs.run_folder.columns import is_maximized, is_of_test_set
-from sdlbfgs.training.config.arguments import key_of
-from sdlbfgs.training.launch.outcome import ENDED, Outcome
-from sdlbfgs.training.launch.planning import PlannedJob, Planner
+from sdlbfgs.run_folder.columns import is_of_test_set
+from sdlbfgs.run_folder.folder import RunFolder
+from sdlbfgs.training.config.arguments import for_one_run, key_of
+from sdlbfgs.training.config.composing import config_dir_words
+from sdlbfgs.training.launch.outcome import ENDED, Outcome, run_sweep_job
+from sdlbfgs.training.launch.outdated import EarlierRuns
+from sdlbfgs.training.launch.planning import PlannedJob, Planner, distinct
+from sdlbfgs.training.launch.progress import Progress
 from sdlbfgs.training.storage.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
@@ -31,74 +36,75 @@ class Sweep:
                 "resume is for one run. To go on with a sweep, repeat its command with hydra.sweep.dir=FOLDER."
             )
         self.folder = Path(master.hydra.sweep.dir)
+        HydraConfig.instance().set_config(master)  # for the jobs that run here, and for the sweep's caller
         self.planner = Planner(master, loader)
         self.hydra = master.hydra
         self.outcomes: dict[str, Outcome] = {}  # by the job's folder
+        self.progress = Progress(self.folder)
+        self._earlier_runs = EarlierRuns(self.folder)
         self._launcher = launcher
         unresolved = cast(dict[str, Any], OmegaConf.to_container(master.hydra.sweep))
         self._names_folders = unresolved["subdir"] == _DEFAULT_SUBDIR  # unless the user names them
+        notices.forget(self.folder)
 
     def launch(self, jobs: list[PlannedJob]) -> None:
         """Launches those of the jobs that it has not launched before."""
-        new = {job.folder: job.overrides for job in jobs if job.folder not in self.outcomes}
+        new = [job for job in distinct(jobs) if job.folder not in self.outcomes]
         if not new:
             return
-        lines = [list(overrides) for overrides in new.values()]
+        if is_first_process():
+            self._earlier_runs.set_aside_outdated(new)
+        self.progress.begin(len(new))
+        outcomes = self._by_launcher(new) if self._needs_launcher() else map(self._run_here, new)
+        for job, outcome in zip(new, outcomes, strict=True):
+            self.outcomes[job.folder] = outcome
+            self.progress.show(job, outcome)
+
+    def report(self) -> None:
+        """Prints how the runs ended, and builds the report."""
+        from sdlbfgs.report.page import build_report
+
+        notices.forget(self.folder)
+        statuses = Counter(outcome.status for outcome in self.outcomes.values())
+        print(", ".join(f"{count} {status}" for status, count in statuses.items()))
+        if is_first_process():
+            print(f"The report is {build_report(self.folder)}")
+
+    def refuse_unended(self, may_fail: Collection[str] = ()) -> None:
+        """Raises an error if some run has not ended. For the folders in `may_fail`, a failure is a result too."""
+        for folder, outcome in self.outcomes.items():
+            if outcome.status not in ENDED and not (outcome.status == "failed" and folder in may_fail):
+                raise UserError(
+                    f"Not all runs ended. {folder} says: {outcome.message} The report lists them all, and the same "
+                    "command, into this folder, tries them again."
+                )
+
+    def _needs_launcher(self) -> bool:
+        """Tells whether the user has asked anything of Hydra's launcher, which would compose each job's config anew."""
+        job = self.hydra.job
+        asks = job.chdir or job.env_set or self.hydra.output_subdir or len(self.hydra.callbacks) > 1
+        return bool(asks) or not self._names_folders or type(self._launcher) is not BasicLauncher
+
+    def _run_here(self, job: PlannedJob) -> Outcome:
+        folder = RunFolder((self.folder / job.folder).absolute())
+        runtime: Any = HydraConfig.get().runtime
+        with read_write(runtime):
+            runtime.output_dir = str(folder.path)  # for the user's code, as a launcher sets it
+        command = [*config_dir_words(self.hydra), *for_one_run(job.overrides)]
+        return run_sweep_job(job.values, folder, self.folder.resolve(), command)
+
+    def _by_launcher(self, jobs: list[PlannedJob]) -> list[Outcome]:
+        lines = [list(job.overrides) for job in jobs]
         if self._names_folders:
-            lines = [[*overrides, f"hydra.sweep.subdir='{folder}'"] for folder, overrides in new.items()]
+            lines = [[*job.overrides, f"hydra.sweep.subdir='{job.folder}'"] for job in jobs]
         try:
-            returns = self._launcher.launch(lines, initial_job_idx=len(self.outcomes))
-            self.outcomes.update(zip(new, (each.return_value for each in returns), strict=True))
+            with self.progress.following(jobs):
+                return [each.return_value for each in self._launcher.launch(lines, initial_job_idx=len(self.outcomes))]
         except Exception as error:  # jobs catch their own errors, so a worker died or the launcher is misconfigured
             reason = str(error).strip().partition("\n")[0]
             raise UserError(
                 f"The launcher stopped: {reason} Add hydra.sweep.dir={self.folder} to go on from here."
             ) from error
-
-    def median_metric(self, jobs: list[PlannedJob]) -> float:
-        """Returns the median of `tune.metric` over these jobs."""
-        return median(self.outcomes[job.folder] for job in jobs)
-
-    def loss(self, jobs: list[PlannedJob]) -> float:
-        """Returns the median of `tune.metric` over these jobs, signed so that less is better."""
-        tune = jobs[0].values["tune"]
-        value = self.median_metric(jobs)
-        return -value if is_maximized(tune["metric"], tune["mode"]) else value
-
-    def refuse_absent_metric(self, metric: str) -> None:
-        """Raises an error if some runs have finished, and none of them has a value of the metric."""
-        finished = [outcome for outcome in self.outcomes.values() if outcome.status == "finished"]
-        if finished and all(map(math.isinf, finished)):
-            raise UserError(f"These runs have no {metric}. Choose another tune.metric, such as train_loss.")
-
-    def report(self) -> None:
-        """Prints how the runs ended and which of them are out of date, and builds the report."""
-        from sdlbfgs.report.page import build_report
-
-        statuses = Counter(outcome.status for outcome in self.outcomes.values())
-        print(", ".join(f"{count} {status}" for status, count in statuses.items()))
-        if count := sum(outcome.has_other_code for outcome in self.outcomes.values()):
-            print(
-                f"Warning: {count} of the runs were made earlier, by other code. To make them anew, choose another "
-                "hydra.sweep.dir."
-            )
-        if count := sum(outcome.has_other_data for outcome in self.outcomes.values()):
-            print(
-                f"Warning: The data has changed since {count} of the runs were made. To make them anew, choose "
-                "another hydra.sweep.dir."
-            )
-        if is_first_process():
-            print(f"The report is {build_report(self.folder)}")
-
-    def exit_if_incomplete(self, may_fail: Collection[str] = ()) -> None:
-        """Exits with an error if some run has not ended. For the folders in `may_fail`, a failure is a result too."""
-        for folder, outcome in self.outcomes.items():
-            is_allowed_failure = outcome.status == "failed" and folder in may_fail
-            if outcome.status not in ENDED and not is_allowed_failure:
-                sys.exit(
-                    "Error: Not all runs ended. The report says why; the same command, into this folder, tries them "
-                    "again."
-                )
 
 
 def warn_of_test_metrics(metrics: Iterable[str]) -> None:

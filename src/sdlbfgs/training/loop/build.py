@@ -41,24 +41,29 @@ _CHOICES: dict[str, tuple[dict[str, Any], str]] = {}
 def build_problem(config: Config, stored: dict[str, Any] | None = None) -> TrainingProblem:
     """Loads the data and makes the module. `stored` is the data's description, if a run now goes on."""
     add_code_dirs(config)
-    seed_numpy_and_python(config.seed)  # before the user's modules are imported, which may set their own
+    split_seed = config.seed if config.split_seed is None else config.split_seed
+    seed_numpy_and_python(split_seed)  # before the user's modules are imported, which may set their own
     make_method = checked("optimizer", config.optimizer)
     make_schedule = checked("schedule", config.schedule)
     load_dataset = checked("dataset", config.dataset)
     make_model = checked("model", config.model)
 
-    torch.manual_seed(config.seed)
+    torch.manual_seed(split_seed)
     is_own = "_target_" in config.model
     built: list[Any] = []
 
     def before_setup(data_module: Any) -> None:
         """Lets a data module ask for the devices. As under a stock trainer, the module's own recipe is built first."""
         data_module.trainer = make_trainer(lightning_of(data_module), config)
-        if config.is_own and is_own and not needs_the_data(config.model):
+        if config.is_own and is_own and config.split_seed is None and not needs_the_data(config.model):
             built.append(make_model())
 
-    lends = config.is_as_stock and not config.batch_size and not config.dataset.get("val_fraction")
-    dataset = _load(config, partial(load_dataset, stored=stored, attach=before_setup, use=Use(config.is_own, lends)))
+    lends = _lends_loaders(config)
+    use = Use(config.is_own, lends)
+    dataset = _load(config, partial(load_dataset, stored=stored, attach=before_setup, use=use, split_seed=split_seed))
+    if config.split_seed is not None:
+        seed_numpy_and_python(config.seed)
+        torch.manual_seed(config.seed)
     arguments = _model_arguments(dataset)
     if not is_own:
         _check_model_suits_data(config, dataset)
@@ -96,13 +101,25 @@ def build_problem(config: Config, stored: dict[str, Any] | None = None) -> Train
         keywords=model_keywords(config.model, arguments) if has_own_hooks else {},
         description=description,
         code_version=code_version(config),
-        data_version=files_version(config) or f"examples {description['checksum']:08x}",
+        data_version=_data_version(config, description["checksum"] ^ dataset.contents),
         make_method=make_method,
         make_schedule=make_schedule,
         batch_size=_batch_size(config, dataset),
         stepped_parts=_stepped_parts(config, dataset, module),
         lends_loaders=lends and source is not None and (not is_source_too or type(source) is type(module)),
     )
+
+
+def _lends_loaders(config: Config) -> bool:
+    """Tells whether Lightning may ask for the loaders itself. Under a `split_seed`, it might get another split."""
+    keeps_split = config.split_seed is None or config.trainer.extra("reload_dataloaders_every_n_epochs")
+    return bool(config.is_as_stock and keeps_split and not config.batch_size and not config.dataset.get("val_fraction"))
+
+
+def _data_version(config: Config, checksum: int) -> str:
+    files = files_version(config)
+    is_all_in_files = files and "_target_" not in config.dataset
+    return ", ".join(filter(None, (files, None if is_all_in_files else f"examples {checksum:08x}")))
 
 
 def _check_recipe(config: Config, module: Any, has_own_hooks: bool) -> None:

@@ -11,6 +11,7 @@ from sdlbfgs.data.files.regression import r_squared
 from sdlbfgs.data.workers import seed_numpy_and_python
 from sdlbfgs.errors import UserError, reason_and_place
 from sdlbfgs.models.custom import CustomModel
+from sdlbfgs.notices import say
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.training.loop import internals
@@ -152,7 +153,7 @@ def _unless_it_fails(course: Course, part: str) -> Iterator[None]:
             "val": "add a validation_step",
             "test": "add a test_step",
         }
-        print(f"Note: the module cannot measure the {part} rows ({reason_and_place(error)}), so {remedy[part]}.")
+        say(f"Note: the module cannot measure the {part} rows ({reason_and_place(error)}), so {remedy[part]}.")
 
 
 def _squared_gradient_norm(weights: list[Tensor]) -> float:

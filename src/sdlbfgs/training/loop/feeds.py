@@ -8,6 +8,7 @@ from torch import nn
 from sdlbfgs.data.passes import OwnLoader, loaders_in
 from sdlbfgs.data.split import sample_rows
 from sdlbfgs.lightning.module import ClosureModule
+from sdlbfgs.run_folder.configs import skips_objective
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.loop.feed import Feed
 from sdlbfgs.training.loop.loader_feed import LoaderFeed
@@ -38,7 +39,7 @@ def evaluated_feeds(config: Config, problem: TrainingProblem, train: Feed | Load
     return {
         name: train if name == "train" and is_whole else feed_of(config, problem, name, dataset.evaluation_size)
         for name in dataset.parts
-        if _is_measured(problem, name)
+        if _is_measured(problem, name) and not (name == "train" and skips_objective(config.tune.model_dump()))
     }
 
 

@@ -1,6 +1,7 @@
 """Puts together what `result.json` says of a run that has ended."""
 
 import math
+import os
 import shlex
 from typing import Any
 
@@ -8,17 +9,21 @@ import numpy as np
 
 from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.optim.optimizers import SdBFGS, SdLBFGS, SdLBFGSVR
-from sdlbfgs.run_folder.columns import Row, for_result
+from sdlbfgs.run_folder.columns import Row, answer_row, for_result
+from sdlbfgs.training.loop.best import Best
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.divergence import explain_rise, has_run_away, rise_of
 from sdlbfgs.training.loop.introduction import sample_note
+from sdlbfgs.training.loop.peak_memory import peak_megabytes
 from sdlbfgs.training.storage.job import Job
 
 
-def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> dict[str, Any]:
+def describe_result(
+    job: Job, course: Course, status: str, rows: list[Row], reason: str, best: Best | None
+) -> dict[str, Any]:
     """Returns the result of a run whose loop ended with this status. One that finished may still have run away."""
     dataset = course.problem.dataset
-    row = rows[-1]
+    row = answer_row(rows, best.step if best else None)
     explanation = explain_rise(
         job, rows, course.diagnostics.diagnosis, is_finite=status != "diverged" or has_run_away(rows)
     )
@@ -33,11 +38,15 @@ def describe_result(job: Job, course: Course, status: str, rows: list[Row]) -> d
     elif status == "diverged":
         message = explanation
     else:
-        reason = course.method.stop_reason if course.is_over else _stopping_callback(course.module.trainer)
         message = f"{reason}{course.answer_note} {course.main.remark}".strip()
+        if best:
+            message += f" The answer is the best evaluation, at step {best.step:,}."
         if skipped:
             message += f" Steps that met NaN or infinity and were skipped: {skipped:,}."
     result = {"status": status, **for_result(row), "dataset": dataset.title, "message": message}
+    if best:
+        result |= {"best_step": best.step, "best_checkpoint": os.path.relpath(best.file, job.folder.path.resolve())}
+    result["peak_memory_mb"] = peak_megabytes(course.clock.device)
     result["code_version"] = course.problem.code_version
     result["data_version"] = course.problem.data_version
     if job.arguments is not None:
@@ -81,9 +90,11 @@ def _constant_as_good(dataset: Dataset, row: Row) -> str | None:
     return None
 
 
-def _stopping_callback(trainer: Any) -> str:
-    """Returns why a run stopped that neither its budget nor its method has ended."""
-    for callback in trainer.early_stopping_callbacks:
+def stop_reason(course: Course) -> str:
+    """Returns why a run that has finished took no further step."""
+    if course.is_over:
+        return course.method.stop_reason
+    for callback in course.module.trainer.early_stopping_callbacks:
         reason = getattr(callback, "stopping_reason_message", None)
         if reason:
             return f"It stopped early. {reason.removesuffix(' Signaling Trainer to stop.')}"

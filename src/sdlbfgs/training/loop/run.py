@@ -8,6 +8,8 @@ import torch
 from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.process_group import leave_group_at_exit
+from sdlbfgs.notices import say
+from sdlbfgs.run_folder.columns import answer_row
 from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.budget import BudgetKeeper
@@ -19,6 +21,7 @@ from sdlbfgs.training.callbacks.resuming import Resuming
 from sdlbfgs.training.config.additions import own_callbacks, own_loggers, place_checkpoints
 from sdlbfgs.training.config.packages import lightning_of, misconfiguration_of
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.best import Best, best_of
 from sdlbfgs.training.loop.build import build_problem
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.evaluation import check_model
@@ -27,8 +30,9 @@ from sdlbfgs.training.loop.introduction import introduction
 from sdlbfgs.training.loop.loader import StepLoader
 from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.loop.own_batches import OwnBatches
+from sdlbfgs.training.loop.peak_memory import reset_peak_memory
 from sdlbfgs.training.loop.problem import TrainingProblem
-from sdlbfgs.training.loop.result import describe_result
+from sdlbfgs.training.loop.result import describe_result, stop_reason
 from sdlbfgs.training.loop.signals import Interrupted, StopRequest
 from sdlbfgs.training.loop.takeover import Takeover
 from sdlbfgs.training.loop.trainer import make_trainer, quiet_lightning
@@ -46,9 +50,11 @@ _LAST_HOOKS = {"on_train_end", "on_fit_end"}
 
 def train(job: Job) -> dict[str, Any]:
     """Makes the run, and returns the contents of `result.json`."""
-    torch.set_num_threads(job.config.threads)
+    reset_peak_memory()
     checkpoint = load_checkpoint(job.checkpoint) if job.checkpoint else None
     with ExitStack() as cleanup, quiet_lightning():
+        cleanup.callback(torch.set_num_threads, torch.get_num_threads())
+        torch.set_num_threads(job.config.threads)
         problem = build_problem(job.config, checkpoint[RUN]["data"] if checkpoint else None)
         cleanup.callback(problem.dataset.close)
         # Saturated sigmoids make denormals, which slow a step threefold.
@@ -87,7 +93,10 @@ class Coordinator(RunCallback):
         self.evaluations = Evaluations(course, self.logged)
         stop = StopRequest(job.requeue_signal)
         self.checkpoints = Checkpoints(job, course, self.evaluations, self.logged, stop)
-        files = CheckpointFiles(problem, config.is_own)
+        self._files = files = CheckpointFiles(problem, config.is_own)
+        self._own_callbacks = own_callbacks(lightning, job)
+        self._stop_reason = ""
+        self._best: Best | None = None
         self._resuming = None
         if checkpoint:
             files.loaded = files.for_module(checkpoint)
@@ -102,6 +111,7 @@ class Coordinator(RunCallback):
         """Trains and tests, and returns the status."""
         try:
             self._train()
+            self._stop_reason = stop_reason(self.course)  # before the best checkpoint resets the callbacks
             self._test()
         except Diverged:
             return "diverged"
@@ -140,6 +150,8 @@ class Coordinator(RunCallback):
     def _test(self) -> None:
         course = self.course
         trainer = self.trainer
+        self._best = best = best_of(self._own_callbacks.get("best_checkpoint"))
+        self.evaluations.best_step = best.step if best else None
         loaders = test_loaders(course)
         if loaders is None:
             return
@@ -151,25 +163,35 @@ class Coordinator(RunCallback):
             if course.problem.lends_loaders
             else {"dataloaders": loaders}
         )
+        if best:
+            for callback in trainer.checkpoint_callbacks:  # which must keep what they have learnt since
+                best.checkpoint.get("callbacks", {}).pop(callback.state_key, None)
+            self._files.loaded = self._files.for_module(best.checkpoint)
         with course.showing_answer():
-            trainer.test(course.module, verbose=False, **data)
+            trainer.test(course.module, verbose=False, ckpt_path=best and best.file, **data)
 
     def conclude(self, status: str) -> dict[str, Any]:
         """Writes the last row and the curves. `result.json` comes last, so a run that has one has all its files."""
         rows = self.evaluations.rows
         self.evaluations.write_last_row()
         if status == "finished":
-            check_tuned_metric(self._job.config.tune.metric, rows[-1])
-        result = describe_result(self._job, self.course, status, rows)
+            check_tuned_metric(self._job.config.tune.metric, answer_row(rows, self.evaluations.best_step))
+        result = describe_result(self._job, self.course, status, rows, self._stop_reason, self._best)
         if self.evaluations.writer:
-            from sdlbfgs.report.run_figure import save_run_curves  # matplotlib would delay the first step
-
             for logger in self.logged.loggers[1:]:
                 logger.finalize("success" if result["status"] == "finished" else "failed")
-            title = f"{self._job.config.optimizer['name']} on {self.course.problem.dataset.title}"
-            save_run_curves(rows, title, self._job.folder.curves_file)
+            if self._best:
+                self._job.folder.write_rows(rows)  # its row has gained the test's figures
+            if not self._job.config.tune.stage:  # a study's report draws the curves of its runs
+                self._draw_curves(rows)
             self._job.folder.write_result(result)
         return result
+
+    def _draw_curves(self, rows: list[Any]) -> None:
+        from sdlbfgs.report.run_figure import save_run_curves  # matplotlib would delay the first step
+
+        title = f"{self._job.config.optimizer['name']} on {self.course.problem.dataset.title}"
+        save_run_curves(rows, title, self._job.folder.curves_file)
 
     def setup(self, trainer: Any, module: Any, stage: str) -> None:
         """Attaches the loggers and the data module.
@@ -197,7 +219,7 @@ class Coordinator(RunCallback):
         if is_first_process():
             notes = self._takeover.notes if self._takeover else []
             for line in (*introduction(config, course.problem, course.main), *notes):
-                print(line, flush=True)
+                say(line)
         if self._resuming:
             self._resuming.restore_method()
         self.budget.start(trainer)
@@ -250,7 +272,7 @@ class Coordinator(RunCallback):
         if config.trainer.gradient_clip_val and not config.is_own:
             algorithm = config.trainer.gradient_clip_algorithm or "norm"
             callbacks.append(Clipping(course, config.trainer.gradient_clip_val, algorithm))
-        callbacks += own_callbacks(lightning, self._job)
+        callbacks += self._own_callbacks.values()
         trainer = make_trainer(
             lightning,
             config,

@@ -16,6 +16,11 @@ class Interrupted(Exception):
     """A signal has asked the run to stop, and its checkpoint is written."""
 
 
+def is_timeout(error: BaseException | None) -> bool:
+    """Tells whether the error began as the one by which submitit ends a job that is out of time."""
+    return error is not None and (type(error).__name__ == "UncompletedJobError" or is_timeout(error.__context__))
+
+
 def find_requeue_signal() -> int | None:
     """Returns the signal on which submitit requeues this process, if submitit runs it."""
     for number in signal.Signals:
@@ -48,7 +53,7 @@ class StopRequest:
 
     def _receive(self, number: int, _: object) -> None:
         if self.made and number == signal.SIGINT:
-            raise SystemExit("Stopped at once. The last checkpoint is as it was.")
+            raise SystemExit("Stopped at once. The last checkpoint is as it was.")  # Lightning would catch an interrupt
         if self._requeue_signal and number == signal.SIGTERM:
             self.wants_checkpoint = True
         else:

@@ -5,7 +5,7 @@ import inspect
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -66,10 +66,11 @@ def make_trainer(lightning: ModuleType, config: Config, **arguments: Any) -> Any
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Silences Lightning's banners, and its advice on settings that a run makes for itself."""
-    for name in _CHATTY_LOGGERS:
-        logging.getLogger(name).setLevel(logging.ERROR)
-        logging.getLogger(f"{name}.rank_zero").setLevel(logging.ERROR)
-    with warnings.catch_warnings():
+    loggers = [logging.getLogger(name + end) for name in _CHATTY_LOGGERS for end in ("", ".rank_zero")]
+    with warnings.catch_warnings(), ExitStack() as levels:
+        for logger in loggers:
+            levels.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
         for advice in _ADVICE:
             warnings.filterwarnings("ignore", f"(?s).*{advice}")
         yield

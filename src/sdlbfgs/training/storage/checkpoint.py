@@ -31,6 +31,14 @@ def save_checkpoint(file: Path, contents: Checkpoint) -> None:
 
 def load_checkpoint(file: Path) -> Checkpoint:
     """Returns a checkpoint of any format, laid out as the present one is."""
+    checkpoint = load_weights(file)
+    if not checkpoint.get(RUN, {}).keys() >= _RUN_KEYS:
+        raise UserError(f"{file} has the weights, but not the run's config and state. Name the run's last.ckpt.")
+    return checkpoint
+
+
+def load_weights(file: Path) -> Checkpoint:
+    """Returns a checkpoint that may lack the run's own state."""
     if not file.is_file():
         raise UserError(f"There is no checkpoint at {file}. Name a run folder that sdlbfgs wrote.")
     damaged = UserError(f"{file} is damaged, or not from sdlbfgs. Restore it from a copy, or start a new run.")
@@ -45,8 +53,6 @@ def load_checkpoint(file: Path) -> Checkpoint:
     check_version(version, file)
     if not intact or "state_dict" not in checkpoint:
         raise damaged
-    if not checkpoint.get(RUN, {}).keys() >= _RUN_KEYS:
-        raise UserError(f"{file} has the weights, but not the run's config and state. Name the run's last.ckpt.")
     return checkpoint
 
 

@@ -11,6 +11,7 @@ import torch
 from omegaconf import ListConfig
 from torch import Tensor
 
+from sdlbfgs.notices import say
 from sdlbfgs.run_folder.folder import FORMAT_VERSION, RUN
 from sdlbfgs.training.loop.bad_steps import has_finite_weights, is_spoiled
 from sdlbfgs.training.loop.problem import TrainingProblem
@@ -102,7 +103,7 @@ class CheckpointFiles:
         sentence = f"Note: checkpoints leave out {name}, a {type(value).__name__}, whose loading would run code."
         if sentence not in self._noted:
             self._noted.add(sentence)
-            print(sentence, flush=True)
+            say(sentence)
 
 
 def _plain(value: Any, name: str, left_out: list[tuple[str, Any]], on_cpu: dict[int, Tensor]) -> Any:

@@ -19,6 +19,7 @@ class Job:
     checkpoint: Path | None = None  # to go on from
     continues: bool = False  # whether what the folder holds is this same run
     requeue_signal: int | None = None  # under submitit
+    has_finished: bool = False  # whether nothing is left to do
     arguments: list[str] | None = None  # of a command that would make this run anew, if they are known
 
     def check_folder_is_free(self) -> None:

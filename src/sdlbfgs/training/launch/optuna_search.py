@@ -1,4 +1,4 @@
-"""Runs Hydra's Optuna sweeper, and launches its trials as the jobs of one of our sweeps."""
+"""Runs Hydra's Optuna sweeper, and hands the settings that it proposes to the tuner."""
 
 import math
 import shlex
@@ -9,14 +9,18 @@ from typing import Any
 import optuna
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import OmegaConf
+from sqlalchemy.exc import SQLAlchemyError
 
-from sdlbfgs.command_line import program_words
+from sdlbfgs.command_line import hydra_value, program_words
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.config.arguments import key_of
+from sdlbfgs.training.config.arguments import for_one_run, key_of
 from sdlbfgs.training.config.composing import config_dir_words
 from sdlbfgs.training.config.schema import mode_of
-from sdlbfgs.training.launch.planning import PlannedJob
+from sdlbfgs.training.launch.space import has_key, value_in
 from sdlbfgs.training.launch.sweep import Sweep, warn_of_test_metrics
+from sdlbfgs.training.launch.tuner import Search, Setting, try_settings
+
+_LARGEST_STORED = 3e38  # a storage puts float32's limit in place of infinity
 
 
 def tune(sweeper: Any, arguments: list[str]) -> None:
@@ -35,7 +39,8 @@ def tune(sweeper: Any, arguments: list[str]) -> None:
         raise UserError("A trial gives one number, tune.metric. Set hydra.sweeper.direction to one direction.")
     sweeper.direction = "maximize" if mode == "max" else directions[0]
     sweep = Sweep(master, sweeper.hydra_context.config_loader, sweeper.launcher, all_arguments)
-    launcher = _TrialLauncher(sweep, all_arguments, metric, sweeper.direction == "maximize")
+    launcher = _TrialLauncher(sweep, all_arguments, sweeper.direction == "maximize")
+    sweep.progress.total = sweeper.n_trials * max(len(launcher.seeds), 1)
     sweeper.launcher = launcher
     warn_of_test_metrics([metric])
     if any(key_of(word) == "optimizer" and sweep.planner.is_swept(word) for word in all_arguments):
@@ -45,59 +50,61 @@ def tune(sweeper: Any, arguments: list[str]) -> None:
         )
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     print(f"Tuning for {metric} in {sweeper.n_trials} trials, into {sweep.folder}", flush=True)
-    if launcher.swept_seeds:
+    if launcher.seeds:
         arguments = [*arguments, "seed=0"]  # so that Optuna does not search the seeds, which the launcher puts back
     try:
         sweeper.sweep(arguments)
     except ValueError as error:
         raise UserError(f"Optuna refused the search: {' '.join(str(error).split())} Check its ranges.") from error
-    sweep.report()
+    except SQLAlchemyError as error:
+        reason = str(error).strip().partition("\n")[0]
+        raise UserError(f"Optuna cannot use hydra.sweeper.storage: {reason} Write it as sqlite:///FILE.") from error
     best = OmegaConf.load(sweep.folder / "optimization_results.yaml")
-    if not math.isfinite(best.best_value):
+    sweep.report()
+    _announce_best(sweep, launcher, metric, best)
+    sweep.refuse_unended()
+
+
+def _announce_best(sweep: Sweep, launcher: "_TrialLauncher", metric: str, best: Any) -> None:
+    """Prints the command of the best trial, which a storage may have kept from an earlier command."""
+    if abs(best.best_value) >= _LARGEST_STORED:
         raise UserError("No trial finished. The report says why. Search over other values.")
-    folders = config_dir_words(master.hydra)
-    overrides = launcher.overrides_at(dict(best.best_params))
-    command = shlex.join([*program_words(), *folders, *overrides])
+    overrides = for_one_run(launcher.overrides_at(dict(best.best_params)))
+    command = shlex.join([*program_words(), *config_dir_words(sweep.hydra), *overrides])
     print(f"The best {metric} is {best.best_value:.8g}, from:\n  {command}")
-    sweep.exit_if_incomplete()
 
 
 class _TrialLauncher:
-    """Stands in for Hydra's launcher. It runs each trial on all the given seeds, and tells Optuna their median."""
+    """Stands in for Hydra's launcher. It tries each setting on all the given seeds, and tells Optuna their median."""
 
-    def __init__(self, sweep: Sweep, arguments: list[str], metric: str, maximizes: bool) -> None:
+    def __init__(self, sweep: Sweep, arguments: list[str], maximizes: bool) -> None:
         swept = list(filter(sweep.planner.is_swept, arguments))
-        self.swept_seeds = [argument for argument in swept if key_of(argument) == "seed"][-1:]  # one override, or none
+        swept_seeds = [argument for argument in swept if key_of(argument) == "seed"][-1:]
+        self.seeds = [job.values["seed"] for job in sweep.planner.all_jobs(swept_seeds)] if swept_seeds else []
         self._sweep = sweep
-        self._swept_keys = tuple(map(key_of, swept))
-        self._metric = metric
+        self._swept_keys = tuple(key for key in map(key_of, swept) if key != "seed")
         self._worst = -math.inf if maximizes else math.inf
         self._latest_trial: list[str] = []
 
     def launch(self, trials: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
         """Runs the trials, each given by its overrides, and returns their values as Hydra's launchers do."""
         self._latest_trial = list(trials[-1])
-        jobs_by_trial = [self._jobs(trial) for trial in trials]
-        self._sweep.launch([job for jobs in jobs_by_trial for job in jobs])
-        self._refuse_what_cannot_work()
-        medians = [self._sweep.median_metric(jobs) for jobs in jobs_by_trial]
-        values = [median if math.isfinite(median) else self._worst for median in medians]
+        proposals = [self._proposal(list(trial)) for trial in trials]
+        try_settings(self._sweep, proposals)
+        values = [search.best.value if math.isfinite(search.best.value) else self._worst for search, _ in proposals]
         return [JobReturn(status=JobStatus.COMPLETED, _return_value=value) for value in values]
 
     def overrides_at(self, searched: dict[str, Any]) -> list[str]:
         """Returns the overrides of a run on the first seed, with these values for the searched keys."""
-        fixed = [word for word in self._latest_trial if key_of(word) not in (*searched, "tune.metric")]
-        chosen = [f"{key}={value}" for key, value in searched.items()]
-        return self._jobs([*fixed, *chosen])[0].overrides
+        fixed = [word for word in self._latest_trial if key_of(word) not in searched]
+        search, setting = self._proposal([*fixed, *(f"{key}={value}" for key, value in searched.items())])
+        return search.jobs(self._sweep, setting)[0].overrides
 
-    def _jobs(self, trial: Sequence[str]) -> list[PlannedJob]:
-        """Returns a trial's job for each seed."""
-        return self._sweep.planner.jobs([*trial, *self.swept_seeds], self._swept_keys)
-
-    def _refuse_what_cannot_work(self) -> None:
-        """Ends the search if no run has the metric, or if several runs have all failed with the same message."""
-        outcomes = list(self._sweep.outcomes.values())
-        self._sweep.refuse_absent_metric(self._metric)
-        ends = {(outcome.status, outcome.message) for outcome in outcomes}
-        if len(outcomes) > 1 and len(ends) == 1 and outcomes[0].status == "failed":
-            raise UserError(outcomes[0].message)
+    def _proposal(self, trial: list[str]) -> tuple[Search, Setting]:
+        """Returns what the tuner is to try. All seeds get one split, so that no test row of one chooses for another."""
+        (job,) = self._sweep.planner.all_jobs(trial, self._swept_keys)
+        seeds = self.seeds or [job.values["seed"]]
+        one_split = [f"split_seed={seeds[0]}"] if len(seeds) > 1 and job.values["split_seed"] is None else []
+        keys = [key for key in (key.lstrip("+") for key in self._swept_keys) if "." in key and has_key(job.values, key)]
+        searched = [{"key": key, "value": value_in(job.values, key)} for key in keys]
+        return Search(one_split, seeds), [*job.overrides, f"++tune.searched={hydra_value(searched)}"]
