@@ -19,6 +19,7 @@ nav:
       - The paper's figures: reproduction.md
   - Comparing optimizers:
       - Walk-through: walkthrough.md
+      - Weights & Biases: wandb.md
       - Your own optimizer: own-optimizer.md
       - Studies: studies.md
       - Sweeps: sweeps.md

@@ -60,11 +60,13 @@ callbacks: {}  # any of Lightning's, as +callbacks.NAME._target_=...
 loggers: {}  # beside W&B
 
 wandb:
-  mode: offline
-  project: sdlbfgs
-  entity: null
+  mode: ${oc.env:WANDB_MODE,offline}
+  project: ${oc.env:WANDB_PROJECT,sdlbfgs}
+  entity: ${oc.env:WANDB_ENTITY,null}
   tags: []
   notes: null
+  log_model: false  # true logs the checkpoints as an artifact
+  finish_seconds: null  # that an online run waits for its upload; default: 30, or 600 with log_model
 
 tune:
   metric: train_loss  # by which sweeps tune, and the report ranks

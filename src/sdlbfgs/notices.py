@@ -7,19 +7,24 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 _FOLDER = ".notices"  # in the sweep's folder, with an empty file for each notice that has been printed
-_printed: ContextVar[Path | None] = ContextVar("printed", default=None)
+_sweep: ContextVar[Path | None] = ContextVar("sweep", default=None)
 
 
-def say(notice: str) -> None:
+def say(notice: str, file: TextIO | None = None) -> None:
     if _is_new(notice):
-        print(notice, flush=True)
+        print(notice, file=file, flush=True)
+
+
+def sweep_folder() -> Path | None:
+    """Returns the folder of the sweep whose job this is, for a process that the job starts."""
+    return _sweep.get()
 
 
 @contextmanager
-def each_once(sweep_folder: Path) -> Iterator[None]:
+def each_once(sweep: Path | None) -> Iterator[None]:
     """Leaves out the notices and the warnings that another job of this sweep has printed."""
     show = warnings.showwarning
 
@@ -27,24 +32,25 @@ def each_once(sweep_folder: Path) -> Iterator[None]:
         if _is_new(str(message)):
             show(message, *details)
 
-    token = _printed.set(sweep_folder / _FOLDER)
+    token = _sweep.set(sweep)
     warnings.showwarning = show_if_new  # type: ignore[assignment]
     try:
         yield
     finally:
         warnings.showwarning = show
-        _printed.reset(token)
+        _sweep.reset(token)
 
 
-def forget(sweep_folder: Path) -> None:
+def forget(sweep: Path) -> None:
     """Lets the next command in this folder print its notices again."""
-    shutil.rmtree(sweep_folder / _FOLDER, ignore_errors=True)
+    shutil.rmtree(sweep / _FOLDER, ignore_errors=True)
 
 
 def _is_new(notice: str) -> bool:
-    folder = _printed.get()
-    if folder is None:
+    sweep = _sweep.get()
+    if sweep is None:
         return True
+    folder = sweep / _FOLDER
     try:
         folder.mkdir(parents=True, exist_ok=True)
         (folder / hashlib.sha256(notice.encode(errors="replace")).hexdigest()[:16]).touch(exist_ok=False)

@@ -237,7 +237,7 @@ def test_a_report_removes_its_own_stale_figures_and_no_others(tmp_path, study, d
     }
 
 
-def test_the_wandb_report_has_the_same_ranking_and_no_trials(tmp_path, study):
+def test_the_wandb_report_has_the_same_ranking_and_its_trials_apart(tmp_path, study):
     study("a", {0.01: 7, 0.1: 5}, 0.1, [3, 3.1, 3.2])
     study("b", {0.01: 7, 0.1: 5}, 0.1, [1, 1.1, 1.2])
     blocks = json.loads(describe(tmp_path, "team", None)._to_model().spec.model_dump_json(by_alias=True))["blocks"]
@@ -246,8 +246,8 @@ def test_the_wandb_report_has_the_same_ranking_and_no_trials(tmp_path, study):
         ["b", "1.100 ± 0.058", "best"],
         ["a", "3.100 ± 0.058", "differs (p = 0.0011)"],
     ]
-    (grid,) = (block["metadata"] for block in blocks if block["type"] == "panel-grid")
-    assert [run_set["name"] for run_set in grid["runSets"]] == ["a", "b"]
+    grids = [block["metadata"] for block in blocks if block["type"] == "panel-grid"]
+    assert [[each["name"] for each in grid["runSets"]] for grid in grids] == [["b", "a"], ["b, trials"], ["a, trials"]]
 
 
 def test_a_name_has_no_command_in_the_table():

@@ -23,6 +23,7 @@ LABELS = {
     "damped": "Damped pairs",
     "step_norm": "Longest step",
     "gamma": "Least gamma",
+    "step_size": "Step size",
 }
 ACCURACIES = ("val_accuracy", "test_accuracy")
 # The measures of how good a model is, in the order in which a report shows them.

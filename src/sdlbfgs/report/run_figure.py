@@ -13,7 +13,7 @@ from matplotlib.ticker import PercentFormatter
 
 from sdlbfgs.report.figures import STYLE, Line, choose_scale, draw, draw_lines, line_style
 from sdlbfgs.report.metrics import ACCURACIES, GRADIENT_NORMS, label_of, measured
-from sdlbfgs.run_folder.columns import DIAGNOSTIC_COLUMNS, Row
+from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.run_folder.writing import replacing
 
 # The panels of one run: the columns that share each, and its label where it has several.
@@ -55,7 +55,7 @@ def run_figure(rows: list[Row], title: str) -> Figure:
 
 def _draw_diagnostics(place: SubplotSpec, rows: list[Row]) -> None:
     """Draws what happened between each row and the one before it."""
-    names = measured(DIAGNOSTIC_COLUMNS, rows)
+    names = measured(("step_norm", "gamma"), rows)
     *panels, shares = _side_by_side(place, len(names) + 1)
     sfo = _column(rows, "sfo")[1:]
     for axes, name in zip(panels, names, strict=True):

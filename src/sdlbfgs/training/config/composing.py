@@ -1,5 +1,6 @@
 """Finds the config files, and turns what Hydra composes from them into the plain values of one run."""
 
+import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, cast
@@ -16,6 +17,7 @@ BATCH_SIZE = 100  # the default in conf/config.yaml
 # The paper's own problems, as the built-in model of each dataset. `model=auto` gives that model too.
 PAPERS_MODELS = {"synthetic": "svm", "reuters": "svm", "rcv1": "svm", "mnist": "mlp"}
 CUSTOM_SWITCHES = ("create_graph", "named")  # any custom optimizer takes these, whether or not its config lists them
+_WANDB_DEFAULTS = {"mode": "offline", "project": "sdlbfgs", "entity": None}  # where the variable WANDB_KEY is empty
 
 
 def resolved(cfg: DictConfig, hydra: Any = None) -> dict[str, Any]:
@@ -37,6 +39,7 @@ def resolved(cfg: DictConfig, hydra: Any = None) -> dict[str, Any]:
     _name_custom_optimizer(values["optimizer"])
     make_paths_absolute(values)
     _fill_in_modes(values)
+    _read_wandb_variables(values["wandb"])
     values["sweep"] = _sweep_titles(values["sweep"])
     return values
 
@@ -112,6 +115,14 @@ def _fill_in_modes(values: dict[str, Any]) -> None:
                 section["mode"] = mode_of(section["monitor"], None, f"callbacks.{name}.mode")
 
 
+def _read_wandb_variables(keys: dict[str, Any]) -> None:
+    """Takes an empty variable for one that is not set, and W&B's other names for its modes."""
+    for key, default in _WANDB_DEFAULTS.items():
+        if keys[key] == "":
+            keys[key] = default
+    keys["mode"] = {"dryrun": "offline", "run": "online"}.get(str(keys["mode"]), keys["mode"])
+
+
 def _choose_rule(cfg: DictConfig, values: dict[str, Any]) -> None:
     """Settles an `optimizer.adaptive` that is null. The paper's rule stays on its problems, and with its options."""
     optimizer = values["optimizer"]
@@ -174,12 +185,13 @@ def make_paths_absolute(values: dict[str, Any]) -> None:
 
 
 def given_values(values: dict[str, Any], overrides: Iterable[str]) -> dict[str, Any]:
-    """Returns the values of the keys on the command line, under dotted names.
+    """Returns the values of the keys on the command line or in W&B's variables, under dotted names.
 
     A group stands for its `name`, except that `callbacks` and `loggers` stand for all their keys.
     """
     flat = flatten(values)
     keys = [override.partition("=")[0].lstrip("+~") for override in overrides]
+    keys += [f"wandb.{key}" for key in _WANDB_DEFAULTS if os.environ.get(f"WANDB_{key.upper()}")]
     whole_groups = tuple(f"{group}." for group in ("callbacks", "loggers") if group in keys)
     keys += [name for name in flat if name.startswith(whole_groups)]
     return {name: flat[name] for key in keys for name in (key, f"{key}.name") if name in flat}

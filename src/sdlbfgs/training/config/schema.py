@@ -98,6 +98,8 @@ class Wandb(Section):
     entity: str | None
     tags: list[Annotated[str, Field(min_length=1, max_length=64)]] = []
     notes: str | None = None
+    log_model: bool = False
+    finish_seconds: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _check_project(self) -> "Wandb":

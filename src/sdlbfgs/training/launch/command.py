@@ -24,7 +24,7 @@ from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.launch.outcome import Outcome, run_sweep_job
 from sdlbfgs.training.launch.ranks import run_job
 from sdlbfgs.training.launch.summary import summary_of
-from sdlbfgs.training.storage.job import Job, is_first_process
+from sdlbfgs.training.storage.job import Job
 
 _USER_ERRORS = (UserError, HydraException, OmegaConfBaseException)
 
@@ -100,10 +100,10 @@ def _run_alone(cfg: DictConfig, folder: RunFolder, command: list[str]) -> Path:
                 f"{job.folder.path} has already finished. To extend it, add a larger budget, as in budget.passes=100."
             )
             return job.folder.path
-    if is_first_process():
+    if job.is_first:
         job.check_folder_is_free()
     result = run_job(job)
-    if is_first_process():
+    if job.is_first:
         print(summary_of(result, job.folder, job.config.tune.metric), flush=True)
         if "warning" in result:
             print(f"Warning: {result['warning']}", file=sys.stderr)

@@ -14,11 +14,13 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.columns import is_maximized, result_key
 from sdlbfgs.run_folder.configs import fingerprint
 from sdlbfgs.run_folder.folder import FolderInUse, RunFolder
+from sdlbfgs.training.config.cluster import is_first_process
 from sdlbfgs.training.config.mistakes import one_line
 from sdlbfgs.training.config.schema import Config, Tune, parse_config
 from sdlbfgs.training.launch.ranks import run_job
 from sdlbfgs.training.loop.signals import find_requeue_signal, is_timeout
-from sdlbfgs.training.storage.job import Job, is_first_process
+from sdlbfgs.training.storage.job import Job
+from sdlbfgs.training.storage.wandb_labels import group_of
 
 ENDED = ("finished", "diverged")
 _SECONDS_OF_A_LARGE_JOB = 0.5  # a shorter one has loaded too little to be worth a collection
@@ -61,8 +63,10 @@ def run_sweep_job(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, ar
 
 def _outcome(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, arguments: list[str]) -> Outcome:
     tune = values["tune"]
+    is_first = True
     try:
         config = parse_config(values)
+        is_first = is_first_process(config.trainer.devices, config.trainer.num_nodes)
         values = config.model_dump(mode="json")
         if folder.holds_a_run() and fingerprint(folder.read_config()) != fingerprint(values):
             message = "It holds a run with another config. Choose another hydra.sweep.dir."
@@ -70,10 +74,11 @@ def _outcome(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, argumen
         result = folder.read_result()
         if result["status"] in ENDED:
             return _reused(result, config, folder)
-        group = "/".join(filter(None, (sweep_dir.name, config.sweep.name)))
+        group = group_of(sweep_dir, config.sweep.name)
         checkpoint = folder.checkpoint_file if folder.checkpoint_file.exists() else None
         signal = find_requeue_signal()
-        result = run_job(Job(config, folder, group, checkpoint, True, requeue_signal=signal, arguments=arguments))
+        job = Job(config, folder, group, checkpoint, continues=True, requeue_signal=signal, arguments=arguments)
+        result = run_job(job)
         if result["status"] == "interrupted":
             raise KeyboardInterrupt(f"Interrupted. To go on, repeat the command with hydra.sweep.dir={sweep_dir}")
     except FolderInUse as error:
@@ -84,7 +89,7 @@ def _outcome(values: dict[str, Any], folder: RunFolder, sweep_dir: Path, argumen
         expected = isinstance(error, UserError)
         message = one_line(error) if expected else f"{type(error).__name__}: {one_line(error)}"
         result = {"status": "failed", "message": message}
-        if is_first_process():
+        if is_first:
             _record_failure(folder, values, message, {} if expected else {"traceback": traceback.format_exc()})
     return Outcome.of(result, tune)
 

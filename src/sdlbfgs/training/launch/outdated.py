@@ -14,6 +14,7 @@ from sdlbfgs.training.launch.planning import PlannedJob
 from sdlbfgs.training.storage.code_version import code_version, files_version, own_version
 
 _OF_ITS_KIND = ("sweep.name", "dataset.name", "dataset._target_", "model.name", "model._target_")
+_LONGEST_WAIT = 600  # seconds
 _EXPLANATION = "The code or the data of these runs has changed since they were made, so reports leave them out.\n"
 
 
@@ -29,7 +30,8 @@ class EarlierRuns:
                 values = run.read_config()
                 self._unchecked.setdefault(_kind(values), []).append((run, values))
 
-    def set_aside_outdated(self, jobs: list[PlannedJob]) -> None:
+    def set_aside_outdated(self, jobs: list[PlannedJob], is_first: bool) -> None:
+        """Moves the outdated runs of these jobs' kinds. Any rank but the first waits until that has moved them."""
         kinds = dict.fromkeys(_kind(job.values) for job in jobs)
         runs = [each for kind in kinds for each in self._unchecked.pop(kind, [])]
         home = self._folder / OUTDATED / time.strftime("%Y-%m-%d-%H-%M-%S")
@@ -37,7 +39,9 @@ class EarlierRuns:
         changes = []
         for run, values in runs:
             change = run.path != self._folder and self._change(run, values, metrics[_kind(values)])
-            if change and self._move(run, home):
+            if change and not is_first:
+                _wait_until_moved(run)
+            elif change and self._move(run, home):
                 changes.append(change)
         if changes:
             print(
@@ -74,7 +78,7 @@ class EarlierRuns:
         uses = config.is_own, config.evaluations, config.trainer.precision, config.split_seed is None
         key = fingerprint({"dataset": config.dataset, "seed": seed, "uses": uses})
         if key not in self._data_versions:
-            on_cpu = config.trainer.model_copy(update={"accelerator": "cpu"})  # this machine may only launch the jobs
+            on_cpu = config.trainer.model_copy(update={"accelerator": "cpu", "devices": 1, "num_nodes": 1})
             with quiet_lightning():
                 problem = build_problem(config.model_copy(update={"trainer": on_cpu}))
             problem.dataset.close()
@@ -94,6 +98,15 @@ class EarlierRuns:
         except FolderInUse:
             return False
         return True
+
+
+def _wait_until_moved(run: RunFolder) -> None:
+    outdated = _versions_of(run)
+    deadline = time.monotonic() + _LONGEST_WAIT
+    while outdated and _versions_of(run) == outdated:
+        if time.monotonic() > deadline:
+            raise UserError(f"The first rank has not set aside {run.path}, which is out of date. Move it away.")
+        time.sleep(0.2)
 
 
 def _kind(values: dict[str, Any]) -> tuple[Any, ...]:

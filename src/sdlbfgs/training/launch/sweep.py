@@ -17,12 +17,12 @@ from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.columns import is_of_test_set
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.arguments import for_one_run, key_of
+from sdlbfgs.training.config.cluster import is_first_process
 from sdlbfgs.training.config.composing import config_dir_words
 from sdlbfgs.training.launch.outcome import ENDED, Outcome, run_sweep_job
 from sdlbfgs.training.launch.outdated import EarlierRuns
 from sdlbfgs.training.launch.planning import PlannedJob, Planner, distinct
 from sdlbfgs.training.launch.progress import Progress
-from sdlbfgs.training.storage.job import is_first_process
 
 _DEFAULT_SUBDIR = "${hydra.job.num}"
 
@@ -43,6 +43,7 @@ class Sweep:
         self.progress = Progress(self.folder)
         self._earlier_runs = EarlierRuns(self.folder)
         self._launcher = launcher
+        self._is_first = True  # under torchrun or srun, each rank goes through the whole sweep
         unresolved = cast(dict[str, Any], OmegaConf.to_container(master.hydra.sweep))
         self._names_folders = unresolved["subdir"] == _DEFAULT_SUBDIR  # unless the user names them
         notices.forget(self.folder)
@@ -52,8 +53,8 @@ class Sweep:
         new = [job for job in distinct(jobs) if job.folder not in self.outcomes]
         if not new:
             return
-        if is_first_process():
-            self._earlier_runs.set_aside_outdated(new)
+        self._is_first = _is_first_in(new[0])
+        self._earlier_runs.set_aside_outdated(new, self._is_first)
         self.progress.begin(len(new))
         outcomes = self._by_launcher(new) if self._needs_launcher() else map(self._run_here, new)
         for job, outcome in zip(new, outcomes, strict=True):
@@ -67,7 +68,7 @@ class Sweep:
         notices.forget(self.folder)
         statuses = Counter(outcome.status for outcome in self.outcomes.values())
         print(", ".join(f"{count} {status}" for status, count in statuses.items()))
-        if is_first_process():
+        if self._is_first:
             print(f"The report is {build_report(self.folder)}")
 
     def refuse_unended(self, may_fail: Collection[str] = ()) -> None:
@@ -105,6 +106,11 @@ class Sweep:
             raise UserError(
                 f"The launcher stopped: {reason} Add hydra.sweep.dir={self.folder} to go on from here."
             ) from error
+
+
+def _is_first_in(job: PlannedJob) -> bool:
+    sizes = job.values["trainer"]["devices"], job.values["trainer"]["num_nodes"]
+    return not all(type(size) is int for size in sizes) or is_first_process(*sizes)  # the job refuses any other value
 
 
 def warn_of_test_metrics(metrics: Iterable[str]) -> None:

@@ -19,6 +19,7 @@ from sdlbfgs.optim.core.late import LateReads
 from sdlbfgs.optim.core.saving import VersionedOptimizer
 from sdlbfgs.optim.paper.base import EngineOptimizer
 from sdlbfgs.optim.random_iterate import RandomIterate
+from sdlbfgs.optim.soap import AutoSOAP
 from sdlbfgs.theory import output_weight
 from sdlbfgs.training.config.schema import Config, Output
 from sdlbfgs.training.loop import internals
@@ -145,7 +146,7 @@ class Course:
             self.objective.keeper.begin_step()
             self.bad_steps.keep_statistics(self._normalizers)
         self.diagnostics.begin_step(self.objective.weights, method.optimizer)
-        step_size = method.begin_step()
+        step_size = self.diagnostics.diagnosis.step_size = method.begin_step()
         if self._draw and method is self.main:
             limit = self.config.output.step_limit if self.config.output.iterate == "p_r" else None
             self._draw.offer(output_weight(step_size, limit) if limit else 1.0)
@@ -171,6 +172,20 @@ class Course:
         total, count = self._losses
         if math.isfinite(loss):
             self._losses = total + loss * examples, count + examples
+
+    def step_size(self) -> float | None:
+        """Returns the last step's size, or None if the method searches for each. The user's recipe gives its next."""
+        optimizer = self.method.optimizer
+        if self.config.is_own:
+            rate: Any = optimizer.param_groups[0].get("lr")
+        elif self.method.searches:
+            return None
+        else:
+            last = self.diagnostics.diagnosis.step_size
+            rate = self.method.lr if last is None else last
+        if isinstance(optimizer, AutoSOAP) and optimizer.param_groups[0]["given_lr"] is None:
+            return float(rate) * optimizer.step_size
+        return None if rate is None else float(rate)
 
     def mean_loss(self) -> float:
         """Returns the mean of the steps' losses on all ranks since the last call, or NaN if there were none."""

@@ -30,6 +30,7 @@ class Diagnosis:
     gamma_before_jump: float = math.nan
     jump_followed_negative_pair: bool = False
     # What the last step began with.
+    step_size: float | None = None
     last_gamma: float = math.nan
     negative_pairs: int = 0
 

@@ -66,6 +66,8 @@ def evaluate(course: Course, is_whole: bool = True) -> Row:
             course.objective.ranks.take_first(buffer)
         with _unless_it_fails(course, part):
             row |= {"train": _train_columns, "val": _val_columns, "test": _test_columns}[part](course)
+    if (step_size := course.step_size()) is not None:
+        row["step_size"] = step_size
     return row | course.diagnostics.columns(course.main.optimizer)
 
 

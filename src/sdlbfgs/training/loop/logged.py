@@ -23,7 +23,6 @@ class Logged:
     """
 
     def __init__(self, course: Course, wandb: Any, others: list[Any]) -> None:
-        self.wandb = wandb
         self.loggers = [wandb, *others]
         self.seen_before_training: set[str] = set()
         self._course = course
@@ -73,10 +72,9 @@ class Logged:
     def restore(self, latest: dict[str, float]) -> None:
         self._latest = dict(latest)
 
-    def send_row(self, row: Row, only_to_wandb: bool = False) -> None:
+    def send_row(self, row: Row) -> None:
         """Hands one of our rows to the loggers, under its own names."""
-        sends = self._sends[:1] if only_to_wandb else self._sends
-        for send in sends:
+        for send in self._sends:
             send(dict(row), step=row["step"])
 
     def _pass_on(self, send: Send, metrics: Mapping[str, Any], step: int | None = None) -> None:

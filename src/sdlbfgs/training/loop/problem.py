@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from lightning_fabric.utilities.logger import _convert_json_serializable, _convert_params, _sanitize_callable_params
+
 from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.lightning.module import ClosureModule
@@ -35,6 +37,14 @@ class TrainingProblem:
     def tests_by_validation_step(self) -> bool:
         """Whether the module has a step for held-out rows, so that they are not for its `training_step`."""
         return not isinstance(self.module, ClosureModule) and "validation_step" in own_methods(self.module)
+
+    @property
+    def hyperparameters(self) -> dict[str, Any]:
+        """What the user's data module and module have saved for their loggers."""
+        owners: tuple[Any, Any] = (self.dataset.data_module, self.module if self.has_own_hooks else None)
+        saved = [each.hparams_initial for each in owners if getattr(each, "_log_hyperparams", False)]
+        merged = {key: value for each in saved for key, value in _convert_params(each).items()}
+        return _convert_json_serializable(_sanitize_callable_params(merged))
 
     @property
     def takes_pairs(self) -> bool:

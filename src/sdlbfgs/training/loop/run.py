@@ -9,7 +9,7 @@ from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.errors import UserError
 from sdlbfgs.lightning.process_group import leave_group_at_exit
 from sdlbfgs.notices import say
-from sdlbfgs.run_folder.columns import answer_row
+from sdlbfgs.run_folder.columns import Row, answer_row
 from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.budget import BudgetKeeper
@@ -41,8 +41,9 @@ from sdlbfgs.training.methods.base import Diverged
 from sdlbfgs.training.methods.groups import Group
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint
 from sdlbfgs.training.storage.checkpoint_io import CheckpointFiles
-from sdlbfgs.training.storage.job import Job, is_first_process
-from sdlbfgs.training.storage.tracking import wandb_logger
+from sdlbfgs.training.storage.code_version import imports_package
+from sdlbfgs.training.storage.job import Job
+from sdlbfgs.training.storage.tracking import Tracker, wandb_logger
 from sdlbfgs.training.storage.writer import Writer
 
 _LAST_HOOKS = {"on_train_end", "on_fit_end"}
@@ -55,27 +56,37 @@ def train(job: Job) -> dict[str, Any]:
     with ExitStack() as cleanup, quiet_lightning():
         cleanup.callback(torch.set_num_threads, torch.get_num_threads())
         torch.set_num_threads(job.config.threads)
+        tracker = Tracker(job)
+        result: dict[str, Any] = {"status": "failed"}
+        rows: list[Row] = []
+        cleanup.callback(lambda: tracker.finish(result, rows))
+        if imports_package(job.config, "wandb"):
+            _ = tracker.run  # before the user's code asks for `wandb.run`
         problem = build_problem(job.config, checkpoint[RUN]["data"] if checkpoint else None)
         cleanup.callback(problem.dataset.close)
         # Saturated sigmoids make denormals, which slow a step threefold.
         torch.set_flush_denormal(not job.config.is_own)
         cleanup.callback(torch.set_flush_denormal, False)
-        coordinator = Coordinator(job, problem, checkpoint, cleanup)
+        coordinator = Coordinator(job, problem, checkpoint, tracker, cleanup)
+        rows = coordinator.evaluations.rows
         del checkpoint  # it is as large as the method's state, and the run frees it
         try:
-            status = coordinator.fit()
-            return coordinator.conclude(status)
+            result = coordinator.conclude(coordinator.fit())
         except Exception as error:
+            result["message"] = str(error) or type(error).__name__
             if coordinator.evaluations.writer:
                 with suppress(UserError):
-                    job.folder.write_failure(str(error) or type(error).__name__)
+                    job.folder.write_failure(result["message"])
             raise
+        return result
 
 
 class Coordinator(RunCallback):
     """Puts a stock `Trainer` together with the run's callbacks, and starts them in their order."""
 
-    def __init__(self, job: Job, problem: TrainingProblem, checkpoint: Checkpoint | None, cleanup: ExitStack) -> None:
+    def __init__(
+        self, job: Job, problem: TrainingProblem, checkpoint: Checkpoint | None, tracker: Tracker, cleanup: ExitStack
+    ) -> None:
         config = job.config
         lightning = lightning_of(problem.module)
         course = Course(config, problem)
@@ -87,8 +98,8 @@ class Coordinator(RunCallback):
         self._cleanup = cleanup
         self._has_started = False
         self.course = course
-        self.logged = Logged(course, wandb_logger(lightning, job), own_loggers(lightning, job))
-        cleanup.push(lambda error, *_: self.logged.wandb.finish(exit_code=int(error is not None)))
+        self.logged = Logged(course, wandb_logger(lightning, tracker), own_loggers(lightning, job))
+        self._tracker = tracker
         self.budget = OwnBudget(course) if config.is_own else BudgetKeeper(course)
         self.evaluations = Evaluations(course, self.logged)
         stop = StopRequest(job.requeue_signal)
@@ -216,7 +227,7 @@ class Coordinator(RunCallback):
             course.build([Group(list(module.parameters()))])
         elif trainer.global_rank:
             torch.manual_seed(config.seed + trainer.global_rank)  # for dropout
-        if is_first_process():
+        if trainer.is_global_zero:
             notes = self._takeover.notes if self._takeover else []
             for line in (*introduction(config, course.problem, course.main), *notes):
                 say(line)
@@ -245,7 +256,10 @@ class Coordinator(RunCallback):
     def _take_folder(self, rows: list[Any]) -> None:
         self._has_started = True
         if self.trainer.is_global_zero:
+            if self._job.config.wandb.mode == "online":
+                _ = self._tracker.run  # so that a failed login leaves the folder as it was
             self.evaluations.writer = Writer(self._job, self.course.meter, self.logged, rows, self._cleanup)
+            self._tracker.begin(rows, self.course.problem.hyperparameters)
             if self._resuming:
                 self._resuming.copy_best_checkpoints()
 

@@ -7,6 +7,7 @@ which must not requeue.
 
 import signal
 import threading
+from collections.abc import Callable
 from typing import Any
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM)
@@ -32,11 +33,12 @@ def find_requeue_signal() -> int | None:
 class StopRequest:
     """Notes the signals that arrive. A second Ctrl-C stops at once, and leaves the last checkpoint as it was."""
 
-    def __init__(self, requeue_signal: int | None = None) -> None:
+    def __init__(self, requeue_signal: int | None = None, pass_on: Callable[[int], None] | None = None) -> None:
         self.made = False  # whether a signal has asked the run to stop
         self.wants_checkpoint = False
         self._wants_requeue = False
         self._requeue_signal = requeue_signal
+        self._pass_on = pass_on
         self._outer_handlers: dict[int, Any] = {}
 
     def __enter__(self) -> "StopRequest":
@@ -54,6 +56,8 @@ class StopRequest:
     def _receive(self, number: int, _: object) -> None:
         if self.made and number == signal.SIGINT:
             raise SystemExit("Stopped at once. The last checkpoint is as it was.")  # Lightning would catch an interrupt
+        if self._pass_on:
+            self._pass_on(number)
         if self._requeue_signal and number == signal.SIGTERM:
             self.wants_checkpoint = True
         else:

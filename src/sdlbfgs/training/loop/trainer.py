@@ -10,7 +10,10 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+from lightning_utilities.core.rank_zero import rank_zero_only
+
 from sdlbfgs.errors import UserError
+from sdlbfgs.training.config.cluster import cluster_environment
 from sdlbfgs.training.config.packages import misconfiguration_of
 from sdlbfgs.training.config.schema import Config
 from sdlbfgs.training.loop import internals
@@ -59,6 +62,8 @@ def make_trainer(lightning: ModuleType, config: Config, **arguments: Any) -> Any
         trainer.strategy.precision_plugin = plugins.MixedPrecision("16-mixed", "cpu")
     if keys.double and device.type == "mps":
         raise UserError("Apple's GPUs have no float64. Set trainer.precision=32-true, or trainer.accelerator=cpu.")
+    if trainer.world_size == 1:  # loggers take their rank from variables such as SLURM_PROCID
+        rank_zero_only.rank = 0  # type: ignore[attr-defined]
     internals.leave_signals_alone(trainer)
     return trainer
 
@@ -79,8 +84,6 @@ def quiet_lightning() -> Iterator[None]:
 def _default_arguments(lightning: ModuleType, config: Config) -> dict[str, Any]:
     """Returns the config's devices and precision, and turns off all that a run does for itself."""
     keys = config.trainer
-    environments = import_module(f"{lightning.__name__}.plugins.environments")
-    is_elastic = environments.TorchElasticEnvironment.detect()
     by_budget = {"check_val_every_n_epoch": None, "val_check_interval": internals.NEVER}
     of_own_recipe = {
         "gradient_clip_val": keys.gradient_clip_val,
@@ -95,7 +98,7 @@ def _default_arguments(lightning: ModuleType, config: Config) -> dict[str, Any]:
         "num_nodes": keys.num_nodes,
         "strategy": "ddp" if keys.devices * keys.num_nodes > 1 else "auto",
         "precision": keys.precision,
-        "plugins": [environments.TorchElasticEnvironment() if is_elastic else environments.LightningEnvironment()],
+        "plugins": [cluster_environment(keys.devices, keys.num_nodes, lightning.__name__)],
         "use_distributed_sampler": False,
         "max_epochs": config.budget.epochs or -1,
         "logger": False,

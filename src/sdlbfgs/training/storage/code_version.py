@@ -54,6 +54,11 @@ def code_version(config: Config) -> str:
     return ", ".join([own_version(), *(f"{name} {digest}" for name, digest in sorted(parts.items()))])
 
 
+def imports_package(config: Config, package: str) -> bool:
+    """Tells whether the user's code has a statement that imports this package."""
+    return any(part.partition(" ")[0] == package for part in code_version(config).split(", "))
+
+
 def files_version(config: Config) -> str | None:
     """Returns a digest of the data files that the config names, such as `files 3fa2c1d9`, or None if it names none."""
     paths = [Path(str(config.dataset[key])) for key in ("path", "test_path") if config.dataset.get(key)]

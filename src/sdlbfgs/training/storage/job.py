@@ -1,11 +1,11 @@
-"""Describes one run that is to be made, and this process's place among its ranks."""
+"""Describes one run that is to be made."""
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.folder import RunFolder
+from sdlbfgs.training.config.cluster import is_first_process
 from sdlbfgs.training.config.schema import Config
 
 
@@ -22,6 +22,11 @@ class Job:
     has_finished: bool = False  # whether nothing is left to do
     arguments: list[str] | None = None  # of a command that would make this run anew, if they are known
 
+    @property
+    def is_first(self) -> bool:
+        """Whether this process is rank 0, or starts it. Only that one writes and prints."""
+        return is_first_process(self.config.trainer.devices, self.config.trainer.num_nodes)
+
     def check_folder_is_free(self) -> None:
         """Refuses a folder that holds another run."""
         if self.folder.holds_a_run() and not self.continues:
@@ -29,13 +34,3 @@ class Job:
                 f"{self.folder.path} already holds a run. Choose another hydra.run.dir, or go on with it: "
                 f"{self.folder.resume_command()}"
             )
-
-
-def node_rank() -> int:
-    """Returns this machine's number, as Lightning, torchrun or Slurm puts it in the environment."""
-    return int(os.environ.get("NODE_RANK") or os.environ.get("GROUP_RANK") or os.environ.get("SLURM_NODEID") or 0)
-
-
-def is_first_process() -> bool:
-    """Tells whether this is rank 0. It reads the environment, so it works before the ranks have met."""
-    return node_rank() == 0 and int(os.environ.get("LOCAL_RANK") or 0) == 0

@@ -23,8 +23,6 @@ class Writer:
         self._columns = columns_of(rows)
         cleanup.enter_context(job.folder.locked())
         job.check_folder_is_free()
-        if job.config.wandb.mode == "online":
-            _ = logged.wandb.experiment  # starts W&B now, so that a failed login leaves the folder as it was
         with writing(job.folder.result_file):
             job.folder.result_file.unlink(missing_ok=True)
         config = job.config.model_dump(mode="json")
@@ -32,8 +30,6 @@ class Writer:
         job.folder.write_rows(rows)
         for logger in logged.loggers[1:]:  # the first is W&B's, which gets the config when it starts
             logger.log_hyperparams(config)
-        for row in rows:  # an offline W&B run cannot be reopened, so the new one gets the whole curve
-            logged.send_row(row, only_to_wandb=True)
         bar = tqdm(total=meter.max_sfo, initial=meter.sfo, unit=" SFO", unit_scale=True, leave=False, disable=None)
         self._bar = cleanup.enter_context(bar)
 
