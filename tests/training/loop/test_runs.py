@@ -29,6 +29,7 @@ def test_every_optimizer_trains_within_its_budget(run, optimizer):
     assert rows[0]["sfo"] == 0
     assert rows[0]["train_loss"] == 1.0
     scale = ["gamma"] if optimizer in ("sdlbfgs", "sdlbfgs_vr") else []
+    scale += [] if optimizer in ("sdlbfgs_auto", "ssbroyden", "lbfgs") else ["step_size"]
     assert {name: result[name] for name in (*COLUMNS, "test_loss", "step_norm", *scale)} == rows[-1]
     assert 9001 - T - 3 * M < result["sfo"] <= 9001
     assert result["train_loss"] < 0.5
