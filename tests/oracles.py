@@ -136,20 +136,28 @@ def paper_iterates(problem, hessian, step_size, inner_steps=None):
 class Whitening:
     """AutoSOAP's direction for one matrix whose short side comes first, from its momentum."""
 
-    def __init__(self, shape, both_sides, memory):
+    def __init__(self, shape, both_sides, memory, turns):
         self.bases, self.factors = [np.eye(side) for side in shape], [np.zeros((side, side)) for side in shape]
         self.squares, self.count, self.both_sides, self.memory = np.zeros(shape), 0, both_sides, memory
+        self.turns = turns
+
+    def new_basis(self, side):
+        factor, basis = self.factors[side], self.bases[side]
+        if self.count < 5:
+            return np.linalg.eigh(factor)[1]
+        for _ in range(self.turns):
+            basis = basis[:, np.argsort(-np.diag(basis.T @ factor @ basis))]
+            moment = basis.T @ factor @ basis
+            basis = basis @ np.linalg.qr(np.linalg.cholesky(moment + 0.03 * np.diag(np.diag(moment))))[0]
+        return basis
 
     def whitened(self, update):
         (left, right), self.count = self.bases, self.count + 1
         if self.count <= 10 or self.count % 5 == 0:
             kept = 1 - (1 - self.memory) / (1 - self.memory**self.count)
             self.factors = [kept * self.factors[0] + update @ update.T, kept * self.factors[1] + update.T @ update]
-        if self.count in (1, 2, 4) or self.count % 10 == 0:
-            self.bases = [
-                np.linalg.eigh(self.factors[0])[1],
-                np.linalg.eigh(self.factors[1])[1] if self.both_sides else right,
-            ]
+        if self.count in (1, 2, 4) or self.count % 5 == 0:
+            self.bases = [self.new_basis(0), self.new_basis(1) if self.both_sides else right]
             self.squares = (self.bases[0].T @ left) ** 2 @ self.squares @ (right.T @ self.bases[1]) ** 2
         left, right = self.bases
         rotated = left.T @ update @ right

@@ -196,10 +196,11 @@ def test_the_state_has_the_same_keys_and_shapes_from_the_first_step_on(make):
 def test_the_state_can_be_cleared_or_moved(make, action):
     model = network()
     train(optimizer := make(model.parameters()), loss_of(model), 5)
-    twin, other = copy.deepcopy((model, optimizer))
     if action == "clear":
         optimizer.state.clear()
-        other = make(twin.parameters())
+        other = make((twin := copy.deepcopy(model)).parameters())
+    else:
+        twin, other = copy.deepcopy((model, optimizer))
     for entry in optimizer.state.values():
         for key in [key for key, value in entry.items() if torch.is_tensor(value)]:
             if action == "offload":

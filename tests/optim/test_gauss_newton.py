@@ -73,7 +73,7 @@ def test_the_steps_are_those_of_the_recurrence_in_dense_algebra(monkeypatch):
             metric = torch.block_diag(torch.kron(*sides), inverse_power(mixing.T @ mixing)).inverse()
         right_side = 7 * metric @ (spring.MOMENTUM * direction) - jacobian.T @ r
         direction = torch.linalg.solve(jacobian.T @ jacobian + 7 * metric, right_side)
-        point = point + spring.STEP_SIZE * factors * direction
+        point = point + spring.STEP_SIZE * (20 / 160) * factors * direction
         take_step(optimizer, lambda x=x, y=y, mixing=mixing: ((layer(x) * mixing).sum(dim=1) - y).square().sum())
         torch.testing.assert_close(parameters_to_vector(layer.parameters()), point, rtol=0, atol=1e-4)
 
@@ -172,3 +172,19 @@ def test_other_losses_and_bounds_are_refused_with_the_class_that_takes_them():
         StochasticGaussNewton([{"params": model.parameters(), "bounds": (0, 1)}])
     with pytest.raises(ValueError, match="total_steps must"):
         StochasticGaussNewton(model.parameters(), 0)
+
+
+def test_on_small_batches_it_does_not_stall_above_adamw():
+    def end(make):
+        torch.manual_seed(0)
+        model = torch.nn.Sequential(torch.nn.Linear(20, 48), torch.nn.Tanh(), torch.nn.Linear(48, 1))
+        optimizer = make(model.parameters())
+
+        def loss(x):
+            return (model(x)[:, 0] - x[:, 0] * x[:, 1] - x[:, 2].cos()).square().mean()
+
+        for x in torch.randn(250, 64, 20):
+            optimizer.step(lambda x=x: (optimizer.zero_grad(), (value := loss(x)).backward(), value)[2])
+        return loss(torch.randn(2000, 20)).item()
+
+    assert end(lambda params: StochasticGaussNewton(params, 250)) < end(lambda params: torch.optim.AdamW(params, 0.01))

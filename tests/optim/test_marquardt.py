@@ -586,3 +586,29 @@ def test_a_parameter_that_backward_leaves_out_of_its_inputs_stays(cls, form):
         optimizer.step(closure)
     assert a.item() == pytest.approx(3, abs=0.01)
     assert b == 1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    ("residuals", "word"),
+    [
+        (lambda b, t: b[0] * (1 - torch.exp(-b[1] * t)) - 2 * t, "valley"),
+        (lambda b, t: torch.stack([torch.exp(-b[0]) + 1, b[1] - 3]), "valley"),
+        (
+            lambda b, t: b[0] * (1 - torch.exp(-b[1] * t)) - 500 * (1 - torch.exp(-t / 2)) - t.square().sin(),
+            "Converged",
+        ),
+    ],
+)
+def test_a_valley_that_leads_to_infinity_is_no_convergence(residuals, word, dtype):
+    b, t = torch.ones(2, dtype=dtype, requires_grad=True), torch.linspace(0, 4, 30, dtype=dtype)
+    optimizer = LevenbergMarquardt([b], max_iter=1000)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = residuals(b, t).square().sum()
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    assert word in optimizer.reason

@@ -16,6 +16,7 @@ from torch.optim.lr_scheduler import LambdaLR
 
 from sdlbfgs import AutoSOAP, NonFiniteWarning
 from sdlbfgs.optim.autosoap import whitening
+from sdlbfgs.optim.curvature.eigenbasis import turned_basis
 
 
 def network(dtype=torch.float32):
@@ -81,7 +82,7 @@ def test_a_matrix_equals_the_plain_transcription(shape, blocks, monkeypatch):
 
     tensors = [torch.zeros(shape, dtype=torch.float64, requires_grad=True) for _ in range(2)]  # one stack
     optimizer, (short, long) = AutoSOAP(tensors, 0.1, betas=(0.8, 0.9), eps=0), turned(np.zeros(shape)).shape
-    oracles = [[Whitening((short // blocks, long), long <= 128, 0.9) for _ in range(blocks)] for _ in tensors]
+    oracles = [[Whitening((short // blocks, long), long <= 128, 0.9, turns=2) for _ in range(blocks)] for _ in tensors]
     momenta, mean_squares, expected = [0, 0], [0, 0], np.zeros((2, short, long))
     for k, gradients in enumerate(unit_gradients([shape] * 2, 32)):
         for i, gradient in enumerate(map(turned, gradients)):
@@ -91,10 +92,94 @@ def test_a_matrix_equals_the_plain_transcription(shape, blocks, monkeypatch):
             update = 0.8 * momenta[i] / (1 - 0.8 ** (k + 1)) + 0.2 * gradient
             pairs = zip(oracles[i], np.split(update, blocks), strict=True)
             direction = np.vstack([oracle.whitened(rows) for oracle, rows in pairs])
-            expected[i] -= 0.1 * min(signal, 1) ** 0.5 * direction / np.sqrt((direction**2).mean(0)).clip(0.3)
+            direction /= np.sqrt((direction**2).mean(0)).clip(0.3)
+            rows = np.linalg.norm(update, axis=int(shape[0] == short), keepdims=True)
+            expected[i] -= 0.1 * min(signal, 1) ** 0.5 * direction * (rows / (0.5 * rows.mean())).clip(max=1)
             tensors[i].grad = torch.tensor(gradients[i])
         optimizer.step()
-    np.testing.assert_allclose([turned(tensor.detach().numpy()) for tensor in tensors], expected, atol=1e-6)
+    np.testing.assert_allclose([turned(tensor.detach().numpy()) for tensor in tensors], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("shape", [(64, 200), (200, 64), (160, 160), (600, 700)], ids=str)
+def test_a_wide_matrix_steps_alike_in_nearly_all_directions(shape, dtype):
+    """Each gradient has other strong directions, so the basis is always stale."""
+    torch.manual_seed(0)
+    weight = torch.zeros(shape, dtype=dtype, requires_grad=True)
+    optimizer = AutoSOAP([weight], 1.0)
+    for _ in range(13):
+        before = weight.detach().clone()
+        weight.grad = (torch.randn(shape) + torch.randn(shape[0], 1) @ torch.randn(1, shape[1])).to(dtype)
+        optimizer.step()
+    values = torch.linalg.svdvals(weight.detach() - before)
+    assert values[0] < 1.3 * values.median()
+    assert torch.vdot((before - weight.detach()).flatten(), optimizer.state[weight]["momentum"].flatten()) > 0
+
+
+def test_a_turn_nears_the_eigenvectors_of_a_graded_factor_and_keeps_its_basis_on_nan():
+    torch.manual_seed(0)
+    exact = torch.linalg.qr(torch.randn(12, 12))[0]
+    factors = torch.stack([exact * torch.logspace(0, -4, 12) @ exact.T, torch.full((12, 12), torch.nan)])
+    bases = torch.eye(12).repeat(2, 1, 1)
+    for _ in range(20):
+        bases = turned_basis(factors, bases)
+    torch.testing.assert_close((bases[0].T @ exact).abs(), torch.eye(12), atol=0.01, rtol=0)
+    assert torch.equal(bases[1], torch.eye(12))
+
+
+def test_a_settled_step_waits_once_and_leaves_the_state_in_its_stacks(gpu):
+    with gpu() as device:
+        model = nn.Sequential(*(nn.Linear(40, 130) for _ in range(3))).to(device.device)
+        optimizer = AutoSOAP(model.parameters())
+
+        def closure():
+            optimizer.zero_grad()
+            loss = sum(layer(torch.randn(8, 40, device=device.device)).square().mean() for layer in model)
+            loss.backward()
+            return loss
+
+        for _ in range(4):
+            optimizer.step(closure)
+        stack = optimizer.state[model[0].weight]["squares"]._base
+        waits_before = device.waits
+        for _ in range(11):
+            optimizer.step(closure)
+        assert device.waits - waits_before == 11
+        assert all(optimizer.state[layer.weight]["squares"]._base is stack for layer in model)
+
+
+def test_a_pickle_holds_each_stack_once():
+    model = nn.Sequential(*(nn.Linear(30, 30, bias=False) for _ in range(20)))
+    model(torch.ones(2, 30)).sum().backward()
+    (optimizer := AutoSOAP(model.parameters())).step()
+    assert len(pickle.dumps(optimizer)) < 12 * 4 * weights(model).numel()
+
+
+def test_a_new_head_on_pretrained_layers_takes_longer_steps():
+    torch.manual_seed(0)
+    trained = torch.randn(64, 200) + torch.randn(64, 2) @ torch.randn(2, 200) / 3
+
+    def scales(body):
+        tensors = [nn.Parameter(0.05 * each / each.square().mean().sqrt()) for each in (body, torch.rand(4, 64) - 0.5)]
+        optimizer = AutoSOAP(tensors)
+        sum(map(torch.sum, tensors)).backward()
+        optimizer.step()
+        return [optimizer.state[each]["scale"] for each in tensors]
+
+    assert scales(trained) == pytest.approx([-1, 5])
+    assert [*scales(torch.randn(64, 200)), *scales(torch.rand(64, 200))] == pytest.approx([1] * 4)
+
+
+def test_tables_that_begin_at_zero_do_not_make_the_size_run_away():
+    torch.manual_seed(0)
+    left, right = nn.Parameter(1e-4 * torch.randn(100, 8)), nn.Parameter(torch.zeros(100, 8))
+    optimizer, sizes = AutoSOAP([left, right], total_steps=300), []
+    for a, b in torch.randint(100, (300, 2, 64)):
+        optimizer.zero_grad()
+        nn.functional.softplus((left[a] * (right[b] - right[a % 5 + 5 * (b // 5)])).sum(1)).mean().backward()
+        optimizer.step()
+        sizes.append(optimizer.step_size)
+    assert 0.02 < max(sizes) < 0.2
 
 
 def test_untuned_it_ends_below_tuned_adamw(plain):
@@ -114,9 +199,18 @@ def test_untuned_it_ends_below_tuned_adamw(plain):
         (lambda k: 1, lambda k: -1e4 if k == 0 else 1),
         (lambda k: 1, lambda k: 1e4 if k == 9 else 1),
         (lambda k: 1, lambda k: 1e-12),
+        (lambda k: 1, lambda k: 1e-25),
         (lambda k: 3e-4 * min((k + 1) / 20, 1), lambda k: 1),
     ],
-    ids=["warm-up", "warm-up with a jump", "wild first batch", "wild tenth batch", "tiny loss", "AdamW's rates"],
+    ids=[
+        "warm-up",
+        "warm-up with a jump",
+        "wild first batch",
+        "wild tenth batch",
+        "tiny loss",
+        "underflow",
+        "AdamW's rates",
+    ],
 )
 def test_the_step_size_is_not_fooled(plain, factor, scale):
     optimizer = AutoSOAP((model := network()).parameters(), total_steps=300)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
@@ -15,7 +16,7 @@ from torch.optim.optimizer import ParamsT
 from sdlbfgs.optim.autosoap import owners, step, whitening
 from sdlbfgs.optim.autosoap.migration import from_format_1
 from sdlbfgs.optim.autosoap.step import Part
-from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, GUARDED, LEAST_FACTOR, UNGUARDED, Control
+from sdlbfgs.optim.autosoap.step_size import FIRST_SIZE, LEAST_FACTOR, Control
 from sdlbfgs.optim.core.decay import decay, extended, warn_at_the_end
 from sdlbfgs.optim.core.errors import is_not_finite
 from sdlbfgs.optim.core.flat import real_shape
@@ -44,7 +45,8 @@ class AutoSOAP(VersionedOptimizer):
     direction = Q (Q'U / sqrt(V))
     ```
 
-    The step size grows while the loss of new batches still falls along the last steps.
+    A few of Muon's iterations then flatten what is left of a wide matrix's spectrum. The step size grows while the loss
+    of new batches still falls along the last steps.
 
     Args:
         params: The parameters, or parameter groups with their own `lr`, `weight_decay`, `betas` and `eps`.
@@ -53,8 +55,8 @@ class AutoSOAP(VersionedOptimizer):
         total_steps: The length of the run, over which the step size then decays. `None` leaves that to a scheduler.
         weight_decay: The decoupled weight decay, as in AdamW. Each step shrinks the weights by this times the step
             size.
-        betas: The decay rates of the momentum and of its squares, as in AdamW. By default the first rises from 0.85
-            to 0.95 over 1,000 steps, or to 0.98 where the loss has little noise, and the second is 0.9.
+        betas: The decay rates of the momentum and of its squares, as in AdamW. By default the first rises from about
+            0.85 to 0.95 over 1,000 steps, or to 0.98 where the loss has little noise, and the second is 0.9.
         eps: The term that is added to the denominator, as in AdamW. With `None`, it follows the scale of the gradients.
         foreach: It has no effect, and is accepted so that a line written for AdamW can stay as it is.
         fused: It has no effect either.
@@ -71,11 +73,14 @@ class AutoSOAP(VersionedOptimizer):
 
     References:
         Vyas et al., SOAP: Improving and Stabilizing Shampoo using Adam (arXiv:2409.11321).
+        Jordan et al., Muon: An optimizer for hidden layers in neural networks (2024).
     """
 
     _method = "AutoSOAP"
-    _boldness = UNGUARDED
+    # In a user's loop, weights that are clamped after each step look just like weights that have far to go.
+    _is_guarded = False
     _known_shards: Shards | None = None
+    _last_descent: tuple[Tensor, float] | None = None  # still on the device, with the divisor of its gradient
 
     def __init__(
         self,
@@ -154,24 +159,60 @@ class AutoSOAP(VersionedOptimizer):
         if first is None:
             return loss
         with torch.inference_mode(False), torch.no_grad(), without_autocast(first.device):
-            # One rank of several cannot skip a step for a loss that the others do not see.
-            has_bad_loss = is_not_finite(loss) and not (dist.is_available() and dist.is_initialized())
             control = self._control()
             shards = self._shards()
             self._prepare_state(control)
             if shards:
                 owners.assign(self.state, shards)
             parts = self._parts()
-            norm = math.nan if has_bad_loss else step.measure(parts, shards)
+            norm = self._measure(parts, shards, control, loss)
             if not math.isfinite(norm):
                 message = "Skipped a step whose loss or gradient is NaN or infinite. Check the batch and the loss."
                 warnings.warn(message, NonFiniteWarning, stacklevel=5)
             elif norm or self._greatest_lr():  # torch's checkpoints create the state by a step with both at zero
                 warn_at_the_end(self._method, control.steps, self.param_groups[0]["total_steps"])
                 self._move(parts, norm, control, shards)
-                for state in self._states():
-                    state.update(vars(control))
+            self._keep(control)
         return loss
+
+    def _measure(self, parts: list[Part], shards: Shards | None, control: Control, loss: Any) -> float:
+        """Makes the step's only read from the device. Returns the gradient's norm, or NaN if the loss is not finite."""
+        # One rank of several cannot skip a step for a loss that the others do not see.
+        judged = None if dist.is_available() and dist.is_initialized() else loss
+        others = {"descent": self._last_descent[0]} if self._last_descent else {}
+        if isinstance(judged, Tensor) and judged.numel() == 1:
+            others["is_finite"] = judged.isfinite()
+        norm, values = step.measure(parts, shards, list(others.values()))
+        read = dict(zip(others, values, strict=True))
+        self._settle(control, read.get("descent"))
+        return norm if read.get("is_finite", "is_finite" in read or not is_not_finite(judged)) else math.nan
+
+    def _settle(self, control: Control, descent: float | None = None) -> None:
+        """Tells the control of the last step's descent, which it reads from the device unless it is given."""
+        if self._last_descent:
+            on_device, divisor = self._last_descent
+            self._last_descent = None
+            if control.steps:  # or the state has been cleared since
+                control.observe_step((on_device.item() if descent is None else descent) / divisor)
+
+    def _keep(self, control: Control) -> None:
+        for state in self._states():
+            state.update(vars(control))
+
+    def state_dict(self) -> dict[str, Any]:
+        """Returns a copy of the state, which later steps leave as it is."""
+        self._settle(control := self._control())
+        self._keep(control)
+        return super().state_dict()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns what a pickle holds. Each view of a stack is copied, or it would bring the whole stack along."""
+        self._settle(control := self._control())
+        self._keep(control)
+        apart = {
+            tensor: {key: _unstacked(value) for key, value in state.items()} for tensor, state in self.state.items()
+        }
+        return super().__getstate__() | {"state": defaultdict(dict, apart)}
 
     def _parts(self) -> list[Part]:
         """Returns this rank's share of each parameter that has a gradient."""
@@ -186,6 +227,10 @@ class AutoSOAP(VersionedOptimizer):
         """Updates the step size from a gradient with this norm, and moves the weights."""
         total_steps = self.param_groups[0]["total_steps"]
         finds_size = self._finds_size()
+        layers = step.layers_of(parts)
+        if self._is_guarded:  # its caller undoes long steps, so it needs no lower ceiling
+            layers = layers._replace(wide_share=0)
+        peak_norm = control.peak_norm
         divisor = control.observe_norm(norm)
         size = decay(control.steps, total_steps) * control.fading
         if finds_size:
@@ -195,12 +240,15 @@ class AutoSOAP(VersionedOptimizer):
             if control.last_lr:
                 decays = total_steps is not None or control.last_lr < control.peak_lr
                 path_slope = sum(part.path_slope for part in parts) / divisor
-                control.steer(path_slope, size * control.last_lr, decays, self._boldness.may_grow_fast)
+                ceiling = layers.ceiling(total_steps)
+                if not self._is_guarded:
+                    control.observe_rise(peak_norm, ceiling)
+                control.steer(path_slope, size * control.last_lr, decays, self._is_guarded, ceiling)
             size *= control.size
         control.steps += 1
-        step.find_directions(parts, divisor, self._boldness.least_signal, shards)
+        step.find_directions(parts, divisor, layers, shards)
         if finds_size and control.last_lr:
-            step.extend_path(parts, control, divisor, shards)
+            self._last_descent = step.extend_path(parts, control, layers.path_memory(control.steps), shards), divisor
         step.move(parts, size)
 
     def _finds_size(self) -> bool:
@@ -262,6 +310,7 @@ class AutoSOAP(VersionedOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Restores the state, and sets the defaults so that a group added later treats `lr` as the loaded ones do."""
         super().__setstate__(state)
+        self._last_descent = None
         given = self.param_groups[0]["given_lr"]
         self.defaults = {"betas": step.BETAS, "eps": None} | self.defaults
         self.defaults |= {"given_lr": given, "lr": 1.0 if given is None else given}
@@ -273,7 +322,11 @@ class GuardedSOAP(AutoSOAP):
     Its caller must use batches that are not tiny, move the weights in no other way, and undo steps that were too long.
     """
 
-    _boldness = GUARDED
+    _is_guarded = True
+
+
+def _unstacked(value: Any) -> Any:
+    return value.clone() if isinstance(value, Tensor) and value._base is not None else value
 
 
 def _has_gradient(tensor: Tensor) -> bool:

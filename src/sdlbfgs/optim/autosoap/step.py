@@ -13,8 +13,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from sdlbfgs.optim.autosoap import owners, whitening
-from sdlbfgs.optim.autosoap.step_size import Control
+from sdlbfgs.optim.autosoap import owners, scales, whitening
+from sdlbfgs.optim.autosoap.step_size import Control, Layers
 from sdlbfgs.optim.core.flat import as_real, real_shape
 from sdlbfgs.optim.core.scalars import clamped
 from sdlbfgs.optim.core.shards import Shards, local, sharded_like, share_of
@@ -22,11 +22,14 @@ from sdlbfgs.optim.core.shards import Shards, local, sharded_like, share_of
 BETAS = 0.95, 0.9
 EPS = 1e-9  # as a share of the whole gradient's usual norm
 LEAST_EPS = 1e-18  # its square is still above zero in float32
-USUAL_WEIGHT = 0.05  # the root mean square of a matrix whose steps are not scaled
-LEAST_WEIGHT = 0.01  # a matrix with a smaller root mean square is scaled as if it had this one
-EARLY_LENGTH = 1.4  # a matrix's step is at least this times the newest gradient's weight in the momentum
+LEAST_NORM = 1e-15  # a gradient with a smaller norm is measured again, magnified, since its squares may underflow
+MAGNIFIER = 2.0**60
+EARLY_LENGTH = 0.21  # the least length of a matrix's step, until its momentum remembers more steps than at first
+LEAST_LENGTH = 0.1  # the least one after that, as late in a run whose gradients are all noise
 MOMENTUM_SHARE = 0.02  # the default momentum remembers this share of the steps so far
 LEAST_MOMENTUM = 0.85
+NARROW, WIDE = 96, 256  # between these short sides, a layer counts more and more as wide
+WIDE_MOMENTUM = 0.78  # takes its place for wide layers that began at random
 SWINGING = 1 / 3  # below this share of the signal that pure noise has, the momentum grows, up to 1 - MOMENTUM_SHARE
 
 
@@ -71,36 +74,56 @@ class Part:
         # `measure` sets these, over all the shards.
         self.gradient_norm = 0.0
         self.momentum_norm = 0.0
-        self.weight_norm = 0.0
         self.path_slope = 0.0
 
 
-def measure(parts: Sequence[Part], shards: Shards | None) -> float:
-    """Reads all that the step needs to know from the device at once. Returns the gradient's norm."""
-    unscaled = [part for part in parts if not part.state["scale"]]
+def measure(parts: Sequence[Part], shards: Shards | None, others: Sequence[Tensor]) -> tuple[float, list[float]]:
+    """Reads all that the step needs to know from the device at once. Returns the gradient's norm, and the `others`."""
     with_path = [part for part in parts if "path" in part.state]
     matrices = [part for part in parts if part.is_whitened]
     products = [(part, part.gradient, part.gradient) for part in parts]
     products += [(part, part.momentum, part.momentum) for part in matrices]
     products += [(part, part.gradient, part.path) for part in with_path]
-    for part in unscaled:
-        weight = part.weight.to(part.momentum.dtype).contiguous()
-        products.append((part, weight, weight))
-    numbers = iter(_inner_products(products, shards))
+    totals, places = _inner_products(products, shards)
+    read = torch.cat([totals, *(each.detach().to(totals).reshape(1) for each in others)]).tolist()
+    numbers = (read[place] for place in places)
     for part in parts:
         part.gradient_norm = math.sqrt(next(numbers))
     for part in matrices:
         part.momentum_norm = math.sqrt(next(numbers))
     for part in with_path:
         part.path_slope = next(numbers)
-    for part in unscaled:
-        part.weight_norm = math.sqrt(next(numbers))
+    if _norm(parts) < LEAST_NORM:
+        magnified = torch._foreach_mul([part.gradient for part in parts], MAGNIFIER)
+        totals, places = _inner_products(list(zip(parts, magnified, magnified, strict=True)), shards)
+        for part, square in zip(parts, map(totals.tolist().__getitem__, places), strict=True):
+            part.gradient_norm = math.sqrt(square) / MAGNIFIER
+    return _norm(parts), read[len(products) :]
+
+
+def _norm(parts: Sequence[Part]) -> float:
     return math.hypot(*(part.gradient_norm for part in parts))
 
 
-def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, shards: Shards | None) -> None:
+def layers_of(parts: Sequence[Part]) -> Layers:
+    """Describes the matrices, each by its share of their weights. One that is new gets its scale first."""
+    matrices = [(part, layout) for part in parts if (layout := whitening.layout_of(real_shape(part.parameter)))]
+    new = [part for part, _ in matrices if not part.state["scale"]]
+    scales.set_scales([part.parameter for part in new], [part.state for part in new])
+    total = sum(layout.short * layout.long for _, layout in matrices)
+    width = wide_share = 0.0
+    for part, layout in matrices:
+        share = layout.short * layout.long / total
+        width += share * layout.short
+        if not scales.is_pretrained(part.state):
+            wide_share += share * clamped(math.log(layout.short / NARROW) / math.log(WIDE / NARROW), 0, 1)
+    return Layers(width, wide_share)
+
+
+def find_directions(parts: Sequence[Part], divisor: float, layers: Layers, shards: Shards | None) -> None:
     """Advances each part's momentum, and leaves its direction in `update`."""
     tasks = {}
+    least_momentum = LEAST_MOMENTUM + layers.wide_share * (WIDE_MOMENTUM - LEAST_MOMENTUM)
     signal = _signal(parts)
     for part in parts:
         part.state["step"] += 1
@@ -108,7 +131,7 @@ def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, 
         group = alike[0].group
         step = alike[0].state["step"]
         is_whitened = alike[0].is_whitened
-        beta1, beta2 = _betas_at(step, group["betas"], signal)
+        beta1, beta2 = _betas_at(step, group["betas"], signal, least_momentum)
         momentum_weight = _newest_weight(beta1, step)
         eps = EPS if group["eps"] is None else max(group["eps"] / divisor, LEAST_EPS)
         updates = torch._foreach_mul([part.gradient for part in alike], 1 / divisor)
@@ -125,9 +148,13 @@ def find_directions(parts: Sequence[Part], divisor: float, least_signal: float, 
             part.update = update
         if is_whitened:
             squares_weight = _newest_weight(beta2, step)
+            # The momentum's weight is high early on, and so keeps the steps of a short run long.
+            least_length = max(EARLY_LENGTH * momentum_weight / (1 - least_momentum), LEAST_LENGTH)
             for part in alike:
-                length = _next_length(part, divisor, momentum_weight, least_signal)
-                tasks[part.parameter] = whitening.MatrixTask(part.update, part.state, squares_weight, eps, length)
+                length = _next_length(part, divisor, momentum_weight, least_length)
+                tasks[part.parameter] = whitening.MatrixTask(
+                    part.update, part.state, squares_weight, eps, length, scales.is_pretrained(part.state)
+                )
         else:
             roots = torch._foreach_sqrt(squares)
             torch._foreach_add_(roots, eps)
@@ -141,18 +168,14 @@ def _signal(parts: Sequence[Part]) -> float:
     return sum(part.momentum_norm**2 for part in parts) / mean_square if mean_square else 1.0
 
 
-def _next_length(part: Part, divisor: float, momentum_weight: float, least_signal: float) -> float:
+def _next_length(part: Part, divisor: float, momentum_weight: float, least_length: float) -> float:
     """Advances a matrix's mean square, and returns the length of its step, which is short where its signal is weak."""
     state = part.state
-    if not state["scale"]:
-        root_mean_square = part.weight_norm / math.sqrt(real_shape(part.parameter).numel())
-        state["scale"] = math.sqrt(max(root_mean_square, LEAST_WEIGHT) / USUAL_WEIGHT)
     signal = min(_signal([part]), 1.0)
     state["mean_square"] += momentum_weight * ((part.gradient_norm / divisor) ** 2 - state["mean_square"])
     if "path" not in state:  # a given `lr` is in Adam's units, and this is the length of Adam's step
-        return state["scale"] * math.sqrt(signal)
-    # The momentum's weight is high early on, and so keeps the steps of a short run long.
-    return state["scale"] * max(signal, EARLY_LENGTH * momentum_weight, least_signal)
+        return math.sqrt(signal)
+    return scales.scale_of(state) * max(signal, least_length)
 
 
 def move(parts: Sequence[Part], size: float) -> None:
@@ -166,22 +189,26 @@ def move(parts: Sequence[Part], size: float) -> None:
             torch._foreach_add_(weights, [part.update for part in alike], alpha=-lr)
 
 
-def extend_path(parts: Sequence[Part], control: Control, divisor: float, shards: Shards | None) -> None:
-    """Adds the step to the path as it would be at a step size of 1, so that changes of the size play no part."""
+def extend_path(parts: Sequence[Part], control: Control, memory: float, shards: Shards | None) -> Tensor:
+    """Adds the step to the path as it would be at a step size of 1, so that changes of the size play no part.
+
+    Returns the gradient's slope along that step, which stays on the device until the next step reads it.
+    """
     for alike in _alike(parts):
         group = alike[0].group
         factor = float(group["lr"]) / control.last_lr
         paths = [part.path for part in alike]
-        torch._foreach_mul_(paths, control.path_memory)
+        torch._foreach_mul_(paths, memory)
         torch._foreach_add_(paths, [part.update for part in alike], alpha=factor)
         if group["weight_decay"]:
             torch._foreach_add_(paths, [part.weight for part in alike], alpha=factor * group["weight_decay"])
-    slopes = _inner_products([(part, part.gradient, part.update) for part in parts], shards)
-    scaled = [slope * float(part.group["lr"]) / control.last_lr for part, slope in zip(parts, slopes, strict=True)]
-    control.observe_step(sum(scaled) / divisor)
+    slopes, places = _inner_products([(part, part.gradient, part.update) for part in parts], shards)
+    factors = torch.zeros(len(parts), dtype=slopes.dtype, device="cpu")
+    factors[places] = factors.new_tensor([float(part.group["lr"]) / control.last_lr for part in parts])
+    return slopes @ factors.to(slopes.device, non_blocking=True)
 
 
-def _betas_at(step: int, betas: Sequence[float], signal: float) -> tuple[float, float]:
+def _betas_at(step: int, betas: Sequence[float], signal: float, least: float) -> tuple[float, float]:
     """Returns the betas. By default the momentum remembers a fixed share of the steps, since long runs gain from more.
 
     Pure noise leaves a signal of half the newest gradient's weight. With far less, the gradients swing to and fro, as
@@ -190,7 +217,7 @@ def _betas_at(step: int, betas: Sequence[float], signal: float) -> tuple[float, 
     beta1, beta2 = map(float, betas)
     if (beta1, beta2) != BETAS:
         return beta1, beta2
-    usual_weight = 1 - clamped(1 - 1 / (MOMENTUM_SHARE * step), LEAST_MOMENTUM, beta1)
+    usual_weight = 1 - clamped(1 - 1 / (MOMENTUM_SHARE * step), least, beta1)
     calming_weight = math.sqrt(2 * usual_weight * signal / SWINGING)
     return 1 - clamped(calming_weight, MOMENTUM_SHARE, usual_weight), beta2
 
@@ -209,11 +236,11 @@ def _alike(parts: Sequence[Part]) -> Iterable[list[Part]]:
     return lists.values()
 
 
-def _inner_products(products: Sequence[tuple[Part, Tensor, Tensor]], shards: Shards | None) -> list[float]:
-    """Returns the inner product of each pair of tensors, summed over its parameter's shards."""
+def _inner_products(products: Sequence[tuple[Part, Tensor, Tensor]], shards: Shards | None) -> tuple[Tensor, list[int]]:
+    """Returns the inner products of the pairs, summed over their parameters' shards, and each pair's place there."""
     order: list[int] = []
     terms = []
-    for stack in whitening.stacks([left for _, left, _ in products]):
+    for stack in whitening.stacks([left for _, left, _ in products], most=whitening.STACK_SIZE):
         lefts = [products[k][1] for k in stack]
         rights = [products[k][2] for k in stack]
         if len(stack) == 1:
@@ -222,12 +249,12 @@ def _inner_products(products: Sequence[tuple[Part, Tensor, Tensor]], shards: Sha
             terms.append(torch.stack(lefts).mul_(torch.stack(rights)).view(len(stack), -1).sum(dim=1))
         order += stack
     stacked = torch.cat([term.to(terms[0].device) for term in terms])
-    places = sorted(range(len(order)), key=order.__getitem__)  # where each product lies in `stacked`
+    places = sorted(range(len(order)), key=order.__getitem__)
     if not shards:
-        numbers = stacked.tolist()
-        return [numbers[place] for place in places]
+        return stacked, places
     # The shards' shapes, and so the stacks, differ between the ranks, so the order is restored before the sum.
-    totals = stacked[places]
-    totals *= totals.new_tensor([shards.is_first_copy(part.parameter) for part, _, _ in products])
+    counts = torch.tensor([shards.is_first_copy(part.parameter) for part, _, _ in products], device="cpu")
+    totals = stacked[torch.tensor(places, device="cpu").to(stacked.device, non_blocking=True)]
+    totals *= counts.to(stacked.device, non_blocking=True)
     dist.all_reduce(totals, group=shards.group)
-    return totals.tolist()
+    return totals, list(range(len(products)))

@@ -1,5 +1,7 @@
 """Multiplies float32 matrices by oneDNN, which on AMD processors with AVX-512 is twice as fast as torch's MKL."""
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,14 @@ _IS_AVAILABLE = (
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )
 _PAYS_FROM = 2_000_000  # multiplications; below it, the call costs more than it saves
+
+
+@cache
+def has_bfloat16(device: torch.device) -> bool:
+    """Tells whether the device has instructions for bfloat16. Without them, its products are very slow."""
+    if device.type == "cuda":
+        return torch.cuda.get_device_capability(device)[0] >= 8
+    return device.type == "cpu" and _IS_AVAILABLE and torch.cpu._is_avx512_bf16_supported()
 
 
 def pays(inputs: Tensor, multiplications: int) -> bool:

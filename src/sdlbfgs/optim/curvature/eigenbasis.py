@@ -13,6 +13,8 @@ from sdlbfgs.optim.core.onednn import product
 
 SHIFT = 1e-9  # added to the diagonal, since exact zeros, as from a feature that is never on, stall the solver
 TURN_SHIFT = 1e-5  # the same for a turn, as a share of the trace
+LEAST_VARIANCE = 1e-9  # as a share of the greatest
+CORRELATION_SHIFT = 0.03
 
 
 def rotated(matrices: Tensor, bases: Mapping[int, Tensor]) -> Tensor:
@@ -49,6 +51,29 @@ def turn_towards_eigenvectors(factors: Tensor) -> Tensor:
         turn = torch.linalg.solve_triangular(upper, turn, upper=True, left=False)
         is_usable = is_usable & (failures == 0) & turn.sum(dim=(-2, -1)).isfinite()
     return torch.where(is_usable[..., None, None], turn, identity).to(factors.dtype)
+
+
+def turned_basis(factors: Tensor, bases: Tensor) -> Tensor:
+    """Returns the bases after half a QR iteration towards the factors' eigenvectors. One that fails stays as it is.
+
+    The turn is the orthogonal factor of a Cholesky factor. So float32 has the digits for it, and it never waits.
+    """
+    moments = product(bases.mT, product(factors, bases))
+    variances, order = moments.diagonal(dim1=1, dim2=2).sort(descending=True, stable=True)
+    across = order.unsqueeze(1).expand_as(moments)
+    ordered = bases.gather(2, across)
+    roots = (variances / variances[:, :1]).clamp_(min=0).add_(LEAST_VARIANCE).sqrt_().unsqueeze(2)
+    correlations = (
+        moments.gather(2, across).gather(1, across.mT).div_(variances[:, :1, None]).div_(roots).div_(roots.mT)
+    )
+    correlations.diagonal(dim1=1, dim2=2).fill_(1 + CORRELATION_SHIFT)
+    lower, failures = torch.linalg.cholesky_ex(correlations)
+    columns = lower.mul_(roots).div_(roots.mT)
+    spanning = product(ordered, columns.div_(torch.linalg.vector_norm(columns, dim=1, keepdim=True)))
+    upper, more_failures = torch.linalg.cholesky_ex(product(spanning.mT, spanning), upper=True)
+    turned = torch.linalg.solve_triangular(upper, spanning, upper=True, left=False)
+    is_usable = (failures == 0) & (more_failures == 0) & turned.sum(dim=(1, 2)).isfinite()
+    return torch.where(is_usable[:, None, None], turned, bases)
 
 
 def eigendecomposition(factors: Tensor) -> tuple[Tensor, Tensor] | None:

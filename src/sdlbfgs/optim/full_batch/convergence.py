@@ -17,7 +17,8 @@ STATIONARY = "The gradient is zero."
 BLOCKED = "Stalled: the loss is NaN or infinite just beyond this point. Give bounds, or reparametrize."
 ROUGH = "Stalled: no step lowers the loss, yet its gradient is not small. Look for a kink, noise or a wrong gradient."
 HELD = "Nothing may move, since every group has an lr of 0."
-REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH, HELD  # saved state holds an index into this
+VALLEY = "Stalled: a large parameter lies in a flat valley, which may lead to infinity. Start from other values."
+REASONS = None, CONVERGED, STATIONARY, BLOCKED, ROUGH, HELD, VALLEY  # saved state holds an index into this
 
 
 @dataclass

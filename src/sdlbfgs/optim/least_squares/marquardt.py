@@ -17,6 +17,7 @@ from sdlbfgs.optim.full_batch.convergence import (
     REASONS,
     ROUGH,
     STATIONARY,
+    VALLEY,
     precision_of,
 )
 from sdlbfgs.optim.least_squares.equations import LEAST_RANK, NormalEquations
@@ -25,6 +26,7 @@ from sdlbfgs.optim.least_squares.model import QuadraticModel
 from sdlbfgs.optim.least_squares.recording import TOO_LARGE, Call, Recorder, Wanted
 from sdlbfgs.optim.least_squares.search import LowerPoint, StepMeasures, search
 from sdlbfgs.optim.least_squares.trials import Trials
+from sdlbfgs.optim.least_squares.valley import has_run_away
 
 NAME = "LevenbergMarquardt"
 FIRST_DAMPING = 1e-3  # as a share of the scaled Gram matrix's trace
@@ -113,6 +115,8 @@ class MarquardtEngine:
             raise trials.error
         if trials.is_blocked:
             return BLOCKED
+        if has_run_away(model, point, self._eps):
+            return VALLEY
         slope = (model.gradient / model.norms).nan_to_num_(0).norm()
         is_small = slope <= math.sqrt(self._eps) * (math.sqrt(abs(model.loss)) + (model.norms * point).norm())
         is_flat = model.gradient.abs() @ _reach(point).to(model.r) <= self._eps**FLAT_POWER * abs(model.loss)

@@ -23,6 +23,7 @@ from sdlbfgs.optim.least_squares.trials import Trials
 NAME = "StochasticGaussNewton"
 MOMENTUM = 0.9
 STEP_SIZE = 0.5
+USUAL_RESIDUALS = 400  # for which that step size holds
 AGREEMENT = 0.5  # the loss may miss its predicted change by this share of it
 MOST_HALVINGS = 6
 INTERVAL = 10  # steps between two updates of the preconditioner
@@ -59,7 +60,8 @@ class SpringEngine:
         damping = self._damping.after_batch((model.r @ model.r).item(), self.steps)
         equations = BatchEquations(model, blocks, damping.value)
         direction = equations.solve(MOMENTUM * self._direction.to(model.r) * model.is_free)
-        step = self.parameters.vector(STEP_SIZE * direction)
+        share = _share_of_step(int(model.r.count_nonzero()), self.parameters.size)
+        step = self.parameters.vector(STEP_SIZE * share * direction)
         torch._foreach_mul_(step.parts, list(factors))
         trials = Trials(self.recorder, start, call, decays, Wanted.LOSS)
         kept = self._move(model, trials, start, step.flat)
@@ -115,6 +117,11 @@ class SpringEngine:
             FactoredBlock(block.shape, restored(block.left, "left", k), restored(block.right, "right", k))
             for k, block in enumerate(self._blocks)
         ]
+
+
+def _share_of_step(residuals: int, size: int) -> float:
+    """Returns a factor on the step. A small batch has more noise, which would drive the weights into saturation."""
+    return min(residuals / min(USUAL_RESIDUALS, size), 1.0) if residuals else 1.0
 
 
 def _check_count(count: int) -> None:
