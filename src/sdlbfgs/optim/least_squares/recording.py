@@ -1,27 +1,23 @@
-"""Calls the closure, and takes each loss that it calls `backward` on as a vector of residuals."""
+"""Takes each loss that a closure calls `backward` on as a vector of residuals, with their Jacobian."""
 
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge, get_gradient_edge
-from torch.overrides import TorchFunctionMode
+from torch.autograd.graph import get_gradient_edge
 
-from sdlbfgs.optim.core.clipping import after_backward
 from sdlbfgs.optim.core.errors import ClosureError
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
-from sdlbfgs.optim.core.side_effects import without_autocast
 from sdlbfgs.optim.least_squares import squares
 from sdlbfgs.optim.least_squares.derivatives import MOST_GROUPS, Derivatives, Grouping
 from sdlbfgs.optim.least_squares.graph import Graph
+from sdlbfgs.optim.least_squares.interception import Interceptor
 from sdlbfgs.optim.least_squares.jacobian import MOST_NUMBERS, Jacobian, OuterProducts
 from sdlbfgs.optim.least_squares.model import QuadraticModel
 
@@ -34,10 +30,6 @@ TOO_LARGE = "{fault}, {name} would need more than its limit of 2 GB for one matr
 EDITS = (
     "The closure changes its gradients after backward, as by clipping or masking. {name} takes its steps "
     "from the residuals, so that has no effect. To hold a parameter, freeze it."
-)
-UNSEEN = (
-    "The closure runs a backward pass that {name} cannot see, so that loss would have no part in the step. "
-    "Write loss.backward(), in the closure's own thread. Older versions of torch do not show torch.autograd.backward."
 )
 HIDDEN = (
     "The loss squares one number that sums up many errors. {name} must take that for one residual, and will be slow. "
@@ -68,10 +60,9 @@ class Evaluation:
     pieces: dict[Tensor, list[tuple[slice, OuterProducts]]] = field(default_factory=lambda: defaultdict(list))
     penalties: dict[Tensor, list[tuple[Tensor, Tensor]]] = field(default_factory=lambda: defaultdict(list))
     in_layers: set[Tensor] = field(default_factory=set)  # the parameters that proved to be of linear layers
-    leaves: list[Tensor] = field(default_factory=list)  # all the tensors that get a gradient, ours or not
 
 
-class Recorder(TorchFunctionMode):
+class Recorder:
     """Sees each `backward` in a closure, and leaves what is `wanted` of its loss in `evaluation`.
 
     Only a call that takes the Jacobian really runs `backward`. The calls after it find that call's gradients.
@@ -79,18 +70,15 @@ class Recorder(TorchFunctionMode):
 
     def __init__(self, parameters: FlatParameters, name: str, check_count: Callable[[int], None]) -> None:
         """Makes the recorder for the optimizer `name`. `check_count` may refuse so many residuals."""
-        super().__init__()
         self.parameters = parameters
         self.wanted = Wanted.RESIDUALS
         self.evaluation = Evaluation()
         self.dtype = _finest_dtype(parameters.device)  # since a Gram matrix has half the digits of its Jacobian
         self._name = name
         self._check_count = check_count
-        self._own = set(parameters.tensors)
+        self._interceptor = Interceptor(parameters, name, self._take)
         self._groupings: dict[int, list[Grouping]] = defaultdict(list)  # what worked for each tensor of residuals
-        self._gradients: dict[Tensor, Tensor] = {}  # of all leaves, since another optimizer may train some
         self._warned_of: set[str] = set()
-        self._is_in_backward = False
 
     def around(self, closure: Callable[[], Any]) -> Callable[[], Any]:
         """Returns a closure of which each call leaves an `evaluation`."""
@@ -98,83 +86,17 @@ class Recorder(TorchFunctionMode):
         def recorded() -> Any:
             self.evaluation = Evaluation()
             takes_jacobian = self.wanted is Wanted.JACOBIAN
-            guard = self._refusing_unseen_backward() if takes_jacobian else nullcontext()
-            with guard, self:
-                loss = closure()
-            if takes_jacobian and self.evaluation.has_backward and self._gradients_were_edited():
+            loss = self._interceptor.call(closure, runs_backward=takes_jacobian)
+            if takes_jacobian and self.evaluation.has_backward and self._interceptor.gradients_were_edited():
                 self._warn_once("edits", EDITS)
             return loss
 
         return recorded
 
-    def _gradients_were_edited(self) -> bool:
-        own = self._own.intersection(self._gradients)
-        return any(_differ(parameter.grad, self._gradients[parameter]) for parameter in own)
-
-    @contextmanager
-    def _refusing_unseen_backward(self) -> Iterator[None]:
-        """Raises at its end if a parameter got a gradient from a backward pass that did not come through this mode."""
-        unseen: list[Tensor] = []
-
-        def note(parameter: Tensor) -> None:
-            if not self._is_in_backward:
-                unseen.append(parameter)
-
-        with after_backward(self.parameters.tensors, note):
-            yield
-        if unseen:
-            raise ClosureError(UNSEEN.format(name=self._name))
-
-    def __torch_function__(self, func: Callable, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is not Tensor.backward and func is not torch.autograd.backward:
-            return func(*args, **kwargs)
-        is_first = not self.evaluation.has_backward
-        losses = _listed(args[0])
-        given_seeds = kwargs.get("gradient", kwargs.get("grad_tensors"))
-        seeds = [None] * len(losses) if given_seeds is None else _listed(given_seeds)
-        trained = self._among(kwargs.get("inputs"))
-        with torch.enable_grad(), without_autocast(self.parameters.device):
-            for loss, seed in zip(losses, seeds, strict=True):
-                self._take(loss, seed, trained)
-        if self.wanted is Wanted.JACOBIAN:
-            self._run_backward(partial(func, *args, **kwargs))
-        elif is_first:
-            self._replay_gradients()
-        return None
-
-    def _among(self, inputs: Any) -> set[Tensor]:
-        """Returns our parameters that get a gradient from a `backward` with these `inputs`."""
-        if inputs is None:
-            return self._own
-        if isinstance(inputs, Mapping):
-            inputs = inputs.values()
-        listed = [inputs] if isinstance(inputs, GradientEdge) else _listed(inputs)
-        tensors = [getattr(each.node, "variable", None) if isinstance(each, GradientEdge) else each for each in listed]
-        return self._own.intersection(tensors)
-
-    def _run_backward(self, backward: Callable[[], None]) -> None:
-        """Runs the closure's backward pass, and keeps a copy of the gradients for the later calls."""
-        self._is_in_backward = True
-        try:
-            backward()
-        finally:
-            self._is_in_backward = False
-        leaves = self.evaluation.leaves
-        self._gradients = {leaf: leaf.grad.detach().clone() for leaf in leaves if leaf.grad is not None}
-
-    def _replay_gradients(self) -> None:
-        """Gives the leaves the gradients of the last real backward pass."""
-        for leaf, gradient in self._gradients.items():
-            if leaf in self._own and leaf.grad is not None:  # adding, as `backward` does, reveals a missing zero_grad
-                leaf.grad = leaf.grad + gradient
-            else:
-                leaf.grad = gradient.clone()
-
-    def _take(self, loss: Tensor, seed: Tensor | None, trained: set[Tensor]) -> None:
+    def _take(self, loss: Tensor, seed: Tensor | None, trained: set[Tensor]) -> list[Tensor]:
         """Adds what is wanted of one loss to the evaluation, as a function of the `trained` parameters.
 
-        `seed` is the `gradient` that `backward` was given.
+        `seed` is the `gradient` that `backward` was given. Returns the tensors that get a gradient from the loss.
         """
         evaluation = self.evaluation
         if not loss.requires_grad:
@@ -182,12 +104,12 @@ class Recorder(TorchFunctionMode):
         evaluation.has_backward = True
         evaluation.loss += (loss if seed is None else loss * seed).sum().item()
         if self.wanted is Wanted.LOSS:
-            return
+            return []
         graph = Graph(trained)
         graph.add(get_gradient_edge(loss).node)
-        evaluation.leaves += graph.leaves
         if math.isfinite(evaluation.loss):
             self._take_residuals(loss, seed, graph)
+        return graph.leaves
 
     def _take_residuals(self, loss: Tensor, seed: Tensor | None, graph: Graph) -> None:
         evaluation = self.evaluation
@@ -305,15 +227,3 @@ def _finest_dtype(device: torch.device) -> torch.dtype:
         return torch.zeros((), dtype=torch.float64, device=device).dtype
     except TypeError:  # as on Apple's GPUs
         return torch.float32
-
-
-def _differ(gradient: Tensor | None, before: Tensor) -> bool:
-    if gradient is None:
-        return True
-    now = gradient.to_dense()
-    before = before.to_dense()
-    return not (torch.equal(now, before) or torch.allclose(now, before, rtol=0, atol=0, equal_nan=True))
-
-
-def _listed(tensors: Any) -> list[Any]:
-    return [tensors] if isinstance(tensors, Tensor) else list(tensors)
