@@ -2,14 +2,15 @@
 
 import argparse
 import csv
-import os
 import sys
 from pathlib import Path
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.pipes import surviving_a_closed_pipe
 from sdlbfgs.spreadsheet import as_text
 
 
+@surviving_a_closed_pipe()
 def main() -> None:
     parser = argparse.ArgumentParser(
         "sdlbfgs-predict",
@@ -26,19 +27,15 @@ def main() -> None:
         answer = predictor._answer(arguments.file, arguments.probabilities)
     except UserError as error:
         sys.exit(f"Error: {error}")
-    try:
-        if arguments.probabilities:
-            writer = csv.writer(sys.stdout, lineterminator="\n")
-            writer.writerow(map(as_text, predictor.classes or ()))
-            writer.writerows([f"{value:.9g}" for value in row] for row in answer.values)
-        else:
-            for prediction in answer.values:
-                outputs = prediction if isinstance(prediction, list) else [prediction]
-                print(*outputs)
-        sys.stdout.flush()
-    except BrokenPipeError:
-        # The reader has gone, as under `| head`. Python's last flush would fail too, so it goes to the null device.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    if arguments.probabilities:
+        writer = csv.writer(sys.stdout, lineterminator="\n")
+        writer.writerow(map(as_text, predictor.classes or ()))
+        writer.writerows([f"{value:.9g}" for value in row] for row in answer.values)
+    else:
+        for prediction in answer.values:
+            outputs = prediction if isinstance(prediction, list) else [prediction]
+            print(*outputs)
+    sys.stdout.flush()
     for name, value in answer.scores.items():
         print(f"{name} {value:.6f}", file=sys.stderr)
     for kind, remarks in (("Note", answer.notes), ("Warning", answer.warnings)):

@@ -5,11 +5,13 @@ import sys
 from pathlib import Path
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.pipes import surviving_a_closed_pipe
 from sdlbfgs.report.contents import Choice
 from sdlbfgs.report.page import build_report
 from sdlbfgs.report.wandb_report import publish
 
 
+@surviving_a_closed_pipe()
 def main() -> None:
     parser = argparse.ArgumentParser(
         "sdlbfgs-report", description="Builds DIR/report/index.html from the runs under DIR."

@@ -3,9 +3,11 @@
 import sys
 
 from sdlbfgs.errors import UserError
+from sdlbfgs.pipes import surviving_a_closed_pipe
 from sdlbfgs.training.launch.command import NotFinished, execute
 
 
+@surviving_a_closed_pipe()
 def main() -> None:
     try:
         execute(sys.argv[1:])

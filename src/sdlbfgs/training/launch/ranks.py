@@ -24,6 +24,7 @@ import cloudpickle
 
 from sdlbfgs import given, notices
 from sdlbfgs.errors import UserError
+from sdlbfgs.pipes import surviving_a_closed_pipe
 from sdlbfgs.training.config.cluster import cluster_environment
 from sdlbfgs.training.loop.signals import StopRequest
 from sdlbfgs.training.storage.job import Job
@@ -120,6 +121,7 @@ def _as_no_script(job: Job) -> dict[str, None]:
     return {} if "'__main__." in repr(job.config) else {"__spec__": None, "__file__": None}
 
 
+@surviving_a_closed_pipe()
 def _rank_main(work: bytes, errors: Path) -> dict[str, Any]:
     """Runs one rank. If it fails, it leaves its error in a file that is named after the time."""
     job, objects, sweep_folder = pickle.loads(work)  # from the parent process

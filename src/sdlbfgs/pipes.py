@@ -1,0 +1,47 @@
+"""Lets a command finish its work after the reader of its output has gone, as under `| head`."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any, TextIO
+
+
+class _Tolerant:
+    """A stream that writes to the null device once its pipe has broken."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        with self._surviving():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._surviving():
+            self._stream.flush()
+
+    @contextmanager
+    def _surviving(self) -> Iterator[None]:
+        try:
+            yield
+        except BrokenPipeError:
+            with Path(os.devnull).open("w") as null:
+                os.dup2(null.fileno(), self._stream.fileno())
+
+
+@contextmanager
+def surviving_a_closed_pipe() -> Iterator[None]:
+    """Drops what is printed after its reader has gone. It serves as a decorator too."""
+    output: Any = _Tolerant(sys.stdout)
+    errors: Any = _Tolerant(sys.stderr)
+    with redirect_stdout(output), redirect_stderr(errors):
+        try:
+            yield
+        finally:
+            output.flush()  # since Python's own last flush would fail
