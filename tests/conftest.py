@@ -67,9 +67,10 @@ def _file_keys():
 def load(tmp_path):
     """Saves a form of `saving`, and reads it as `dataset=file` does."""
 
-    def read(form, test=None, **keys):
+    def read(form, test=None, stored=None, **keys):
         files = {"path": save(tmp_path / "my-images", form), "test_path": test and save(tmp_path / "test", test)}
-        return checked("dataset", json.loads(_file_keys()) | files | keys)(split_seed=0, dtype=np.dtype(np.float64))
+        build = checked("dataset", json.loads(_file_keys()) | files | keys)
+        return build(split_seed=0, dtype=np.dtype(np.float64), stored=stored)
 
     return read
 

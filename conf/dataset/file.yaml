@@ -16,7 +16,7 @@ standardize: true  # sparse data only if it needs it
 # For a file that can be read in two ways.
 header: null  # true or false
 decimal: null  # point or comma
-encoding: null  # such as cp1251 or gbk
+encoding: null  # UTF-8, or a name such as cp1252 or utf-16
 first_index: null  # of a LIBSVM file: 0 or 1
 
 suggested:

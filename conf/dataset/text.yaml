@@ -4,7 +4,7 @@ defaults:
 name: text
 path: null  # default: Python's own help texts
 window: 32  # characters in one example
-encoding: null  # such as cp1251 or gbk, for a text that is neither Unicode nor Western
+encoding: null  # UTF-8, or a name such as cp1252 or utf-16
 
 # Defaults for the run, and for each optimizer from a coarse grid.
 suggested:

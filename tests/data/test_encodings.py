@@ -1,86 +1,62 @@
-"""Texts and tables in legacy encodings, and the memory that a text takes."""
+"""Texts and tables in other encodings than UTF-8, and the memory that a text takes."""
 
 import gzip
 import tracemalloc
 
 import pytest
+from running import assert_refused, succeeds, train_command
 from saving import save, table
 
 from sdlbfgs.data import limits, text
 from sdlbfgs.errors import UserError
 
-RUSSIAN = "Вода в реке поднялась после дождя, и мы измерили её уровень утром и вечером.\n"
-CHINESE = "下雨以后河里的水位上升了。我们在早上和晚上各测量了一次。\n"
-JAPANESE = "雨のあとで川の水位が上がったので、朝と夕方に測りました。\n"
-OTHER_SCRIPTS = {
-    "cp1251": RUSSIAN,
-    "koi8-r": RUSSIAN,
-    "cp866": RUSSIAN,
-    "gbk": CHINESE,
-    "big5": "下雨以後河裡的水位上升了。我們在早上和晚上各測量了一次。\n",
-    "shift_jis": JAPANESE,
-    "euc-jp": JAPANESE,
-    "cp949": "비가 온 뒤에 강물이 불어나서 우리는 아침과 저녁에 수위를 재었습니다.\n",
-    "cp1253": "Μετά τη βροχή ανέβηκε η στάθμη του ποταμού και τη μετρήσαμε δύο φορές.\n",
+WORDS = {
+    "cp1252": ["não", "sí"],
+    "cp1250": ["chory", "żywy"],
+    "cp1251": ["болен", "здоров"],
+    "gbk": ["健康", "生病"],
+    "utf-16": ["não", "sí"],
+    "utf-16-le": ["no", "yes"],
+    "utf-32": ["não", "sí"],
 }
-WESTERN = [
-    "Nach dem Regen war die Größe des Flusses für alle überraschend.\n",
-    "Après la pluie, l\u2019été a été très doux à côté du fleuve.\n",
-    "A medição da água não é fácil, e as informações são poucas.\n",
-    "It\u2019s “only” 20°C \u2013 and it costs £5 or 6 €…\n",
-]
 
 
 def spelt(dataset):
     return "".join(dataset.classes[k] for k in dataset.train.features.ravel())
 
 
-@pytest.mark.parametrize("encoding", OTHER_SCRIPTS)
-def test_a_text_in_another_script_is_refused_with_an_encoding_that_reads_it(tmp_path, encoding):
-    written = OTHER_SCRIPTS[encoding] * 5
+@pytest.mark.parametrize("encoding", WORDS)
+def test_a_text_is_refused_until_its_encoding_is_given(tmp_path, encoding):
+    written = " ".join(WORDS[encoding] * 20)
     file = save(tmp_path / "a", written.encode(encoding))
-    with pytest.raises(UserError, match=r"dataset\.encoding, probably to") as refusal:
+    with pytest.raises(UserError, match=r"dataset\.encoding"):
         text.load(file, 8, None)
-    advised = str(refusal.value).split()[-1].rstrip(".")
-    assert written.startswith(spelt(text.load(file, 8, advised)))
+    assert spelt(text.load(file, 8, encoding))[:40] == written[:40]
 
 
-def test_another_script_is_found_below_much_english(tmp_path):
-    file = save(tmp_path / "a", ("The river rose.\n" * 100_000 + RUSSIAN).encode("cp1251"))
-    with pytest.raises(UserError, match="probably to cp1251"):
+@pytest.mark.parametrize("encoding", WORDS)
+def test_a_table_is_refused_until_its_encoding_is_given(load, encoding):
+    saved = table(header="abcdy", labels=WORDS[encoding]).encode(encoding)
+    with pytest.raises(UserError, match=r"dataset\.encoding"):
+        load(saved)
+    assert load(saved, encoding=encoding).classes == WORDS[encoding]
+
+
+def test_a_stray_byte_is_refused_below_much_plain_text(tmp_path):
+    file = save(tmp_path / "a", b"The river rose.\n" * 100_000 + b"5 \xb5m\n")
+    with pytest.raises(UserError, match="is not text in UTF-8"):
         text.load(file, 8, None)
 
 
-@pytest.mark.parametrize("line", WESTERN, ids=range(4))
-def test_a_western_text_is_read_with_a_note(tmp_path, line):
-    dataset = text.load(save(tmp_path / "a", (line * 5).encode("cp1252")), 8, None)
-    assert spelt(dataset).startswith(line)
-    assert "read as Windows-1252 (or set dataset.encoding" in dataset.description
-
-
-def test_another_latin_encoding_is_suggested(tmp_path):
-    polish = "Po deszczu woda w rzece podniosła się, więc mierzyliśmy ją dwa razy w ciągu dnia.\n" * 5
-    assert "perhaps to cp1250" in text.load(save(tmp_path / "a", polish.encode("cp1250")), 8, None).description
-
-
-def test_a_run_that_began_on_garbled_text_goes_on_with_it(tmp_path):
-    file = save(tmp_path / "a", (RUSSIAN * 5).encode("cp1251"))
-    assert spelt(text.load(file, 8, None, stored={"checksum": 0})) == spelt(text.load(file, 8, "cp1252"))
-
-
-@pytest.mark.parametrize(
-    ("encoding", "labels"), [("cp1251", ["здоров", "болен"]), ("gbk", ["健康", "生病"]), ("cp949", ["건강", "환자"])]
-)
-def test_a_table_in_another_script_is_warned_of(load, encoding, labels):
-    saved = table(header="abcdy", labels=labels).encode(encoding)
-    assert "Warning: my-images is not UTF-8, and is garbled" in load(saved).description
-    dataset = load(saved, encoding=encoding)
-    assert dataset.classes == sorted(labels)
-    assert "Warning" not in dataset.description
-
-
-def test_a_western_table_is_not_warned_of(load):
-    assert "Warning" not in load(table(labels=["não", "sí"]).encode("cp1252")).description
+def test_an_encoding_may_be_given_when_a_run_resumes_if_it_gives_the_same_data(tmp_path):
+    written = table(header="abcdy", labels=WORDS["cp1252"])
+    keys = "dataset=file dataset.path=a dataset.test_path=a optimizer=adam evaluations=1 wandb.mode=disabled"
+    save(tmp_path / "a", written.encode())
+    succeeds(f"{keys} budget.steps=2 hydra.run.dir=r", tmp_path)
+    save(tmp_path / "a", written.encode("cp1252"))
+    assert_refused(train_command("resume=r budget.steps=4", tmp_path), "dataset.encoding")
+    assert_refused(train_command("resume=r budget.steps=4 dataset.encoding=cp1251", tmp_path), "label")
+    assert "Finished after 4 steps" in succeeds("resume=r budget.steps=4 dataset.encoding=cp1252", tmp_path)
 
 
 def test_a_text_takes_no_more_memory_than_its_check_allows_for(tmp_path):

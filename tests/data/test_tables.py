@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 from loading import TRAIN, assert_holds, standardized
-from saving import X, Y, json_lines, libsvm, npz, parquet, records, table, workbook, xls
+from saving import X, Y, json_lines, libsvm, npz, parquet, records, workbook, xls
 from sklearn.preprocessing import normalize
 
 from sdlbfgs.data import limits
@@ -97,13 +97,6 @@ def test_spaces_and_commas_in_a_cell_do_not_part_it(load, sep, cell):
 def test_times_of_day_do_not_make_a_table_libsvm(load):
     text = "".join(f"{X[k, 0]} {k % 7} 9:{k % 4 * 15:02} 17:30 {Y[k]}\n" for k in ROWS)
     assert "labels from column 5" in load(text, header=False).description
-
-
-def test_a_stray_byte_does_not_change_the_encoding(load):
-    text = table(labels=["no", "sí"], header=("a", "b@", "c", "d", "y")).encode().replace(b"@", b"\xb5")
-    dataset = load(text)
-    assert dataset.classes == ["no", "sí"]
-    assert dataset.preprocessing.columns.names[1] == "bµ"
 
 
 @pytest.mark.parametrize(
@@ -263,7 +256,52 @@ def test_json_lines_may_have_truth_values_lists_and_odd_text(load):
     dataset = load(json_lines(objects))
     assert_holds(dataset, standardized(X[:, :1]))
     assert dataset.classes == ["False", "True"]
-    assert "left out 'tags', as lists or objects" in dataset.description
+    assert "left out 'tags', as lists" in dataset.description
+
+
+def test_nested_objects_are_flattened_and_the_lines_last_plain_key_is_the_label(load):
+    objects = [
+        {"x": {"a": a, "more": {"b": b}}, "y": int(y), "z": {"c": c}} for (a, b, c, _), y in zip(X, Y, strict=True)
+    ]
+    assert_holds(load(json_lines(objects), standardize=False), X[:, :3])
+    assert "labels from column 4 ('y')" in load(json_lines([{**objects[0], "z": None}, *objects])).description
+    assert "labels from column 3 ('z.c')" in load(json_lines(objects), label="z.c").description
+    with pytest.raises(UserError, match=r"line 1: two keys give the column 'x\.a'"):
+        load(json_lines([{"x.a": 1, **each} for each in objects]))
+
+
+@pytest.mark.parametrize("line", ["// exported today", "```json"])
+def test_text_above_json_lines_is_named_and_they_are_not_read_as_csv(load, line):
+    with pytest.raises(UserError, match="line 1: .* is not one whole JSON object"):
+        load(f"{line}\n" + '{"a": 1, "b": "x", "y": "no"}\n{"a": 2, "b": "z", "y": "yes"}\n' * 20)
+
+
+def test_a_run_that_left_nested_objects_out_goes_on_without_them(load):
+    objects = [{"a": X[k, 0], "b": X[k, 1], "y": int(Y[k])} for k in range(60)]
+    first = load(json_lines(objects), standardize=False)
+    stored = {"preprocessing": first.preprocessing.state_dict(), "classes": first.classes}
+    nested = json_lines([{**each, "z": {"c": k % 7}} for k, each in enumerate(objects)])
+    assert_holds(load(nested, stored=stored), X[:, :2])
+
+
+@pytest.mark.parametrize(
+    ("in_features", "label_of", "classes"),
+    [
+        (True, lambda k: 3 * k, None),
+        (False, lambda k: k / 7, None),
+        (True, lambda k: k % 2, ["0", "1"]),
+        (False, lambda k: k % 2, ["0", "1", "#NULL!"]),
+        (False, lambda k: k % 23, [*map(str, range(23)), "#NULL!"]),
+    ],
+)
+def test_a_word_among_numeric_labels_is_missing_unless_it_may_be_a_class(load, in_features, label_of, classes):
+    rows = [
+        f"{'#NULL!' if in_features and k % 9 == 1 else k * k % 101},{k % 11},{'#NULL!' if k % 7 == 3 else label_of(k)}"
+        for k in range(210)
+    ]
+    dataset = load("\n".join(["a,b,y", *rows]))
+    assert dataset.classes == classes
+    assert len(dataset.train.targets) + len(dataset.test.targets) == (210 if "#NULL!" in (classes or ()) else 180)
 
 
 def repeating_parquet(file):

@@ -114,8 +114,6 @@ def test_a_text_is_learnt_in_nats_a_character(run, problems):
     [
         lambda text: text.encode(),
         lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
-        lambda text: text.encode("utf-16"),
-        lambda text: text.encode("cp1252"),
         lambda text: gzip.compress(text.encode()),
     ],
 )

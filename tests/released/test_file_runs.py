@@ -34,9 +34,12 @@ def test_a_stored_run_keeps_its_reading(name, tmp_path):
     expected = json.loads((STORED / "expected.json").read_text())[name]
     folder = RunFolder(shutil.copytree(STORED / name, tmp_path / name))
     file = save(tmp_path / "data", FILES[name])
-    assert sdlbfgs.load_predictor(folder.path)(file) == expected["labels"]
+    encoding = "dataset.encoding=cp1252" * (name == "quotes_and_a_stray_byte")  # which that release guessed
+    as_utf8 = save(tmp_path / "as_utf8", file.read_bytes().decode("cp1252").encode())
+    assert sdlbfgs.load_predictor(folder.path)(as_utf8) == expected["labels"]
     for passes in (9, 12):  # the second time, from a checkpoint of today's format
-        assert train_command(f"resume={name} dataset.path=data budget.passes={passes}", tmp_path).returncode == 0
+        done = train_command(f"resume={name} dataset.path=data {encoding} budget.passes={passes}", tmp_path)
+        assert done.returncode == 0, done.stderr
     assert folder.read_result()["train_loss"] == pytest.approx(expected["train_loss"], rel=1e-5)
 
 

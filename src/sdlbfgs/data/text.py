@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pydantic import PositiveInt
@@ -11,7 +10,7 @@ from pydantic import PositiveInt
 from sdlbfgs.data.dataset import Dataset, Examples
 from sdlbfgs.data.files.preprocessing import Preprocessing
 from sdlbfgs.data.limits import check_fits
-from sdlbfgs.data.readers.decoding import doubts_about_encoding, find_encoding, open_text
+from sdlbfgs.data.readers.decoding import IF_UTF_16, checked_encoding, open_text
 from sdlbfgs.data.readers.streams import UnknownFormat
 from sdlbfgs.errors import UserError
 
@@ -22,14 +21,12 @@ BYTES_A_CHARACTER = 9  # `check_fits` allows for three times this. A symbol take
 UNKNOWN = "\N{REPLACEMENT CHARACTER}"  # the last class, for characters that only the test part has
 
 
-def load(path: Path | None, window: PositiveInt, encoding: str | None, stored: dict[str, Any] | None = None) -> Dataset:
-    """Cuts a text into windows, and sets the last ones aside to test. `stored` is given if a run is resumed."""
+def load(path: Path | None, window: PositiveInt, encoding: str | None) -> Dataset:
+    """Cuts a text into windows, and sets the last ones aside to test."""
     title = path.name if path else "Python's help texts"
-    notes: list[str] = []
     read_pieces: Callable[[], Iterable[str]] = _help_texts
     if path:
-        encoding, notes = _checked_encoding(path, encoding, is_resumed=stored is not None)
-        read_pieces = partial(_pieces, path, encoding)
+        read_pieces = partial(_pieces, path, _codec_of_text(path, encoding))
     length = sum(map(len, read_pieces()))
     if path:
         check_fits(BYTES_A_CHARACTER * length, path)
@@ -44,9 +41,8 @@ def load(path: Path | None, window: PositiveInt, encoding: str | None, stored: d
     test = Examples(inputs[train_windows:], targets[train_windows:])
     description = (
         f"Read {title}: {length:,} characters of {len(alphabet):,} kinds, as {train.size:,} windows of {window:,} to "
-        f"train on and the last {test.size:,} to test"
+        f"train on and the last {test.size:,} to test."
     )
-    description = "; ".join([description, *notes]) + "."
     return Dataset(title, train, test, [*alphabet, UNKNOWN], Preprocessing([window], integers=True), description)
 
 
@@ -62,11 +58,11 @@ def _pieces(path: Path, encoding: str) -> Iterator[str]:
             yield piece
 
 
-def _checked_encoding(path: Path, given: str | None, is_resumed: bool) -> tuple[str, list[str]]:
-    """Returns a file's encoding, with notes on it. It refuses a file that is empty, binary or garbled."""
-    binary = UserError(f"{path} is a binary file, not text. Save its text as UTF-8, and name that file.")
+def _codec_of_text(path: Path, given: str | None) -> str:
+    """Returns the codec that reads a file. It refuses a file that is empty or binary."""
+    binary = UserError(f"{path} is a binary file, not text. Save its text as UTF-8, and name that file. {IF_UTF_16}")
     try:
-        encoding = find_encoding(path, given, allows_strays=True)
+        encoding = checked_encoding(path, given)
     except UnknownFormat:
         raise binary from None
     if all(piece.isspace() for piece in _pieces(path, encoding)):
@@ -75,12 +71,7 @@ def _checked_encoding(path: Path, given: str | None, is_resumed: bool) -> tuple[
     controls = sum(character < " " and not character.isspace() for character in head)
     if controls > MOST_CONTROLS * len(head):
         raise binary
-    if given:
-        return encoding, []
-    notes, warnings = doubts_about_encoding(path, encoding)
-    if warnings and not is_resumed:  # a run that began on garbled text goes on with it
-        raise UserError(f"{warnings[0]}.")
-    return encoding, notes + warnings
+    return encoding
 
 
 def _count_windows(title: str, length: int, window: int) -> int:

@@ -65,6 +65,7 @@ class Columns:
             del units[label]  # classes keep their spelling
         columns = cls(names, label, [False] * width, decimal, loose=True, units=units, subheaders=subheaders)
         columns._learn_kinds(examples, unused)
+        columns._learn_missing_label(examples)
         row_numbers = columns._leave_out_row_numbers(examples, kept)
         return columns, columns._notes(cells.delimiter, row_numbers)
 
@@ -77,6 +78,19 @@ class Columns:
                 self.missing[k] = word_for_missing
         if not any(self.kinds):
             raise UserError(f"{examples.file} has no column of numbers or categories beside the labels. Add features.")
+
+    def _learn_missing_label(self, examples: Cells) -> None:
+        """Finds the word for a missing label: the only one among numbers, unless it may be one class among them."""
+        text = examples.text[:, self.label]
+        _, are_numbers = parse_column(text, self.decimal)
+        words = set(text[~are_numbers].tolist()) - set(MISSING)
+        if len(words) != 1 or not are_numbers.any() or self.label in examples.nominal:
+            return
+        (word,) = words
+        numbers = Matrix(examples.file, None, text[are_numbers], decimal=self.decimal)
+        recurs_among_targets = find_kind(text, self.decimal, False)[1] and why_regression(numbers)
+        if recurs_among_targets or word in self.missing.values():
+            self.missing[self.label] = word
 
     def _leave_out_row_numbers(self, examples: Cells, kept: set[int]) -> list[int]:
         """Marks the columns that number the rows as unused, and returns them."""
@@ -93,8 +107,10 @@ class Columns:
         """Turns the cells of the training file into a matrix."""
         if self.names and rules > 3:
             cells = without_repeated_headers(cells)
-        _, cells = _without_header(cells, bool(self.names))
+        names, cells = _without_header(cells, bool(self.names))
         cells = _from_row(cells, len(self.subheaders))
+        if cells.header and names and self.names and set(self.names) < set(names):  # the run knows only some columns
+            cells = replace(cells, text=cells.text[:, [names.index(name) for name in self.names]])
         if cells.text.shape[1] != len(self.kinds):
             raise UserError(f"{cells.file} has changed since this run began. Restore it, or start a new run.")
         cells = without_units(cells, self.units)
@@ -184,8 +200,10 @@ class Columns:
                 features[:, start] = self._numbers(cells, k, position, decimal)
             start += width
         label = positions[self.label]
-        if label is not None and (cells.text[:, label] != "").any():
-            matrix.labels = cells.text[:, label].copy()
+        if label is not None:
+            labels = cells.text[:, label].copy()
+            labels[labels == self.missing.get(self.label, "")] = ""
+            matrix.labels = labels if (labels != "").any() else None
             matrix.nominal = label in cells.nominal
         matrix.note_missing()
         return matrix

@@ -13,7 +13,7 @@ import numpy as np
 from sdlbfgs.data.files.variables import as_matrix
 from sdlbfgs.data.readers.arff import is_arff, read_arff
 from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
-from sdlbfgs.data.readers.decoding import doubts_about_encoding, find_encoding, open_text
+from sdlbfgs.data.readers.decoding import checked_encoding, open_text
 from sdlbfgs.data.readers.delimited import read_delimited
 from sdlbfgs.data.readers.idx import is_idx, parse_idx
 from sdlbfgs.data.readers.json_lines import is_json_lines, read_json_lines
@@ -73,28 +73,21 @@ def _from_extra(reader: str, file: Path) -> ModuleType:
 
 
 def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) -> Cells | Matrix:
-    encoding = find_encoding(file, hints.encoding, allows_strays=hints.rules > 1)
+    encoding = checked_encoding(file, hints.encoding)
     with open_text(file, encoding) as stream:
         with_content = (line for line in stream if line.partition("#")[0].strip())
         sample = [line[:10_000] for line in islice(with_content, 1000)]
     if not sample:
         raise UserError(f"{file} is empty. Give a file with one example a row.")
-    contents: Cells | Matrix
     if is_json_lines(sample):
-        contents = read_json_lines(file, encoding)
-    elif sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not _CELL_IN_BRACKETS.match(sample[0]):
+        return read_json_lines(file, encoding)
+    if sample[0].lstrip().lower().startswith(_OTHER_DOCUMENTS) and not _CELL_IN_BRACKETS.match(sample[0]):
         raise unknown_format(file)
-    elif is_arff(sample):
-        contents = read_arff(file, encoding)
-    elif is_libsvm(sample):
-        contents = read_libsvm(file, encoding, dtype, hints.first_index, needs_labels)
-    else:
-        contents = read_delimited(file, encoding, hints.rules)
-    if not hints.encoding:
-        notes, warnings = doubts_about_encoding(file, encoding)
-        contents.notes += notes
-        contents.warnings += warnings
-    return contents
+    if is_arff(sample):
+        return read_arff(file, encoding)
+    if is_libsvm(sample):
+        return read_libsvm(file, encoding, dtype, hints.first_index, needs_labels)
+    return read_delimited(file, encoding, hints.rules)
 
 
 def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:

@@ -53,6 +53,8 @@ def load(
     `stored` is a checkpoint's record of the data. With it, the file is read as it was when that run began.
     """
     known = Preprocessing.from_state_dict(stored["preprocessing"]) if stored else None
+    if known:
+        known.hints.encoding = encoding  # which may be given when the run resumes
     hints = Hints(label, header, decimal, encoding, first_index, known.hints.rules if known else RULES)
     matrix, preprocessing = _read_training_file(path, hints, ignore, keep, dtype, known)
     if matrix.labels is None:

@@ -68,17 +68,20 @@ def as_cells(rows: Iterator[Row], width: int, file: Path) -> Cells:
     """Gathers rows into an array of trimmed text, and refuses a row of another width."""
     pieces = [np.empty((0, width), dtype=StringDType())]
     lines = []
-    while chunk := list(islice(rows, CELLS_AT_ONCE // width + 1)):
-        for line, row in chunk:
-            if len(row) < width or any(map(str.strip, row[width:])):
+    while True:
+        cells: list[str] = []  # one flat list, since a list for each row would burden the garbage collector
+        for line, row in islice(rows, CELLS_AT_ONCE // width + 1):
+            if len(row) != width and (len(row) < width or any(map(str.strip, row[width:]))):
                 raise UserError(
                     f"{file}, line {line:,}: it has {len(row):,} cells, and the other rows have {width:,}. "
                     "Mend or remove that line, or copy the file again if it is truncated."
                 )
-            del row[width:]
+            cells += row[:width]
             lines.append(line)
+        if not cells:
+            break
         check_fits(BYTES_A_CELL * width * len(lines), file)
-        pieces.append(np.strings.strip(np.array([row for _, row in chunk], dtype=StringDType())))
+        pieces.append(np.strings.strip(np.array(cells, dtype=StringDType())).reshape(-1, width))
     return Cells(file, np.concatenate(pieces), np.array(lines, dtype=np.int64))
 
 

@@ -16,7 +16,7 @@ from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, loc
 # The keys that may change when a run resumes. Data may move, since the checkpoint knows it by its contents.
 CHANGEABLE = (
     *("budget.", "checkpoint.", "wandb.", "code_dirs", "data_dir", "threads", "tune."),
-    *("dataset.path", "dataset.test_path", "dataset.url"),
+    *("dataset.path", "dataset.test_path", "dataset.url", "dataset.encoding"),
     *("trainer.accelerator", "trainer.capture", "trainer.devices", "trainer.num_nodes"),
 )
 
