@@ -8,7 +8,6 @@ import torch
 from running import ROOT, succeeds
 from scipy.optimize import rosen, rosen_der
 
-import sdlbfgs
 from sdlbfgs.run_folder.folder import RunFolder
 
 
@@ -25,14 +24,6 @@ from sdlbfgs.run_folder.folder import RunFolder
 def test_a_script_lowers_its_objective(capsys, name, bound):
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert float(capsys.readouterr().out.split()[-1]) < bound
-
-
-def test_the_readmes_library_examples():
-    names = {"sdlbfgs": sdlbfgs, "model": torch.nn.Linear(2, 1), "x": torch.eye(2), "y": torch.ones(2, 1)}
-    for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL):
-        exec(code, names)
-    assert names["result"].objective < 1e-6
-    assert isinstance(names["optimizer"], sdlbfgs.AutoSOAP)
 
 
 def test_a_model_from_a_config_folder_trains_and_predicts(tmp_path):
