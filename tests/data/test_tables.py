@@ -272,7 +272,7 @@ def test_nested_objects_are_flattened_and_the_lines_last_plain_key_is_the_label(
 
 @pytest.mark.parametrize("line", ["// exported today", "```json"])
 def test_text_above_json_lines_is_named_and_they_are_not_read_as_csv(load, line):
-    with pytest.raises(UserError, match="line 1: .* is not one whole JSON object"):
+    with pytest.raises(UserError, match=r"line 1: .* is not one whole JSON object"):
         load(f"{line}\n" + '{"a": 1, "b": "x", "y": "no"}\n{"a": 2, "b": "z", "y": "yes"}\n' * 20)
 
 
