@@ -18,21 +18,21 @@ class _Tolerant:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
-        with self._surviving():
+        try:
             self._stream.write(text)
+        except BrokenPipeError:
+            self._drop_the_rest()
         return len(text)
 
     def flush(self) -> None:
-        with self._surviving():
-            self._stream.flush()
-
-    @contextmanager
-    def _surviving(self) -> Iterator[None]:
         try:
-            yield
+            self._stream.flush()
         except BrokenPipeError:
-            with Path(os.devnull).open("w") as null:
-                os.dup2(null.fileno(), self._stream.fileno())
+            self._drop_the_rest()
+
+    def _drop_the_rest(self) -> None:
+        with Path(os.devnull).open("w") as null:
+            os.dup2(null.fileno(), self._stream.fileno())
 
 
 @contextmanager
