@@ -1,7 +1,8 @@
 """Saves what training has changed on the user's module outside its `state_dict`, such as a list that an epoch fills."""
 
+import weakref
 from collections import deque
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,14 @@ def _all_attributes(module: nn.Module) -> Iterator[tuple[str, dict[str, Any], st
         yield from ((f"{path}.{name}", holder, name) for name in names if name in holder)
 
 
-def _mark(value: Any) -> Hashable:
-    """Returns something that changes when the value does."""
+def _mark(value: Any) -> Any:
+    """Returns something that changes when the value does.
+
+    An id alone would not, since a new object can get that of a freed one. So the mark holds on to its object, and
+    weakly to a tensor, whose memory counts.
+    """
     if isinstance(value, Tensor):
-        return id(value), 0 if value.is_inference() else value._version
+        return id(value), 0 if value.is_inference() else value._version, weakref.ref(value)
     if isinstance(value, np.ndarray):
         return hash(value.tobytes())
     if isinstance(value, dict):
@@ -70,7 +75,7 @@ def _mark(value: Any) -> Hashable:
         return tuple(map(_mark, value))
     if generator_state(value) is not None:
         return object()  # it is saved in any case
-    return value if isinstance(value, bool | int | float | str | np.generic) else id(value)
+    return value if isinstance(value, bool | int | float | str | np.generic) else (id(value), value)
 
 
 def _is_whole(saved: Any) -> bool:
