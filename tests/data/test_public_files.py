@@ -15,9 +15,7 @@ from saving import X, Y, npz
 
 from sdlbfgs import load_predictor
 from sdlbfgs.data import limits
-from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.data.readers import workbook
-from sdlbfgs.data.readers.contents import Hints
 from sdlbfgs.errors import UserError
 
 ROWS = np.arange(60)
@@ -158,14 +156,6 @@ def test_a_files_own_test_set_is_found_by_its_names(load, names):
     assert "left out the variables extra" in dataset.description
 
 
-def test_a_stored_run_keeps_the_rules_that_it_began_with(tmp_path):
-    (text := tmp_path / "t.tsv").write_text(table([{7: '"so', 30: 'it"'}.get(k, k) for k in ROWS], sep="\t"))
-    npz(arrays := tmp_path / "t.npz", X=X[:35], y=Y[:35], Xtest=X[35:], ytest=Y[35:])
-    for rules, rows, examples in ((2, 38, 35), (3, 61, 60)):
-        assert len(read_file(text, Hints(rules=rules), np.dtype(float)).text) == rows
-        assert len(read_file(arrays, Hints(rules=rules), np.dtype(float)).labels) == examples
-
-
 def test_a_prediction_reads_units_and_header_rows_as_training_did(run, tmp_path):
     (file := tmp_path / "t.csv").write_text(table([f"{v} kg" for v in AMOUNTS], "v,a,y\nmass,cm,\n", 1 * (AMOUNTS > 0)))
     predictor = load_predictor(run(f"dataset=file dataset.path={file}", base="wandb.mode=disabled evaluations=1").path)
@@ -176,7 +166,7 @@ def test_a_prediction_reads_units_and_header_rows_as_training_did(run, tmp_path)
 
 @pytest.mark.parametrize("margin", [0, 2])
 @pytest.mark.parametrize("last", [7, "#DIV/0!"])
-def test_both_readers_of_workbooks_give_the_same_cells(tmp_path, monkeypatch, last, margin):
+def test_a_workbook_has_the_cells_that_openpyxl_finds(tmp_path, last, margin):
     book = openpyxl.Workbook()
     book.active.append(["count", "share", "day", "moment", "hour", "flag", "word"])
     for k in range(1, 9):
@@ -188,28 +178,27 @@ def test_both_readers_of_workbooks_give_the_same_cells(tmp_path, monkeypatch, la
     book.active = 1
     book.active.move_range(book.active.dimensions, rows=margin, cols=margin)
     book.save(file := tmp_path / "t.xlsx")
-    expected = workbook.read_workbook(file, rules=2)
-    if last == 7:
-        monkeypatch.delattr(openpyxl, "load_workbook")
-    found = workbook.read_workbook(file, rules=3)
-    assert found.text.tolist() == expected.text.tolist()
-    assert found.lines.tolist() == expected.lines.tolist()
+    found = workbook.read_workbook(file)
+    sheet = openpyxl.load_workbook(file).active.iter_rows(min_row=margin + 1, min_col=margin + 1, values_only=True)
+    expected = [["" if value in (None, "#DIV/0!") else str(value).strip() for value in row] for row in sheet]
+    expected = [row for row in expected if any(row)]
+    assert list(map(found.row, range(found.height))) == expected
+    assert found.lines.tolist() == [margin + 1 + k for k in range(len(expected))]
 
 
-@pytest.mark.parametrize(
-    ("place", "value", "longest", "is_plain"),
-    [("B9", 1, 400, True), ("B9", "#REF!", 1, False), ("B9", 1, 600, False), ("Z900", 1, 1, False)],
-)
-def test_a_workbook_is_judged_alike_wherever_its_blocks_end(tmp_path, monkeypatch, place, value, longest, is_plain):
+def test_a_far_cell_is_refused_only_if_it_is_filled(tmp_path):
     book = openpyxl.Workbook()
     for k in range(20):
         book.active.append([k, f"word {k}"])
-    book.active[place] = value
+    book.active["XFD1048576"].number_format = "0.0"
     book.save(file := tmp_path / "t.xlsx")
-    with zipfile.ZipFile(file, "a") as archive:
-        texts = "".join(f"<si><t>{'a' * length}</t></si>" for length in (90, 90, 90, longest, 90))
-        archive.writestr("xl/sharedStrings2.xml", f"<sst>{texts}</sst>")
-    for size in range(200, 260):
-        monkeypatch.setattr(workbook, "BLOCK", size)
-        with zipfile.ZipFile(file) as archive:
-            assert workbook._is_plain(archive) == is_plain
+    assert workbook.read_workbook(file).height == 20
+    book.active["XFD1048576"] = 1
+    book.save(file)
+    with pytest.raises(UserError, match=r"spans 1,048,576 rows and 16,384 columns\. Clear any stray cells"):
+        workbook.read_workbook(file)
+
+
+def test_a_damaged_first_example_is_not_taken_for_a_header(load):
+    with pytest.raises(UserError, match="line 1: this could be a header or an example"):
+        load("#DIV/0!,3,no\n" + "".join(f"{k / 7},{k % 5},{['no', 'yes'][k % 2]}\n" for k in ROWS))

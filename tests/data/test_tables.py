@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 import scipy.sparse
 from loading import TRAIN, assert_holds, standardized
-from saving import X, Y, json_lines, libsvm, npz, parquet, records, workbook, xls
+from saving import X, Y, json_lines, libsvm, npz, records, workbook, xls
 from sklearn.preprocessing import normalize
 
 from sdlbfgs.data import limits
@@ -335,13 +335,9 @@ def test_the_limit_on_unpacking_holds_in_every_format(load, monkeypatch, form):
         load(form)
 
 
-@pytest.mark.parametrize(
-    ("form", "reader", "library"),
-    [(parquet, "parquet", "pyarrow"), (workbook, "workbook", "openpyxl"), (xls, "workbook", "python_calamine")],
-)
-def test_a_missing_library_names_its_extra(load, tmp_path, monkeypatch, form, reader, library):
-    form(tmp_path / "saved")
-    monkeypatch.delitem(sys.modules, f"sdlbfgs.data.readers.{reader}", raising=False)
-    monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(UserError, match=rf"needs {library}.*sdlbfgs\[tables\]"):
-        load((tmp_path / "saved").read_bytes())
+@pytest.mark.parametrize("form", [workbook, xls])
+def test_a_missing_library_names_its_extra(load, monkeypatch, form):
+    monkeypatch.delitem(sys.modules, "sdlbfgs.data.readers.workbook", raising=False)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(UserError, match=r"needs python_calamine.*sdlbfgs\[tables\]"):
+        load(form)

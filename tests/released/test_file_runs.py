@@ -2,20 +2,16 @@
 
 import json
 import shutil
-from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import pytest
-from running import composed, train_command, train_in_process
+import torch
+from running import train_command, train_in_process
 from saving import X, Y, libsvm, save
 
 import sdlbfgs
-from sdlbfgs.data.files import loading
-from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.config.components import checked
 
 STORED = Path(__file__).parent / "format1" / "files"
 KEYS = "dataset=file optimizer=svrg optimizer.lr=0.1 batch_size=12 model.hidden=[2] evaluations=1 wandb.mode=disabled"
@@ -40,30 +36,26 @@ def test_a_stored_run_keeps_its_reading(name, tmp_path):
     for passes in (9, 12):  # the second time, from a checkpoint of today's format
         done = train_command(f"resume={name} dataset.path=data {encoding} budget.passes={passes}", tmp_path)
         assert done.returncode == 0, done.stderr
+        assert "Warning: the file" not in done.stdout
     assert folder.read_result()["train_loss"] == pytest.approx(expected["train_loss"], rel=1e-5)
 
 
-def test_a_run_of_the_third_rules_keeps_its_totals_and_repeated_header(tmp_path):
-    rows = [f"{['east', 'west'][k % 2]},{['no', 'yes'][k % 3 % 2]}\n" for k in range(20)]
-    repeated = save(tmp_path / "repeated", "".join(["region,y\n", *rows, "region,y\n", *rows]))
-    totals = save(tmp_path / "totals", "a,y\n" + "".join(f"{k * k},{k / 4}\n" for k in range(20)) + "2470,47.5\n")
-    for file, examples in ((repeated, 40), (totals, 20)):
-        keys = composed(f"dataset=file dataset.path={file} dataset.header=true").dataset
-        load = partial(checked("dataset", keys), split_seed=0, dtype=np.dtype(float))
-        with patch.object(loading, "RULES", 3):
-            began = load()
-        resumed = load(stored={"preprocessing": began.preprocessing.state_dict(), "classes": began.classes})
-        assert resumed.size + resumed.test.size == examples + 1
-        assert resumed.train.checksum(0) == began.train.checksum(0)
-        later = resumed.preprocessing.as_matrix(read_file(file, resumed.preprocessing.hints, np.dtype(float)))
-        assert len(later.features) == examples + 1
-        anew = load()
-        assert anew.size + anew.test.size == examples
+def test_a_stored_run_goes_on_with_a_warning_if_its_file_now_gives_other_examples(tmp_path):
+    folder = RunFolder(shutil.copytree(STORED / "ids_and_spellings", tmp_path / "run"))
+    lines = FILES["ids_and_spellings"].splitlines(keepends=True)
+    save(tmp_path / "data", "".join(lines[:40]))
+    done = train_command("resume=run dataset.path=data budget.passes=15", tmp_path)
+    assert done.returncode == 0, done.stderr
+    assert "its test rows may have been trained on" in done.stdout
+    assert folder.read_result()["status"] == "finished"
+    save(tmp_path / "data", "".join(lines))
+    assert "has changed since this run began" in train_command("resume=run budget.passes=20", tmp_path).stderr
 
 
-def test_a_stored_svm_warns_that_it_was_not_calibrated():
-    with pytest.warns(UserWarning, match="older than calibration"):
-        assert sdlbfgs.load_predictor(STORED / "unscaled").predict_proba(X).shape == (60, 2)
+def test_a_stored_svm_without_calibration_has_the_probabilities_of_its_loss():
+    predictor = sdlbfgs.load_predictor(STORED / "unscaled")
+    scores = predictor.model(torch.from_numpy(X).float()).detach().numpy().ravel()
+    np.testing.assert_allclose(predictor.predict_proba(X)[:, 1], (1 + np.tanh(scores)) / 2, atol=1e-6)
 
 
 def store():

@@ -7,6 +7,7 @@ from sdlbfgs.memory import gigabytes, total_memory
 
 ANY_RATIO_UP_TO = 256 << 20  # bytes
 LARGEST_RATIO = 200  # real tables unpack to 3 to 50 times their size
+_SAVE_PLAINLY = "If it is real data, save it as plain text, or as LIBSVM if it is sparse."
 
 
 def check_fits(size: float, file: Path) -> None:
@@ -18,11 +19,11 @@ def check_fits(size: float, file: Path) -> None:
         )
 
 
-def check_unpacked_size(size: int, file: Path) -> None:
+def check_unpacked_size(size: int, file: Path, remedy: str = _SAVE_PLAINLY) -> None:
     """Refuses a file that unpacks to so many bytes, if that is implausible or does not fit the memory."""
     if size > max(ANY_RATIO_UP_TO, LARGEST_RATIO * file.stat().st_size):
         raise UserError(
             f"{file} unpacks to over {LARGEST_RATIO} times its size and over {ANY_RATIO_UP_TO >> 20} MB, which is the "
-            "limit. If it is real data, save it as plain text, or as LIBSVM if it is sparse."
+            f"limit. {remedy}"
         )
     check_fits(size, file)

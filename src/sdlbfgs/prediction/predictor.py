@@ -8,18 +8,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.dtypes import StringDType
 
 from sdlbfgs.data.batches import ResidentExamples
 from sdlbfgs.data.custom import as_array
 from sdlbfgs.data.dataset import Examples
 from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.data.files.labels import Labels, find_unlabelled
-from sdlbfgs.data.files.numbers import parse_column
 from sdlbfgs.data.files.preprocessing import Preprocessing
-from sdlbfgs.data.files.regression import r_squared
+from sdlbfgs.data.files.regression import parse_labels, r_squared
 from sdlbfgs.data.files.variables import checked_features
-from sdlbfgs.data.readers.contents import Cells, Matrix
+from sdlbfgs.data.readers.cells import Cells, as_cells
+from sdlbfgs.data.readers.contents import Matrix
 from sdlbfgs.errors import UserError, reason_and_place
 from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.supervised import SupervisedModule
@@ -34,8 +33,6 @@ from sdlbfgs.training.loop.build import as_rows
 from sdlbfgs.training.loop.feed import CHUNK_SIZE
 from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
 from sdlbfgs.training.storage.migration import fit_to_module, with_wrapper
-
-_SVM_LOSS_SLOPE = 2  # the SVM's loss is a sigmoid of twice the margin
 
 
 @dataclass
@@ -75,7 +72,7 @@ class Predictor:
         self._preprocessing = Preprocessing.from_state_dict(data["preprocessing"])
         self._dtype = np.dtype(np.float64 if config.trainer.double else np.float32)
         self._torch_dtype = torch.float64 if config.trainer.double else torch.float32
-        self._odds_slope: float | None = saved["odds_slope"]
+        self._odds_slope: float = saved["odds_slope"]
         self._is_built_in = "_target_" not in config.model
         self._takes_features = bool(self._preprocessing.shape) and config.dataset.get("name") != "text"
 
@@ -157,7 +154,7 @@ class Predictor:
                 map(str, range(max(chosen.max() + 1, len(self.classes))))
             )  # a sample may have missed some
         answer.scores = self._accuracy(matrix, chosen, self.classes)
-        answer.values = self._probabilities(outputs, answer) if probabilities else [self.classes[k] for k in chosen]
+        answer.values = self._probabilities(outputs) if probabilities else [self.classes[k] for k in chosen]
         return answer
 
     def _accuracy(self, matrix: Matrix, chosen: np.ndarray, classes: list[str]) -> dict[str, float]:
@@ -169,22 +166,16 @@ class Predictor:
         if not labelled.any():
             return {}
         matrix.keep(labelled)
-        loose = self._preprocessing.hints.rules > 1  # under the first rules, a label had only one spelling
-        targets = Labels(classes, positive, loose).encode(matrix)
+        targets = Labels(classes, positive).encode(matrix)
         if unknown := int((targets < 0).sum()):
             matrix.notes.append(f"{unknown:,} rows have a label that training did not see")
         return {"accuracy": float(np.mean(targets == chosen[labelled]))}
 
-    def _probabilities(self, outputs: torch.Tensor, answer: _Answer) -> np.ndarray:
-        """Turns the model's outputs into probabilities. It may add a warning to the answer."""
+    def _probabilities(self, outputs: torch.Tensor) -> np.ndarray:
+        """Turns the model's outputs into probabilities."""
         logits = outputs.double().reshape(len(outputs), -1)
         if isinstance(self.model, SigmoidSVM):
-            if self._odds_slope is None:
-                answer.warnings.append(
-                    "this run is older than calibration, so its probabilities are rough. Train again"
-                )
-            slope = _SVM_LOSS_SLOPE if self._odds_slope is None else self._odds_slope
-            logits = logits * slope
+            logits = logits * self._odds_slope
         if logits.shape[1] == 1:  # a single output is the log-odds of the second class
             logits = torch.cat((torch.zeros_like(logits), logits), dim=1)
         return logits[:, : len(self.classes or ())].softmax(dim=1).numpy()
@@ -198,8 +189,9 @@ class Predictor:
             rows = data.astype(object).where(data.notna(), "").to_numpy().tolist()
             if self._preprocessing.columns.names:
                 rows.insert(0, list(data.columns))
-            text = np.array([[str(cell).strip() for cell in row] for row in rows], dtype=StringDType())
-            return Cells(name, text, np.arange(len(rows)) + 1)
+            if not data.size:
+                raise UserError(f"The data has shape {data.shape}. Give one example a row.")
+            return as_cells(enumerate((list(map(str, row)) for row in rows), start=1), data.shape[1], name)
         features = as_array(data)
         if features.ndim < 2 or not features.shape[0]:
             raise UserError(f"The data has shape {features.shape}. Give one example a row.")
@@ -234,7 +226,7 @@ def _regression_scores(matrix: Matrix, predictions: np.ndarray) -> dict[str, flo
     """Returns the RMSE and R² over the rows that have a target, or no score if none has."""
     if matrix.labels is None or predictions.ndim > 1:
         return {}
-    targets, given = parse_column(matrix.labels, matrix.decimal)
+    targets, given = parse_labels(matrix)
     if not given.any():
         return {}
     errors = (targets - predictions)[given]

@@ -3,16 +3,15 @@
 import re
 import zipfile
 from contextlib import suppress
-from importlib import import_module
 from itertools import islice
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
 from sdlbfgs.data.files.variables import as_matrix
 from sdlbfgs.data.readers.arff import is_arff, read_arff
-from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
+from sdlbfgs.data.readers.cells import Cells
+from sdlbfgs.data.readers.contents import Hints, Matrix
 from sdlbfgs.data.readers.decoding import checked_encoding, open_text
 from sdlbfgs.data.readers.delimited import read_delimited
 from sdlbfgs.data.readers.idx import is_idx, parse_idx
@@ -20,7 +19,8 @@ from sdlbfgs.data.readers.json_lines import is_json_lines, read_json_lines
 from sdlbfgs.data.readers.libsvm import is_libsvm, read_libsvm
 from sdlbfgs.data.readers.matlab import read_variables
 from sdlbfgs.data.readers.npz import read_arrays
-from sdlbfgs.data.readers.streams import blocks, missing_library, open_bytes, open_unpacked, unknown_format
+from sdlbfgs.data.readers.parquet import read_parquet
+from sdlbfgs.data.readers.streams import blocks, open_bytes, open_unpacked, unknown_format
 from sdlbfgs.errors import UserError
 
 _OTHER_DOCUMENTS = ("{", "[", "<", "%PDF")  # how JSON, XML and PDF begin
@@ -31,21 +31,19 @@ def read_file(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool = Tr
     """Returns a table as cells of text, and any other file as a matrix."""
     parts = _parquet_parts(file) if file.is_dir() else []
     if parts:
-        return _from_extra("parquet", file).read_parts(file, parts)
+        return read_parquet(file, parts)
     if file.exists() and not file.is_file():
         raise UserError(f"{file} is a folder or a pipe. Name a file, or a folder of Parquet parts.")
     with open_bytes(file) as stream:
         head = stream.read(16)
     if head.startswith(b"MATLAB ") and b"MAT-" in head:
-        return as_matrix(file, read_variables(file), hints.label, needs_labels, hints.rules)
+        return as_matrix(file, read_variables(file), hints.label, needs_labels)
     if head.startswith(b"PAR1\x15"):
-        return _from_extra("parquet", file).read_parquet(file)
-    if head.startswith(b"PK\x03\x04") and _is_workbook(file):
-        return _from_extra("workbook", file).read_workbook(file, hints.rules)
-    if head.startswith(b"\xd0\xcf\x11\xe0"):
-        return _from_extra("workbook", file).read_xls(file, hints.rules)
+        return read_parquet(file, [file])
+    if head.startswith(b"\xd0\xcf\x11\xe0") or (head.startswith(b"PK\x03\x04") and _is_workbook(file)):
+        return _read_workbook(file)
     if head.startswith((b"PK\x03\x04", b"\x93NUMPY")):
-        return as_matrix(file, read_arrays(file), hints.label, needs_labels, hints.rules)
+        return as_matrix(file, read_arrays(file), hints.label, needs_labels)
     if is_idx(head):
         return _read_idx(file, hints.label, needs_labels)
     return _read_text(file, hints, dtype, needs_labels)
@@ -64,12 +62,12 @@ def _is_workbook(file: Path) -> bool:
     return False
 
 
-def _from_extra(reader: str, file: Path) -> ModuleType:
-    """Imports a reader whose library comes with the extra `tables`."""
+def _read_workbook(file: Path) -> Cells:
     try:
-        return import_module(f"sdlbfgs.data.readers.{reader}")
+        from sdlbfgs.data.readers.workbook import read_workbook
     except ImportError as error:
-        raise missing_library(file, error) from error
+        raise UserError(f"{file} needs {error.name}. Run pip install 'sdlbfgs[tables]', or save it as CSV.") from error
+    return read_workbook(file)
 
 
 def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) -> Cells | Matrix:
@@ -87,7 +85,7 @@ def _read_text(file: Path, hints: Hints, dtype: np.dtype, needs_labels: bool) ->
         return read_arff(file, encoding)
     if is_libsvm(sample):
         return read_libsvm(file, encoding, dtype, hints.first_index, needs_labels)
-    return read_delimited(file, encoding, hints.rules)
+    return read_delimited(file, encoding)
 
 
 def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:
@@ -99,7 +97,7 @@ def _read_idx(file: Path, label: str | None, needs_labels: bool) -> Matrix:
         raise UserError(f"{file} is an IDX file with no labels beside it. Name their file with dataset.label=FILE.")
     files = {"X": file} | ({"y": labels} if labels else {})
     arrays = {name: parse_idx(b"".join(blocks(each)), each) for name, each in files.items()}
-    matrix = as_matrix(file, arrays, None, needs_labels, RULES)
+    matrix = as_matrix(file, arrays, None, needs_labels)
     matrix.label_source = str(labels)
     return matrix
 

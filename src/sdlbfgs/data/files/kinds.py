@@ -8,6 +8,7 @@ import numpy as np
 from sdlbfgs.data.files.dates import find_format
 from sdlbfgs.data.files.numbers import Decimal, is_numbering, parse_column
 from sdlbfgs.data.files.spellings import merge, tidy
+from sdlbfgs.data.readers.cells import Text, counted
 from sdlbfgs.data.readers.contents import MISSING
 
 Kind = bool | str | list[str]  # True for numbers, a format for dates, the categories of text, or False if it is unused
@@ -19,10 +20,10 @@ _ID_NAME = re.compile(
 )
 
 
-def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, str | None]:
+def find_kind(text: Text, decimal: Decimal, nominal: bool) -> tuple[Kind, str | None]:
     """Returns a column's kind, and the word, if any, that it has for a missing number."""
     _, is_number = parse_column(text, decimal)
-    words = Counter(cell for cell in text[~is_number].tolist() if cell not in MISSING)
+    words = words_in(text, is_number)
     if not words and not nominal:
         return bool(is_number.any()), None
     if not nominal and not is_number.any():
@@ -30,7 +31,7 @@ def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, 
         if date_format:
             return date_format, None
     counts: Counter[str] = Counter()
-    for cell, count in Counter(text.tolist()).items():
+    for cell, count in counted(text).items():
         counts[category(cell)] += count
     if not nominal and is_number.sum() >= words.total():
         # A stray word among numbers is a fault, which is named when they are read. Codes such as 2, 4, "more" are not.
@@ -44,12 +45,17 @@ def find_kind(text: np.ndarray, decimal: Decimal, nominal: bool) -> tuple[Kind, 
     return (categories if 0 < len(categories) <= most else False), None
 
 
+def words_in(text: Text, is_number: np.ndarray) -> Counter[str]:
+    """Counts the cells that are neither numbers nor missing."""
+    return Counter({cell: count for cell, count in counted(text.filter(~is_number)).items() if cell not in MISSING})
+
+
 def category(cell: str) -> str:
     """Returns the category that a cell stands for. The empty one is for missing values."""
     return "" if cell in ("NA", "N/A", "#N/A", "?") else tidy(cell)
 
 
-def numbers_the_rows(name: str, text: np.ndarray, decimal: Decimal) -> bool:
+def numbers_the_rows(name: str, text: Text, decimal: Decimal) -> bool:
     """Tells whether a column names each row by a whole number. In a sorted file, that would give the label away."""
     for cells in (text[:100], text):  # most columns fail at once
         values, is_number = parse_column(cells, decimal)

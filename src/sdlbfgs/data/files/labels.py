@@ -37,7 +37,11 @@ class Labels:
 
     classes: list[str]
     positive: list[str] | None = None  # the labels of class 1, where all others are class 0
-    loose: bool = True  # whether other spellings of a label count as it
+
+    @property
+    def names(self) -> list[str]:
+        """The labels that are known by name."""
+        return self.positive or self.classes
 
     @classmethod
     def learn(cls, matrix: Matrix, positive: list[str]) -> "Labels":
@@ -88,17 +92,17 @@ class Labels:
     def encode(self, matrix: Matrix) -> np.ndarray:
         """Returns each row's class number, or `UNKNOWN` for a label that training did not see."""
         assert matrix.labels is not None
-        names = self.positive or self.classes
+        names = self.names
         counts = _counted(matrix)
         known = {_key(name): number for number, name in enumerate(names)}
         # The other classes of `positive` are not kept, so the file must show whether `A` is the positive `a`.
         lookalikes = _told_apart(counts) if self.positive else []
-        spellings = Spellings(dict.fromkeys([*names, *lookalikes]), self.loose)
+        spellings = Spellings(dict.fromkeys([*names, *lookalikes]))
         codes = {text: known.get(_key(text), spellings.find(text)) for text in counts}
         codes = {text: code if code < len(names) else UNKNOWN for text, code in codes.items()}
         if self.positive:
             codes = {text: int(code != UNKNOWN) for text, code in codes.items()}
-        return np.fromiter(map(codes.__getitem__, matrix.labels), np.int64, len(matrix.labels))
+        return np.fromiter(map(codes.__getitem__, matrix.labels.tolist()), np.int64, len(matrix.labels))
 
 
 def _told_apart(counts: Counter[str]) -> list[str]:

@@ -14,8 +14,9 @@ from sdlbfgs.data.files.formats import read_file
 from sdlbfgs.data.files.labels import UNKNOWN, Labels, find_unlabelled
 from sdlbfgs.data.files.numbers import is_number
 from sdlbfgs.data.files.preprocessing import Preprocessing
-from sdlbfgs.data.files.regression import TargetScale, read_targets, why_regression
-from sdlbfgs.data.readers.contents import RULES, Cells, Hints, Matrix
+from sdlbfgs.data.files.regression import TargetScale, parse_labels, read_targets, why_regression
+from sdlbfgs.data.readers.cells import Cells, release_memory
+from sdlbfgs.data.readers.contents import Hints, Matrix
 from sdlbfgs.data.split import split_rows
 from sdlbfgs.errors import UserError
 
@@ -50,19 +51,21 @@ def load(
 ) -> Dataset:
     """Returns the dataset in a file. conf/dataset/file.yaml explains the keys.
 
-    `stored` is a checkpoint's record of the data. With it, the file is read as it was when that run began.
+    `stored` is a checkpoint's record of the data. With it, the columns, classes and scales are that run's.
     """
     known = Preprocessing.from_state_dict(stored["preprocessing"]) if stored else None
     if known:
         known.hints.encoding = encoding  # which may be given when the run resumes
-    hints = Hints(label, header, decimal, encoding, first_index, known.hints.rules if known else RULES)
+    hints = Hints(label, header, decimal, encoding, first_index)
     matrix, preprocessing = _read_training_file(path, hints, ignore, keep, dtype, known)
+    release_memory()
     if matrix.labels is None:
         raise UserError(f"{path} has no labels in {matrix.label_source}. Add them, or set dataset.label.")
-    _drop_unlabelled(matrix, positive, hints.rules)
     if stored:
-        labels = stored["classes"] and Labels(stored["classes"], preprocessing.positive, hints.rules > 1)
+        labels = stored["classes"] and Labels(stored["classes"], preprocessing.positive)
+        _drop_unlabelled(matrix, labels.names if labels else [])
     else:
+        _drop_unlabelled(matrix, positive)
         labels = _learn_labels(matrix, task, positive)
         preprocessing.positive = labels.positive if labels else None
     targets = _targets(matrix, labels)
@@ -71,7 +74,7 @@ def load(
     if test_path:
         source = f"from {test_path.name}"
         train = Examples(matrix.features, targets)
-        if matrix.split and hints.rules > 2:  # the file's own test rows are never trained on
+        if matrix.split:  # the file's own test rows are never trained on
             train = train.at(matrix.split[0])
         test = _read_test_file(test_path, preprocessing, labels, dtype, matrix)
     else:
@@ -133,7 +136,7 @@ def _read_training_file(
             columns = known.columns
         else:
             columns, notes = Columns.learn(contents, hints, ignore, keep)
-        contents = columns.apply_to_own(contents, hints.rules)
+        contents = columns.apply_to_own(contents)
         contents.notes += notes
     else:
         is_libsvm = contents.first_index is not None
@@ -149,10 +152,8 @@ def _read_training_file(
     return contents, known or Preprocessing(shape, sparse, later_hints, columns)
 
 
-def _drop_unlabelled(matrix: Matrix, classes: list[str], rules: int) -> None:
+def _drop_unlabelled(matrix: Matrix, classes: list[str]) -> None:
     assert matrix.labels is not None
-    if rules == 1:
-        return
     unlabelled = find_unlabelled(matrix.labels, classes)
     if unlabelled.any():
         if unlabelled.all():
@@ -167,7 +168,8 @@ def _learn_labels(matrix: Matrix, task: str, positive: list[str]) -> Labels | No
         raise UserError("dataset.positive makes two classes, and dataset.task=regression has none. Leave one out.")
     if task == "regression":
         return None
-    reason = why_regression(matrix) if task == "auto" and not positive else None
+    may_be_targets = task == "auto" and not positive and not matrix.nominal
+    reason = why_regression(*parse_labels(matrix)) if may_be_targets else None
     if reason:
         matrix.notes.append(f"the labels are {reason}, so regression targets (or set dataset.task=classification)")
         return None
@@ -198,8 +200,7 @@ def _read_test_file(
     matrix = preprocessing.as_matrix(read_file(path, preprocessing.hints, dtype), skips_totals=True)
     if matrix.labels is None:
         raise UserError(f"{path} has no labels, so it cannot test the model. Add them, or give it to sdlbfgs-predict.")
-    classes = (labels.positive or labels.classes) if labels else []
-    _drop_unlabelled(matrix, classes, preprocessing.hints.rules)
+    _drop_unlabelled(matrix, labels.names if labels else [])
     training.notes += [note for note in matrix.notes if note not in training.notes]
     training.warnings += matrix.warnings
     return Examples(matrix.features, _targets(matrix, labels))

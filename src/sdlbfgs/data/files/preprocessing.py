@@ -13,7 +13,8 @@ from sdlbfgs.data.files.regression import TargetScale
 from sdlbfgs.data.files.sparse_scaling import SparseScaling
 from sdlbfgs.data.files.variables import checked_features
 from sdlbfgs.data.limits import check_fits
-from sdlbfgs.data.readers.contents import Cells, Hints, Matrix
+from sdlbfgs.data.readers.cells import Cells
+from sdlbfgs.data.readers.contents import Hints, Matrix
 from sdlbfgs.errors import UserError
 
 _ARRAYS = ("fill", "shift", "scale", "idf")
@@ -44,8 +45,8 @@ class Preprocessing:
         """
         width = math.prod(self.shape)
         if isinstance(contents, Cells):
-            check_fits(8 * width * len(contents.text), contents.file)
-            return (self.columns or Columns.of_numbers(width)).apply(contents, self.hints.rules, skips_totals)
+            check_fits(8 * width * contents.height, contents.file)
+            return (self.columns or Columns.of_numbers(width)).apply(contents, skips_totals)
         features = contents.features
         if self.columns and not self.columns.numeric_features().all():
             raise UserError(f"The training file has text columns, which {contents.file} cannot hold. Give a table.")
@@ -128,7 +129,6 @@ class Preprocessing:
     def state_dict(self) -> dict[str, Any]:
         """Returns plain values and tensors, which a checkpoint can load without unpickling."""
         state = asdict(self)
-        state["amounts"] = state.pop("target_scale")  # its key since format 2
         scaling = state["sparse_scaling"]
         if scaling:
             state["sparse_scaling"] = {name: torch.tensor(array) for name, array in scaling.items()}
@@ -136,12 +136,12 @@ class Preprocessing:
 
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Preprocessing":
-        """Restores what `state_dict` gave. Format 1 lacks the version of its rules, and the later steps' keys."""
+        """Restores what `state_dict` gave."""
         values = state | {name: state[name].numpy() for name in _ARRAYS if state[name] is not None}
-        values["hints"] = Hints(**{"rules": 1} | state["hints"])
+        values["hints"] = Hints(**state["hints"])
         values["columns"] = state["columns"] and Columns(**state["columns"])
-        values["target_scale"] = values.pop("amounts", None) and TargetScale(**state["amounts"])
-        scaling = state.get("sparse_scaling")
+        values["target_scale"] = state["target_scale"] and TargetScale(**state["target_scale"])
+        scaling = state["sparse_scaling"]
         if scaling:
             values["sparse_scaling"] = SparseScaling(**{name: array.numpy() for name, array in scaling.items()})
         return cls(**values)

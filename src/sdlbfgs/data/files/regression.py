@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sdlbfgs.data.files.numbers import is_numbering, parse_column
+from sdlbfgs.data.readers.cells import as_text
 from sdlbfgs.data.readers.contents import LARGEST_VALUE, Matrix
 from sdlbfgs.errors import UserError
 
@@ -13,12 +14,14 @@ ALWAYS_CLASSES = 5  # so many different numbers, or fewer, are classes
 USUALLY_CLASSES = 20  # and so many whole numbers, unless most rows have their own
 
 
-def why_regression(matrix: Matrix) -> str | None:
-    """Returns why the labels are regression targets, or None if they are classes."""
+def parse_labels(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the labels' values, and which of them are numbers."""
     assert matrix.labels is not None
-    if matrix.nominal:
-        return None
-    values, is_number = parse_column(matrix.labels, matrix.decimal)
+    return parse_column(as_text(matrix.labels.tolist()), matrix.decimal)
+
+
+def why_regression(values: np.ndarray, is_number: np.ndarray) -> str | None:
+    """Returns why labels with these values are regression targets, or None if they are classes."""
     distinct = np.unique(values[is_number])
     if is_number.mean() < 0.95 or len(distinct) <= ALWAYS_CLASSES:
         return None
@@ -33,7 +36,7 @@ def why_regression(matrix: Matrix) -> str | None:
 def read_targets(matrix: Matrix) -> np.ndarray:
     """Returns the labels as numbers, and refuses one that is no finite number."""
     assert matrix.labels is not None
-    values, is_number = parse_column(matrix.labels, matrix.decimal)
+    values, is_number = parse_labels(matrix)
     faults = np.flatnonzero(~is_number | ~(np.abs(values) <= LARGEST_VALUE))
     if len(faults):
         raise UserError(

@@ -35,17 +35,16 @@ def merge(counts: Counter[str]) -> list[str]:
 
 
 class Spellings:
-    """Finds a text among known values. Unless it is `loose`, only their own spelling counts."""
+    """Finds a text among known values, in any of its spellings."""
 
-    def __init__(self, values: Iterable[str], loose: bool = True) -> None:
+    def __init__(self, values: Iterable[str]) -> None:
         self._exact = {tidy(value): number for number, value in enumerate(values)}
         folded = Counter(map(fold, self._exact))
         self._folded = {fold(value): number for value, number in self._exact.items()}
-        if not loose:
-            self._folded.clear()
-        elif len(folded) < len(self._exact):  # then `b` is not `B`, even where only one of them is known
+        if len(folded) < len(self._exact):  # then `b` is not `B`, even where only one of them is known
             self._folded = {key: number for key, number in self._folded.items() if folded[key] == 1 and len(key) > 1}
 
     def find(self, text: str) -> int:
         """Returns the position of the name that this text spells, or -1."""
-        return self._exact.get(tidy(text), self._folded.get(fold(text), -1))
+        forms = tidy(text), f"'{tidy(text)}'"  # one file's quotes may have been read as part of its values
+        return next((self._exact[form] for form in forms if form in self._exact), self._folded.get(fold(text), -1))

@@ -11,7 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sdlbfgs.data.files.numbers import Decimal, parse_column, parse_number
-from sdlbfgs.data.readers.contents import MISSING, Cells
+from sdlbfgs.data.readers.cells import Cells, Text
+from sdlbfgs.data.readers.contents import MISSING
 
 MOST_FOOTNOTES = 10  # rows with no number, below the totals
 SAMPLE_ROWS = 100
@@ -39,20 +40,20 @@ class _Comparison:
 
 def without_totals(cells: Cells, decimal: Decimal) -> Cells:
     """Returns the examples without a last row of totals, with a note. `cells` has no header."""
-    position = _last_row_of_numbers(cells.text, decimal)
+    position = _last_row_of_numbers(cells, decimal)
     if position is None:
         return cells
-    above = cells.text[:position]
-    row = cells.text[position].tolist()
+    above = cells.rows(0, position)
+    row = cells.row(position)
     parsed = {k: parse_number(cell, decimal) for k, cell in enumerate(row)}
     numbers = {k: number for k, number in parsed.items() if number is not None and math.isfinite(number)}
     names = [k for k, cell in enumerate(row) if _NAME.fullmatch(cell)]
     if not names and not _stands_out(numbers, above, decimal):  # this spares most files the sums
         return cells
 
-    compared = [_compare(number, above[:, k], decimal) for k, number in numbers.items()]
+    compared = [_compare(number, above.columns[k], decimal) for k, number in numbers.items()]
     columns = [each for each in compared if each is not None]
-    is_named = any(not (above[:, k] == row[k]).any() for k in names)
+    is_named = any(not above.where(k, row[k]).any() for k in names)
     is_totals = _named_row_is_totals(columns) if is_named else _unnamed_row_is_totals(columns, row, above, numbers)
     line = cells.lines[position]
     if is_totals:
@@ -64,21 +65,22 @@ def without_totals(cells: Cells, decimal: Decimal) -> Cells:
     return cells
 
 
-def _last_row_of_numbers(text: np.ndarray, decimal: Decimal) -> int | None:
+def _last_row_of_numbers(cells: Cells, decimal: Decimal) -> int | None:
     """Returns the last row that has a number, if two or more rows lie above it."""
-    for position in reversed(range(2, len(text))[-1 - MOST_FOOTNOTES :]):
-        if any(parse_number(cell, decimal) is not None for cell in text[position].tolist()):
+    for position in reversed(range(2, cells.height)[-1 - MOST_FOOTNOTES :]):
+        if any(parse_number(cell, decimal) is not None for cell in cells.row(position)):
             return position
     return None
 
 
-def _stands_out(numbers: dict[int, float], above: np.ndarray, decimal: Decimal) -> bool:
+def _stands_out(numbers: dict[int, float], above: Cells, decimal: Decimal) -> bool:
     """Tells whether any of the numbers is large beside a sample of its column."""
-    sample = above[:: -(len(above) // SAMPLE_ROWS + 1)]
-    return any(abs(n) > LARGE * np.abs(parse_column(sample[:, k], decimal)[0]).max() for k, n in numbers.items() if n)
+    rows = np.arange(above.height)[:: -(above.height // SAMPLE_ROWS + 1)]
+    samples = ((number, parse_column(above.columns[k].take(rows), decimal)[0]) for k, number in numbers.items())
+    return any(abs(number) > LARGE * np.abs(sample).max() for number, sample in samples)
 
 
-def _compare(last: float, column: np.ndarray, decimal: Decimal) -> _Comparison | None:
+def _compare(last: float, column: Text, decimal: Decimal) -> _Comparison | None:
     """Compares a number with the sum of a column. Returns None if both are nothing but zeros."""
     values = parse_column(column, decimal)[0]
     values = values[np.isfinite(values) & (values != 0)]
@@ -112,22 +114,19 @@ def _named_row_is_totals(columns: list[_Comparison]) -> bool:
     return odds >= ODDS_IF_NAMED or (odds > 1 and all(column.is_sum for column in columns))
 
 
-def _unnamed_row_is_totals(
-    columns: list[_Comparison], row: list[str], above: np.ndarray, numbers: dict[int, float]
-) -> bool:
+def _unnamed_row_is_totals(columns: list[_Comparison], row: list[str], above: Cells, numbers: dict[int, float]) -> bool:
     """Tells whether the sums alone leave no doubt."""
     sums = [column for column in columns if column.is_sum]
     if 2 * len(sums) <= len(columns) or all(column.ratio <= FAR_TOO_LARGE for column in sums):
         return False
     others = [k for k in range(len(row)) if k not in numbers]
-    if any(row[k] not in MISSING and _is_one_of_several(row[k], above[:, k]) for k in others):
+    if any(row[k] not in MISSING and _is_one_of_several(above.where(k, row[k])) for k in others):
         return False
     distinct_odds = {column.odds for column in sums} - {1}  # a copy of a column adds nothing
-    has_rare_gap = any(not row[k] and (above[:, k] != "").all() for k in others)
+    has_rare_gap = any(not row[k] and not above.where(k, "").any() for k in others)
     return (len(distinct_odds) > 1 or has_rare_gap) and math.prod(distinct_odds) >= ODDS_IF_UNNAMED
 
 
-def _is_one_of_several(word: str, column: np.ndarray) -> bool:
+def _is_one_of_several(is_same: np.ndarray) -> bool:
     """Tells whether a word is one of a column's categories, which a row of totals would not belong to."""
-    is_same = column == word
     return bool(is_same.any() and not is_same.all())

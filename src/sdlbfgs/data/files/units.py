@@ -5,10 +5,12 @@ from collections import Counter
 from dataclasses import replace
 
 import numpy as np
+import pyarrow.compute as pc
 
 from sdlbfgs.data.files.kinds import FEW_CODES
 from sdlbfgs.data.files.numbers import is_number
-from sdlbfgs.data.readers.contents import MISSING, Cells
+from sdlbfgs.data.readers.cells import Cells, Text, as_text, distinct_values
+from sdlbfgs.data.readers.contents import MISSING
 
 Unit = list[str]  # what stands before the number, and what after it
 SAMPLE_ROWS = 200
@@ -25,26 +27,29 @@ _TRAILING_MINUS = re.compile(r"([.,]\d+)-(?!\S)")  # without decimals, it may be
 
 def find_units(cells: Cells) -> dict[int, Unit]:
     """Returns the unit of each column that holds only numbers but for that unit. The first rows may be headers."""
-    head = cells.text[: min(HEADER_ROWS, len(cells.text) // 2)].tolist()
+    head = list(map(cells.row, range(min(HEADER_ROWS, cells.height // 2))))
     first = next((k for k, row in enumerate(head) if k and any(map(_AMOUNT.fullmatch, row))), len(head))
-    text = cells.text[first:]
+    sampled = np.arange(0, cells.height - first, (cells.height - first) // SAMPLE_ROWS + 1)
     units = {}
-    for k in set(range(text.shape[1])) - cells.nominal:
-        column = text[:, k]
-        has_odd_signs = np.strings.endswith(column, ")").any() or _has_trailing_minus(column)
-        sample = [cell for cell in column[:: len(column) // SAMPLE_ROWS + 1].tolist() if cell not in MISSING]
+    for k in set(range(cells.width)) - cells.nominal:
+        column = cells.columns[k][first:]
+        sample = [cell for cell in column.take(sampled).to_pylist() if cell not in MISSING]
         amounts = filter(None, map(_AMOUNT.fullmatch, sample))
         found = Counter(amount.groups(default="") for amount in amounts)
         if 2 * found.total() <= len(sample):
             continue
         unit = list(found.most_common(1)[0][0])
-        if (any(unit) or has_odd_signs) and _are_amounts(set(column.tolist()) - set(MISSING), unit):
+        if (any(unit) or _has_odd_signs(column)) and _are_amounts(
+            set(column.unique().to_pylist()) - set(MISSING), unit
+        ):
             units[k] = unit
     return units
 
 
-def _has_trailing_minus(column: np.ndarray) -> bool:
-    return any(map(_TRAILING_MINUS.search, column[np.strings.endswith(column, "-")].tolist()))
+def _has_odd_signs(column: Text) -> bool:
+    """Tells whether any cell ends in a bracket, or in a minus after its decimals."""
+    with_minus = column.filter(pc.ends_with(column, "-")).to_pylist()
+    return pc.any(pc.ends_with(column, ")")).as_py() or any(map(_TRAILING_MINUS.search, with_minus))
 
 
 def _are_amounts(distinct: set[str], unit: Unit) -> bool:
@@ -64,13 +69,13 @@ def _are_amounts(distinct: set[str], unit: Unit) -> bool:
 
 def without_units(cells: Cells, units: dict[int, Unit]) -> Cells:
     """Returns the table with plain numbers in these columns. A cell that is no such number stays as it is."""
-    text = cells.text.copy() if units else cells.text
+    columns = list(cells.columns)
     for k, unit in units.items():
-        column = text[:, k].tolist()
-        numbers = {cell: bare(cell, unit) for cell in set(column)}
-        changed = {cell: number for cell, number in numbers.items() if number in MISSING or is_number(number)}
-        text[:, k] = [changed.get(cell, cell) for cell in column]
-    return replace(cells, text=text)
+        values, positions = distinct_values(columns[k])
+        numbers = ((cell, bare(cell, unit)) for cell in values)
+        plain = [number if number in MISSING or is_number(number) else cell for cell, number in numbers]
+        columns[k] = as_text(plain).take(positions)
+    return replace(cells, columns=columns)
 
 
 def bare(cell: str, unit: Unit) -> str:

@@ -18,7 +18,7 @@ _TRAIN = re.compile(r"(?i)train(ing)?|(trn?)(?![a-z])")
 _TEST = re.compile(r"(?i)test(ing)?|(te|tst?)(?![a-z])")
 
 
-def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_labels: bool, rules: int) -> Matrix:
+def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_labels: bool) -> Matrix:
     """Returns the examples among a file's variables. They are found by their usual names, or else by shape."""
     arrays = {name: value for name, value in variables.items() if 0 not in value.shape and value.ndim}
     listing = ", ".join(f"{name} ({' x '.join(map(str, value.shape))})" for name, value in variables.items()) or "none"
@@ -27,7 +27,7 @@ def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_la
         chosen = [name for name in arrays if name.lower() in usual] or candidates
         if len(chosen) > 1:
             chosen = [name for name in chosen if name in candidates] or chosen
-        if len(chosen) > 1 and rules > 2:
+        if len(chosen) > 1:
             test_sets = {_test_name(name, arrays) for name in chosen}
             chosen = [name for name in chosen if name not in test_sets] or chosen
         if len(chosen) > 1:
@@ -46,12 +46,9 @@ def as_matrix(file: Path, variables: dict[str, Any], label: str | None, needs_la
     if y is None and needs_labels:
         raise UserError(f"{file} has no labels, one for each row; its variables are: {listing}. Save them as y.")
     matrix = _paired(file, x, y, arrays)
-    if rules > 2:
-        x_test, y_test = (_test_name(str(name), arrays) for name in (x, y))
-    else:
-        x_test, y_test = (str(name).replace("train", "test") for name in (x, y))
+    x_test, y_test = (_test_name(str(name), arrays) for name in (x, y))
     used = {x, y}
-    if x_test != x and y_test != y and {x_test, y_test} <= arrays.keys() and needs_labels:
+    if {x_test, y_test} <= arrays.keys() and needs_labels:
         _append_test_rows(matrix, _paired(file, x_test, y_test, arrays))
         used |= {x_test, y_test}
     elif {"trainIdx", "testIdx"} <= arrays.keys():

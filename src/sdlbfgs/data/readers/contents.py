@@ -1,13 +1,12 @@
-"""Defines what a reader returns, and the hints that it takes."""
+"""Defines the matrix that a file becomes, and the hints that its reader takes."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 LARGEST_VALUE = 1e38  # float32 holds little more
-RULES = 4  # the version of the rules that turn a file into cells and labels
 MISSING = (  # the spellings of a missing value
     *("", "?", "-", "--", ".", "\\N"),
     *("NA", "N/A", "n/a", "na", "#N/A", "<NA>"),
@@ -25,28 +24,6 @@ class Hints:
     decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
     first_index: int | None = None
-    rules: int = RULES  # a stored run keeps those that it began with
-
-
-@dataclass
-class Cells:
-    """A table of trimmed text, whose header and column types are not yet known."""
-
-    file: Path
-    text: np.ndarray
-    lines: np.ndarray  # of each row, in the file
-    delimiter: str = ","
-    notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    # What the format itself says.
-    header: bool | None = None
-    decimal: Literal["point", "comma"] | None = None
-    nominal: set[int] = field(default_factory=set)  # columns of categories, even if they are written as numbers
-
-    def without_rows(self, rows: list[int], note: str) -> "Cells":
-        """Returns the table without these rows, and with a note that says so."""
-        text = np.delete(self.text, rows, axis=0)
-        return replace(self, text=text, lines=np.delete(self.lines, rows), notes=[*self.notes, note])
 
 
 @dataclass

@@ -2,89 +2,108 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
 from statistics import mode
 
-from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.data.readers.cells import Cells, Row
 from sdlbfgs.data.readers.decoding import open_text
-from sdlbfgs.data.readers.dialect import Dialect, find_dialect, first_dialect
-from sdlbfgs.data.readers.free_text import LAST_ROWS, MOST_LINES, Row, count_rows_of_text, has_number
-from sdlbfgs.data.readers.grid import SAMPLE_LINES, read_table
+from sdlbfgs.data.readers.dialect import Dialect, find_dialect
+from sdlbfgs.data.readers.free_text import LAST_ROWS, MOST_LINES, count_rows_of_text, has_number
+from sdlbfgs.data.readers.grid import SAMPLE_LINES, Head, read_table
+from sdlbfgs.data.readers.regular import read_regular
 from sdlbfgs.data.readers.streams import blocks
+from sdlbfgs.errors import UserError
 
 MOST_TITLES = 10  # lines
-# Excel's missing value, a colour and a column's name may begin with # too.
-_COMMENT = re.compile(r"\s*#(?!N/A|[0-9a-fA-F]*[,;\t|])")
+# Excel's errors, a colour and a column's name may begin with # too.
+_COMMENT = re.compile(r"\s*#(?!N/A|[A-Z/0]+[!?]|[0-9a-fA-F]*[,;\t|])")
 
 
-def read_delimited(file: Path, encoding: str, rules: int) -> Cells:
+def read_delimited(file: Path, encoding: str) -> Cells:
     """Reads a table whose delimiter and quotes are told from its first lines."""
-    with open_text(file, encoding) as stream:
-        first_line, comment, lines = _past_comments(stream) if rules > 1 else (1, "", stream)
-        sample = list(islice(lines, SAMPLE_LINES)) or [""]
-        declared = _declared_delimiter(sample[0])
-        if declared:
-            sample[0] = "\n"
-        lines_of_text = 0
-        if rules > 3:
-            lines_of_text, lines = _past_free_text(sample, lines, declared)
-            sample = list(islice(lines, SAMPLE_LINES))
-        if lines_of_text:
-            first_line += lines_of_text
-            comment = ""
-        lines = chain(sample, lines)
-
-        dialect = find_dialect(sample, declared) if rules > 1 else first_dialect(sample, declared)
-        has_stray_quotes = False
-        if rules > 2 and any(b'"' in block for block in blocks(file)):
-            above_table = first_line - 1 if lines_of_text else 0
-            for choice in [dialect] if declared else _likely_dialects(sample, dialect):
-                if _has_stray_quotes(file, encoding, choice, above_table):
-                    dialect = choice
-                    has_stray_quotes = True
-                    lines = map(dialect.with_plain_quotes, lines)
-                    sample = list(map(dialect.with_plain_quotes, sample))
-                    break
-
-        rows = dialect.rows(lines, file, first_line)
-        first_row = next(iter(dialect.regular_rows(sample)), [])
-        names = _names_in_comment(comment, first_row, dialect)
-        if names:
-            first_line -= 1
-            rows = chain([(first_line, names)], rows)
-        if rules > 1:
-            rows = _without_comments(rows, width=len(first_row))
-        cells = read_table(rows, file, rules, skips_counts=rules > 1)
-
-    cells.delimiter = dialect.delimiter
-    if lines_of_text:
-        cells.notes.insert(0, f"skipped the text above line {first_line:,}")
-    if comment and first_line > 1:
-        cells.notes.append(f"skipped the comments above line {first_line:,}")
-    if dialect.quote == "'":
+    text = _Text(file, encoding)
+    cells = text.read_if_regular() or text.read_row_by_row()
+    cells.delimiter = text.dialect.delimiter
+    cells.notes = [*text.notes, *cells.notes]
+    if text.dialect.quote == "'":
         cells.notes.append("single quotes")
-    if has_stray_quotes:
-        cells.notes.append("each line is a row, so a stray quote is a plain character")
     return cells
+
+
+class _Text:
+    """A file of delimited text, with the line at which its table begins."""
+
+    def __init__(self, file: Path, encoding: str) -> None:
+        self._file = file
+        self._encoding = encoding
+        with open_text(file, encoding) as stream:
+            self._first_line, self._comment, lines = _past_comments(stream)
+            sample = list(islice(lines, SAMPLE_LINES)) or [""]
+            self._declared = _declared_delimiter(sample[0])
+            if self._declared:
+                sample[0] = "\n"
+            lines_of_text, lines = _past_free_text(sample, lines, self._declared)
+            self._sample = list(islice(lines, SAMPLE_LINES))
+        self.dialect = find_dialect(self._sample, self._declared)
+        self.notes = []
+        self._first_line += lines_of_text
+        if lines_of_text:
+            self._comment = ""
+            self.notes.append(f"skipped the text above line {self._first_line:,}")
+        elif self._comment and self._first_line > 1 + bool(self._commented_names(self._sample)):
+            self.notes.append(f"skipped the comments above line {self._first_line:,}")
+
+    def read_if_regular(self) -> Cells | None:
+        with suppress(UserError):  # a faulty quote, which may yet turn out to be a plain character
+            head = Head(self._rows(self._sample, iter(())), self._file)
+            if head.below and len(head.cells) == head.width:
+                body = read_regular(self._file, self._encoding, self.dialect, head.below[0][0], head.width)
+                return body and head.above(body)
+        return None
+
+    def read_row_by_row(self) -> Cells:
+        """Reads what pyarrow cannot: runs of blanks, cells of several lines, stray quotes and text among the rows."""
+        stray = self._dialect_with_stray_quotes()
+        with open_text(self._file, self._encoding) as stream:
+            sample = self._sample
+            rest: Iterator[str] = islice(stream, self._first_line - 1 + len(sample), None)
+            if stray:
+                self.dialect = stray
+                self.notes.append("each line is a row, so a stray quote is a plain character")
+                sample = list(map(stray.with_plain_quotes, sample))
+                rest = map(stray.with_plain_quotes, rest)
+            return read_table(self._rows(sample, rest), self._file)
+
+    def _rows(self, sample: list[str], rest: Iterator[str]) -> Iterator[Row]:
+        """Yields the rows without the comments among them. One that is as wide as the table may be data, and stays."""
+        if names := self._commented_names(sample):
+            yield self._first_line - 1, names
+        width = len(next(iter(self.dialect.regular_rows(sample)), []))
+        for line, row in self.dialect.rows(chain(sample, rest), self._file, self._first_line):
+            if len(row) == width or not row[0].startswith("# "):
+                yield line, row
+
+    def _commented_names(self, sample: list[str]) -> list[str] | None:
+        """Returns the columns' names if the comment above the table has them, as NumPy writes its header."""
+        first_row = next(iter(self.dialect.regular_rows(sample)), [])
+        names = next(iter(self.dialect.regular_rows([self._comment.lstrip("# ")])), [])
+        is_header = len(names) == len(first_row) and has_number(first_row) and not has_number(names)
+        return names if is_header else None
+
+    def _dialect_with_stray_quotes(self) -> Dialect | None:
+        if not any(b'"' in block for block in blocks(self._file)):
+            return None
+        choices = [self.dialect] if self._declared else _likely_dialects(self._sample, self.dialect)
+        above = self._first_line - 1
+        return next((each for each in choices if _has_stray_quotes(self._file, self._encoding, each, above)), None)
 
 
 def _declared_delimiter(line: str) -> str | None:
     """Returns the delimiter that a line such as `sep=;` names, as Excel allows."""
     declaration = re.fullmatch(r'"?sep=(.)"?\s*', line)
     return declaration[1] if declaration else None
-
-
-def _names_in_comment(comment: str, first_row: list[str], dialect: Dialect) -> list[str] | None:
-    """Returns the columns' names if the comment above the table has them, as NumPy writes its header."""
-    names = next(iter(dialect.regular_rows([comment.lstrip("# ")])), [])
-    is_header = len(names) == len(first_row) and has_number(first_row) and not has_number(names)
-    return names if is_header else None
-
-
-def _without_comments(rows: Iterator[Row], width: int) -> Iterator[Row]:
-    """Leaves out the comments among the rows. One that is as wide as the table may be data, and stays."""
-    return ((line, row) for line, row in rows if not row[0].startswith("# ") or len(row) == width)
 
 
 def _past_free_text(sample: list[str], rest: Iterator[str], declared: str | None) -> tuple[int, Iterator[str]]:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-from sdlbfgs.data.readers.free_text import Row
+from sdlbfgs.data.readers.cells import Row
 from sdlbfgs.data.readers.grid import usual_width
 from sdlbfgs.errors import UserError
 
@@ -115,14 +115,6 @@ def find_dialect(sample: list[str], declared: str | None) -> Dialect:
     best_share = max(each.whole_share for each in candidates)
     candidates = [each for each in candidates if each.whole_share >= 0.6 * best_share]
     return max(candidates, key=lambda each: (each.regular_rows, each.whole_share)).dialect
-
-
-def first_dialect(sample: list[str], declared: str | None) -> Dialect:
-    """Returns the dialect as runs of format 1 found it: by the widths alone, with spaces as the last resort."""
-    best = max(map(Dialect, declared or DELIMITERS), key=lambda each: len(each.regular_rows(sample)))
-    if declared or best.regular_rows(sample):
-        return best
-    return Dialect(" ") if Dialect(" ").regular_rows(sample) else best
 
 
 def _with_likely_quote(dialect: Dialect, sample: list[str]) -> Dialect:

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from itertools import groupby
 from statistics import mode
 
+from sdlbfgs.data.readers.cells import Row
 from sdlbfgs.data.readers.contents import MISSING
 
-Row = tuple[int, list[str]]  # the number of a line, and its cells
 LAST_ROWS = 8  # of a sample, which show what an example looks like. A table may be shorter than the text above it.
 MOST_LINES = 1000  # of text in one place
 _NUMBER = re.compile(r"[-+]?[.,]?\d[-+\d.,eE]*")
@@ -58,8 +58,8 @@ class _Shape:
         """Tells whether a row has words above the numbers, and shares no value with the rows below."""
         if _extent(row) != self.width or 2 * self._count_words(row) < len(self.numeric):
             return False
-        examples = [other for other in below if self.is_example(other) and other != row]
-        return not any(row[k].strip() and other[k] == row[k] for other in examples for k in range(self.width))
+        alike = (other for other in below if any(a == b and a.strip() for a, b in zip(row, other, strict=False)))
+        return not any(other != row and self.is_example(other) for other in alike)
 
     def _count_words(self, row: list[str]) -> int:
         return sum(not _is_number(row[k]) and row[k].strip() not in MISSING for k in self.numeric)

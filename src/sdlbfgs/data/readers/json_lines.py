@@ -11,10 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.data.limits import check_unpacked_size
-from sdlbfgs.data.readers.contents import Cells
+from sdlbfgs.data.readers.cells import BYTES_A_CELL, Cells, Row, as_cells
 from sdlbfgs.data.readers.decoding import open_text
-from sdlbfgs.data.readers.free_text import Row
-from sdlbfgs.data.readers.grid import BYTES_A_CELL, as_cells
 from sdlbfgs.data.readers.streams import unknown_format
 from sdlbfgs.errors import UserError
 

@@ -10,49 +10,41 @@ from urllib.parse import unquote
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.dtypes import StringDType
 from pyarrow.parquet import ParquetFile
 
 from sdlbfgs.data.limits import check_fits, check_unpacked_size
-from sdlbfgs.data.readers.contents import Cells
-from sdlbfgs.data.readers.grid import BYTES_A_CELL, CELLS_AT_ONCE
+from sdlbfgs.data.readers.cells import BYTES_A_CELL, CELLS_AT_ONCE, Cells
 from sdlbfgs.data.readers.streams import open_unpacked
 from sdlbfgs.errors import UserError
 
 NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
-def read_parquet(file: Path) -> Cells:
-    """Reads the columns of plain values in one file."""
-    return _read(file, _binary_columns(file))
+def read_parquet(path: Path, parts: list[Path]) -> Cells:
+    """Reads the columns of plain values in a file, or in the parts that Spark and Dask write into a folder.
 
-
-def read_parts(folder: Path, parts: list[Path]) -> Cells:
-    """Reads one table from its parts, as Spark and Dask write them. A folder named `key=value` is a column."""
+    A folder named `key=value` on the way to a part is a column.
+    """
     binary = {name for part in parts for name in _binary_columns(part)}
-    pieces: list[np.ndarray] = []
+    tables: list[pa.Table] = []
     for part in sorted(parts, key=_in_natural_order):
-        cells = _read(part, binary)
-        text = np.column_stack([cells.text, *_folder_columns(part.relative_to(folder), len(cells.text) - 1)])
-        if pieces and text[0].tolist() != pieces[0][0].tolist():
-            raise UserError(f"{part} has other columns than the parts before it. Keep one table in {folder}.")
-        pieces.append(text[1:] if pieces else text)  # the header is needed once
-        check_fits(BYTES_A_CELL * sum(piece.size for piece in pieces), folder)
-    text = np.concatenate(pieces)
-    return Cells(folder, text, np.arange(len(text)), notes=cells.notes, header=True, decimal="point")
+        with _opened(part) as stored:
+            table, notes = _as_text(stored, part, binary)
+        for key, _, value in (name.partition("=") for name in part.relative_to(path).parent.parts):
+            cell = pa.scalar(unquote(value).replace(NO_VALUE, ""), pa.large_string())
+            table = table.append_column(key, pa.repeat(cell, len(table)))
+        if tables and table.column_names != tables[0].column_names:
+            raise UserError(f"{part} has other columns than the parts before it. Keep one table in {path}.")
+        tables.append(table)
+        check_fits(BYTES_A_CELL * table.num_columns * sum(map(len, tables)), path)
+    header = pa.table([[name] for name in table.column_names], table.schema)
+    whole = pa.concat_tables([header, *tables])
+    return Cells(path, whole.columns, np.arange(len(whole)), notes=notes, header=True, decimal="point")
 
 
 def _in_natural_order(part: Path) -> str:
     """Returns a key that sorts part 2 before part 10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(part))
-
-
-def _folder_columns(part: Path, rows: int) -> Iterator[np.ndarray]:
-    """Yields a column, with its header, for each folder named `key=value` on the way to a part."""
-    for name in part.parent.parts:
-        if "=" in name:
-            key, value = name.split("=", 1)
-            yield np.array([key] + [unquote(value).replace(NO_VALUE, "")] * rows, dtype=StringDType())
 
 
 @contextmanager
@@ -95,12 +87,8 @@ def _is_text(table: ParquetFile, name: str) -> bool:
     return True
 
 
-def _read(file: Path, binary: set[str]) -> Cells:
-    with _opened(file) as table:
-        return _cells(table, file, binary)
-
-
-def _cells(table: ParquetFile, file: Path, binary: set[str]) -> Cells:
+def _as_text(table: ParquetFile, file: Path, binary: set[str]) -> tuple[pa.Table, list[str]]:
+    """Returns the columns of plain values, and notes on the others."""
     schema = table.schema_arrow
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     plain = [field.name for field in schema if field.name not in index and not pa.types.is_nested(field.type)]
@@ -109,18 +97,17 @@ def _cells(table: ParquetFile, file: Path, binary: set[str]) -> Cells:
         raise UserError(f"{file} has no column of plain values. Save one number or word in each cell.")
     size = BYTES_A_CELL * table.metadata.num_rows * len(names)
     check_unpacked_size(size, file)
-    pieces = [np.array([names], dtype=StringDType())]
+    batches = []
     for batch in table.iter_batches(max(CELLS_AT_ONCE // len(names), 1000), columns=names, use_threads=False):
         size += sum(map(_repeated_bytes, batch.columns))
         check_unpacked_size(size, file)
-        pieces.append(np.strings.strip(np.column_stack([_as_text(column) for column in batch.columns])))
-    text = np.concatenate(pieces)
+        batches.append(pa.record_batch(list(map(_spelt, batch.columns)), names))
     left_out = {
         "pandas' index or as lists": [name for name in schema.names if name not in plain],
         "UUIDs or other bytes": [name for name in plain if name in binary],
     }
     notes = [f"left out {', '.join(map(repr, each[:10]))}, as {reason}" for reason, each in left_out.items() if each]
-    return Cells(file, text, np.arange(len(text)), notes=notes, header=True, decimal="point")
+    return pa.Table.from_batches(batches, pa.schema((name, pa.large_string()) for name in names)), notes
 
 
 def _repeated_bytes(column: Any) -> int:
@@ -130,8 +117,6 @@ def _repeated_bytes(column: Any) -> int:
     return pc.sum(pc.binary_length(column.dictionary.cast(pa.string())).take(column.indices)).as_py() or 0
 
 
-def _as_text(column: Any) -> np.ndarray:
-    text = column.cast(pa.string()).fill_null("")
-    if pa.types.is_boolean(column.type):
-        text = pc.utf8_capitalize(text)  # as pandas spells it
-    return text.to_numpy(zero_copy_only=False).astype(StringDType())
+def _spelt(column: pa.Array) -> pa.Array:
+    text = pc.utf8_trim_whitespace(column.cast(pa.large_string()).fill_null(""))
+    return pc.utf8_capitalize(text) if pa.types.is_boolean(column.type) else text  # as pandas spells it

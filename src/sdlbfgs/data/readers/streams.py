@@ -101,8 +101,3 @@ def unknown_format(file: Path) -> UserError:
     """Returns the error for a file that no reader takes, with the formats that are read."""
     formats = "CSV, TSV, JSON Lines, xlsx, xls, Parquet, ARFF, LIBSVM, MATLAB, .npz or IDX"
     return UnknownFormat(f"{file} is in an unknown format. Save it as {formats}.")
-
-
-def missing_library(file: Path, error: ImportError) -> UserError:
-    """Returns the error for a file whose reader needs a library that is not installed."""
-    return UserError(f"{file} needs {error.name}. Run pip install 'sdlbfgs[tables]', or save it as CSV.")

@@ -32,6 +32,7 @@ from sdlbfgs.training.loop.problem import TrainingProblem
 from sdlbfgs.training.loop.selection import choose
 from sdlbfgs.training.loop.trainer import make_trainer
 from sdlbfgs.training.storage.code_version import code_version, files_version
+from sdlbfgs.training.storage.migration import fit_to_data
 
 _REQUIRED_DATA = {"transformer": "dataset=text", "pinn": "dataset=poisson or dataset=burgers"}
 # What `choose` has returned, so that a sweep's jobs in one process choose their model only once.
@@ -285,6 +286,8 @@ def _describe(dataset: Dataset, arguments: dict[str, Any], stored: dict[str, Any
     checksum = dataset.checksum
     if checksum is None:  # an equation's points follow from the config, and their rounding differs by machine
         checksum = 0 if dataset.equation else checksum_of(dataset)
+    if stored:
+        fit_to_data(stored, checksum)
     if stored and stored["checksum"] not in (checksum, None):
         raise UserError(f"The data ({dataset.title}) has changed since this run began. Restore it, or start a new run.")
     return {

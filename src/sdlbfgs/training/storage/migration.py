@@ -5,6 +5,7 @@ from typing import Any
 
 import pytorch_lightning
 
+from sdlbfgs.notices import say
 from sdlbfgs.run_folder.columns import LOGGED, OF_HELD_OUT_STEPS, OWN_COLUMNS
 from sdlbfgs.run_folder.folder import RUN
 
@@ -12,6 +13,7 @@ Checkpoint = dict[str, Any]
 Weights = dict[str, Any]
 WRAPPED = "module."  # the attribute in which `CustomModel` and `Pinn` hold the user's module
 _COMPILED = "_orig_mod."
+_SVM_LOSS_SLOPE = 2.0  # the SVM's loss is a sigmoid of twice the margin
 
 
 def split_off_wrapper(weights: Weights) -> tuple[Weights, Weights]:
@@ -48,6 +50,16 @@ def fit_to_module(checkpoint: Checkpoint, module: Any) -> None:
         checkpoint["state_dict"] = OrderedDict((name.removeprefix(_COMPILED), weights[name]) for name in weights)
 
 
+def fit_to_data(data: dict[str, Any], checksum: int) -> None:
+    """Lets a run go on with today's reading of a file that its release may have misread."""
+    if data.pop("may_be_misread", False) and data["checksum"] != checksum:
+        data["checksum"] = checksum
+        say(
+            "Warning: the file has changed, or the release that began this run read other examples from it. The run "
+            "goes on with these, so its test rows may have been trained on. Start a new run to get a fair test."
+        )
+
+
 def stored_groups(groups: list[Any], module: Any) -> list[list[int]]:
     """Returns the numbers of each group's parameters. An earlier optimizer had one group, which its format names."""
     parameters = list(module.parameters())
@@ -65,6 +77,11 @@ def _to_format_5(checkpoint: Checkpoint) -> None:
     config = run["config"]
     if "_target_" in config["dataset"]:
         data["checksum"] = None  # it was of other parts of the data
+    preprocessing = {"sparse_scaling": None} | data["preprocessing"]
+    preprocessing["target_scale"] = preprocessing.pop("amounts", None)
+    (preprocessing["columns"] or {}).pop("loose", None)
+    data["preprocessing"] = preprocessing
+    data["may_be_misread"] = preprocessing["hints"].pop("rules", 1) < 4 and config["dataset"].get("name") == "file"
     data["model_arguments"].pop("by_training_step", None)
     config["budget"] = {"seconds": None, "epochs": None} | config["budget"]
     steps = run["meter"]["step"]
@@ -123,7 +140,7 @@ def _to_format_4(old: dict[str, Any]) -> Checkpoint:
         "draw": draw,
         "diagnostics": {},
         "iterate": iterate,
-        "odds_slope": old.get("odds_slope"),
+        "odds_slope": old.get("odds_slope", _SVM_LOSS_SLOPE),  # format 1 had no calibration
         "rows": old["rows"],
         "epoch_has_begun": False,
         "logged": {},
