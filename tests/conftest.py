@@ -14,7 +14,7 @@ from real_gpu import real_gpu
 from running import SMALL, composed, leave_out_curves, train_in_process
 from saving import save
 
-from sdlbfgs.training.config.components import checked
+from sdlbfgs.training.run.components import checked
 
 settings.register_profile(
     "seeded",

@@ -19,9 +19,9 @@ from hydra import compose, initialize_config_dir
 
 from sdlbfgs.report import run_figure
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.config.schema import parse_config
+from sdlbfgs.training.run.components import BUILT_IN
 from sdlbfgs.training.storage.job import Job
 
 ROOT = Path(__file__).parents[1]
@@ -33,7 +33,7 @@ FOR_ANY_LOSS = [name for name in BUILT_IN["optimizer"] if name not in ("levenber
 SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["pytest", "sdlbfgs.training.cli", "sdlbfgs.training.loop.run", "sklearn.datasets", "torch._dynamo", "wandb"]
+    ["pytest", "sdlbfgs.training.cli", "sdlbfgs.training.run.train", "sklearn.datasets", "torch._dynamo", "wandb"]
 )
 
 
@@ -43,7 +43,7 @@ def composed(overrides):
 
 
 def train_in_process(overrides, path):
-    from sdlbfgs.training.loop.run import train
+    from sdlbfgs.training.run.train import train
 
     folder = RunFolder(path)
     train(Job(composed(overrides), folder))

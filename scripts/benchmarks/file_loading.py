@@ -14,8 +14,8 @@ import pyarrow.parquet
 import yaml
 from sklearn.datasets import load_svmlight_file
 
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
+from sdlbfgs.training.run.components import checked
 
 PER_ROW = 20
 

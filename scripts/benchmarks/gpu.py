@@ -13,7 +13,7 @@ from speed import composed
 from step_time import PAPERS_STEP, interleaved, spread
 
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.loop.run import train
+from sdlbfgs.training.run.train import train
 from sdlbfgs.training.storage.job import Job
 
 PAIRS = 20

@@ -29,8 +29,8 @@ from sdlbfgs.data.download import data_path
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.config.schema import Config, parse_config
-from sdlbfgs.training.loop.build import build_problem
-from sdlbfgs.training.loop.run import train
+from sdlbfgs.training.run.build import build_problem
+from sdlbfgs.training.run.train import train
 from sdlbfgs.training.storage.job import Job
 
 SIZES = (500, 79_510, 1_000_000, 10_000_000)

@@ -12,7 +12,7 @@ import sdlbfgs
 from sdlbfgs.data.equations import VISCOSITY, Burgers, Poisson
 from sdlbfgs.lightning.objective import Objective
 from sdlbfgs.models.transformer import Transformer
-from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.run.build import build_problem
 
 QUIET = "wandb.mode=disabled evaluations=1"
 TEXT = "the quick brown fox jumps over the lazy dog; " * 12

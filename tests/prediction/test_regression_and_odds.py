@@ -120,7 +120,7 @@ def test_the_model_is_chosen_once_for_the_same_rows_and_never_for_a_given_l2(run
     np.savetxt(file, np.random.default_rng(77).normal(size=(40, 2)), delimiter=",")
     calls = []
     chosen = {"hidden": [], "l2": 0.5, "activation": "tanh"}
-    monkeypatch.setattr("sdlbfgs.training.loop.build.choose", lambda *_: calls.append(1) or (chosen, ""))
+    monkeypatch.setattr("sdlbfgs.training.run.build.choose", lambda *_: calls.append(1) or (chosen, ""))
     base = f"dataset=file dataset.path={file} budget.steps=1 evaluations=1 wandb.mode=disabled"
     folders = [run(overrides, base) for overrides in ("optimizer=sgd", "optimizer=adam", "model.l2=1e-4")]
     assert [load_predictor(folder.path).model.l2 for folder in folders] == [0.5, 0.5, 1e-4]

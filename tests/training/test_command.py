@@ -3,8 +3,8 @@ from hydra import compose, initialize_config_dir
 from omegaconf import OmegaConf
 from running import SMALL, train_command, train_script
 
-from sdlbfgs.training.config.components import BUILT_IN
 from sdlbfgs.training.config.composing import CONFIG_DIR
+from sdlbfgs.training.run.components import BUILT_IN
 
 
 def test_a_run_prints_only_its_summary(tmp_path):

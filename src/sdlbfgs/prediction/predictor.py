@@ -26,11 +26,11 @@ from sdlbfgs.lightning.svm import SigmoidSVM
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
 from sdlbfgs.run_folder.folder import RUN
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
-from sdlbfgs.training.config.targets import add_code_dirs
-from sdlbfgs.training.loop.build import as_rows
 from sdlbfgs.training.loop.feed import CHUNK_SIZE
+from sdlbfgs.training.run.build import as_rows
+from sdlbfgs.training.run.components import checked
+from sdlbfgs.training.run.targets import add_code_dirs
 from sdlbfgs.training.storage.checkpoint import load_checkpoint, locate, trusted_config
 from sdlbfgs.training.storage.migration import fit_to_module, with_wrapper
 

@@ -12,10 +12,10 @@ from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import ClosureTraits, Oracle
 from sdlbfgs.optim.curvature import blocks
 from sdlbfgs.optim.curvature.kronecker import Kronecker
+from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.paper.engine import Engine
 from sdlbfgs.optim.paper.estimators import MiniBatch
 from sdlbfgs.optim.paper.limited import PowellLbfgs
-from sdlbfgs.optim.paper.pair import Pair
 
 
 def set_gradient(problem, parts, batch):

@@ -10,10 +10,10 @@ from scipy.stats import sem
 
 from sdlbfgs import UserError
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.launch.entrants import entrants_of
 from sdlbfgs.training.launch.planning import Planner
+from sdlbfgs.training.run.components import BUILT_IN, checked
 
 STUDY = f"--config-dir c -m sweep=study {SMALL} budget.passes=2"
 FRAGILE = "_target_: own_optimizers.Fragile\nsearch: {lr: {log: [0.03, 3]}}\n"

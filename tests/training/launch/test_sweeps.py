@@ -11,7 +11,6 @@ from running import FOR_ANY_LOSS, SMALL, leave_out_curves, succeeds, train_comma
 
 from sdlbfgs import UserError
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import CONFIG_DIR
 from sdlbfgs.training.config.schema import parse_config
 from sdlbfgs.training.launch.composer import Composer
@@ -19,6 +18,7 @@ from sdlbfgs.training.launch.ladder import LADDER
 from sdlbfgs.training.launch.outcome import Outcome
 from sdlbfgs.training.launch.planning import Planner, distinct
 from sdlbfgs.training.launch.progress import Progress
+from sdlbfgs.training.run.components import checked
 
 SWEEP = f"-m {SMALL} budget.passes=3"
 

@@ -8,7 +8,7 @@ from running import FOR_ANY_LOSS, composed, weights
 
 import sdlbfgs
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.loop.run import train
+from sdlbfgs.training.run.train import train
 from sdlbfgs.training.storage.job import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-meta parameter")

@@ -11,8 +11,8 @@ from running import SMALL, composed, succeeds, train_command, wandb_records, wei
 from sdlbfgs.report.run_figure import run_figure
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.loop.blow_up import BlowUp
-from sdlbfgs.training.loop.divergence import has_run_away
 from sdlbfgs.training.methods.base import Diverged
+from sdlbfgs.training.run.divergence import has_run_away
 
 NETWORK = "model=mlp model.activation=relu model.hidden=[16,16]"
 EXPLODING = f"{NETWORK} optimizer=sdlbfgs_vr optimizer.lr=1 optimizer.delta=0.001 budget.steps=4"

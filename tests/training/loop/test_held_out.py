@@ -5,8 +5,8 @@ from running import SMALL, composed, succeeds, weights
 
 import sdlbfgs
 from sdlbfgs.lightning.objective import Objective
-from sdlbfgs.training.loop.build import build_problem
 from sdlbfgs.training.loop.clock import Clock
+from sdlbfgs.training.run.build import build_problem
 
 
 def test_the_validation_set_is_taken_from_the_training_examples(run):

@@ -11,8 +11,8 @@ from sdlbfgs.data import synthetic
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.curvature import products
 from sdlbfgs.run_folder.columns import COLUMNS, DIAGNOSTIC_COLUMNS
-from sdlbfgs.training.config.components import BUILT_IN, checked
 from sdlbfgs.training.loop.clock import Clock
+from sdlbfgs.training.run.components import BUILT_IN, checked
 
 T = 601
 M = 20

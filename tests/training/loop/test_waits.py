@@ -5,7 +5,7 @@ import torch
 from running import composed
 
 from sdlbfgs import AutoSOAP, StochasticGaussNewton
-from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.run.build import build_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-meta parameter")
 QUIET = "wandb.mode=disabled evaluations=1 batch_size=10"

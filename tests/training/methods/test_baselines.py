@@ -6,8 +6,8 @@ from torch import nn
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.models.cnn import Cnn
 from sdlbfgs.models.transformer import Transformer
-from sdlbfgs.training.loop.build import build_problem
 from sdlbfgs.training.methods.muon import hidden_matrices
+from sdlbfgs.training.run.build import build_problem
 
 NETWORK = "dataset=poisson dataset.points=40 model.hidden=[6,6] batch_size=10 evaluations=1 wandb.mode=disabled"
 

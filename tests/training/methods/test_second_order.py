@@ -7,7 +7,7 @@ from running import SMALL, assert_same_run, composed, succeeds, weights
 from sdlbfgs import UserError
 from sdlbfgs.data.sampler import BatchSampler
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.loop.build import build_problem
+from sdlbfgs.training.run.build import build_problem
 
 M = 20
 OWN = "optimizer=custom optimizer._target_=own_optimizers."

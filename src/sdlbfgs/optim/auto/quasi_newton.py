@@ -11,11 +11,11 @@ from sdlbfgs.optim.core.engine_state import copy_of, load_copy
 from sdlbfgs.optim.core.errors import NonFiniteError
 from sdlbfgs.optim.core.scalars import clamped, norm
 from sdlbfgs.optim.curvature.kronecker import Kronecker
+from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.paper.engine import Engine
 from sdlbfgs.optim.paper.estimators import Sarah
 from sdlbfgs.optim.paper.limited import PowellLbfgs
 from sdlbfgs.optim.paper.migration import from_format_1
-from sdlbfgs.optim.paper.pair import Pair
 
 HISTORY_SIZE = 20
 BATCH_PER_ROOT = 3  # the first batch is this times sqrt(T)

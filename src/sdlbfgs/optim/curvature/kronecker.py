@@ -17,7 +17,7 @@ from torch import Tensor
 
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.curvature.blocks import Blocks, Stacks, layers_of
-from sdlbfgs.optim.paper.pair import Pair
+from sdlbfgs.optim.curvature.pair import Pair
 
 # The choices of (power, floor). The first serves until there are pairs.
 FORMS = [(0.5, 1e-4), (0.0, 1.0), *product((0.25, 0.5, 0.75, 1.0), (1.0, 1e-2, 1e-4, 1e-6))]

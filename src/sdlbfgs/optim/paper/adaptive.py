@@ -31,10 +31,10 @@ from sdlbfgs.optim.core.branchless import (
 )
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Oracle
+from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.paper.engine import Engine
 from sdlbfgs.optim.paper.estimators import MiniBatch, Svrg
 from sdlbfgs.optim.paper.limited import DampedLbfgs
-from sdlbfgs.optim.paper.pair import Pair
 
 GAMMA_MEMORY = 0.98  # the weight of the past in gamma's running mean
 RISE_MEMORY = 0.9  # the same, in the running mean by which the last batches confirm a rise

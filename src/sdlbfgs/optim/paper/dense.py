@@ -8,8 +8,8 @@ from torch import Tensor
 from sdlbfgs.optim.core.branchless import Flag, Scalar, negated, ratio, scaled, zero_if_
 from sdlbfgs.optim.core.flat import FlatParameters, real_shape
 from sdlbfgs.optim.core.shards import is_sharded
+from sdlbfgs.optim.curvature.pair import Pair, damping_weight
 from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
-from sdlbfgs.optim.paper.pair import Pair, damping_weight
 
 MAX_DENSE_SIZE = 10_000  # 400 MB in float32, read four times a step
 

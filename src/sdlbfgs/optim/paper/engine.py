@@ -9,9 +9,9 @@ from torch import Tensor
 from sdlbfgs.optim.core.branchless import Flag, Scalar, may_fail, may_hold, negated, restored, scaled, zero_if_
 from sdlbfgs.optim.core.flat import FlatParameters, Vector
 from sdlbfgs.optim.core.oracle import Oracle
+from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.paper.estimators import MiniBatch
 from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
-from sdlbfgs.optim.paper.pair import Pair
 
 
 class Engine:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from sdlbfgs.optim.core.branchless import Flag, Scalar, scaled
 from sdlbfgs.optim.core.engine_state import EnginePart
-from sdlbfgs.optim.paper.pair import Pair
+from sdlbfgs.optim.curvature.pair import Pair
 
 
 class InverseHessian(EnginePart):

@@ -18,9 +18,9 @@ from sdlbfgs.optim.core.branchless import (
     updated,
 )
 from sdlbfgs.optim.core.flat import FlatParameters
+from sdlbfgs.optim.curvature.pair import Pair, damping_weight, initial_scale
 from sdlbfgs.optim.paper.history import History, InitialMatrix
 from sdlbfgs.optim.paper.inverse_hessian import InverseHessian
-from sdlbfgs.optim.paper.pair import Pair, damping_weight, initial_scale
 
 
 class DampedLbfgs(InverseHessian):

@@ -28,9 +28,9 @@ from sdlbfgs.optim.core.branchless import (
 from sdlbfgs.optim.core.flat import FlatParameters
 from sdlbfgs.optim.core.oracle import Oracle
 from sdlbfgs.optim.curvature.metric import DiagonalMetric
+from sdlbfgs.optim.curvature.pair import Pair
 from sdlbfgs.optim.paper.adaptive import AdaptiveEngine, AdaptiveLbfgs, SizeRule, running_scale
 from sdlbfgs.optim.paper.estimators import MiniBatch, Svrg
-from sdlbfgs.optim.paper.pair import Pair
 
 GAMMA_MEMORY = 0.95
 WEIGHT_MEMORY = 0.9  # of the two sums from which the snapshot gets its weight

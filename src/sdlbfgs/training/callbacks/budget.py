@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.between_steps import RunCallback
 from sdlbfgs.training.loop.course import Course
 
 # A run is refused after an epoch of steps in a row with no gradient. That number of steps is kept within these bounds.

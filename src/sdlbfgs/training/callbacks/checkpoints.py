@@ -10,11 +10,11 @@ from torchmetrics import Metric
 from sdlbfgs.lightning.svm import SigmoidSVM
 from sdlbfgs.models.calibration import fit_slope
 from sdlbfgs.run_folder.folder import RUN
-from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.evaluations import Evaluations
+from sdlbfgs.training.evaluation.logged import Logged
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.between_steps import RunCallback
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.loop.signals import Interrupted, StopRequest
 from sdlbfgs.training.methods.groups import places_of
 from sdlbfgs.training.storage.attributes import Attributes

@@ -11,16 +11,16 @@ from sdlbfgs.data.dataset import Examples
 from sdlbfgs.errors import UserError
 from sdlbfgs.optim.core.side_effects import RandomState
 from sdlbfgs.run_folder.columns import Row, answer_place
-from sdlbfgs.training.callbacks.between_steps import RunCallback
+from sdlbfgs.training.callbacks.writer import Writer
+from sdlbfgs.training.evaluation.evaluator import evaluate
+from sdlbfgs.training.evaluation.held_out_steps import HeldOutSteps
+from sdlbfgs.training.evaluation.logged import Logged
+from sdlbfgs.training.evaluation.watched import check_watched_before_training, check_watched_now
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.bad_steps import has_finite_weights
+from sdlbfgs.training.loop.between_steps import RunCallback
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.evaluation import evaluate
-from sdlbfgs.training.loop.held_out_steps import HeldOutSteps
-from sdlbfgs.training.loop.logged import Logged
-from sdlbfgs.training.loop.watched import check_watched_before_training, check_watched_now
 from sdlbfgs.training.methods.base import Diverged
-from sdlbfgs.training.storage.writer import Writer
 
 
 class Evaluations(RunCallback):

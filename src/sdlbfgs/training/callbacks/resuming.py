@@ -7,12 +7,12 @@ from typing import Any
 
 from sdlbfgs.run_folder.folder import RUN
 from sdlbfgs.run_folder.writing import writing
-from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.checkpoints import Checkpoints, moved
 from sdlbfgs.training.callbacks.evaluations import Evaluations
+from sdlbfgs.training.evaluation.logged import Logged
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.between_steps import RunCallback
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.storage.checkpoint import Checkpoint
 from sdlbfgs.training.storage.job import Job
 from sdlbfgs.training.storage.random_state import restore_random_state

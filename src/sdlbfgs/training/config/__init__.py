@@ -1,1 +1,1 @@
-"""Turns a command line into a checked config, and finds the code that the config names."""
+"""Turns a command line into a checked config."""

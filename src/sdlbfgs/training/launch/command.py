@@ -114,7 +114,7 @@ def _run_alone(cfg: DictConfig, folder: RunFolder, command: list[str]) -> Path:
 
 def _resumed_job(cfg: DictConfig, new_folder: RunFolder) -> Job:
     """Returns the job that `resume=` asks for."""
-    from sdlbfgs.training.storage.resuming import plan_resumption
+    from sdlbfgs.training.launch.resumption import plan_resumption
 
     overrides = HydraConfig.get().overrides
     old = plan_resumption(str(cfg.resume), given_values(resolved(cfg, HydraConfig.get()), overrides.task))

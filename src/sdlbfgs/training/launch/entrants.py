@@ -11,11 +11,11 @@ from sdlbfgs.command_line import hydra_quoted, hydra_value
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.configs import OF_THE_OBJECTIVE, fingerprint, flatten, problem_keys
 from sdlbfgs.training.config.arguments import key_of
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import StudySize, explain
-from sdlbfgs.training.config.targets import keyword_defaults
 from sdlbfgs.training.launch.planning import PlannedJob, Planner
 from sdlbfgs.training.launch.space import Dimension, dimensions_of, has_key, points, value_in
+from sdlbfgs.training.run.components import checked
+from sdlbfgs.training.run.targets import keyword_defaults
 
 DEFAULT_LR = 0.01  # the middle of the range for a custom optimizer whose config has neither a space nor an lr
 LR_REACH = 100  # the factor by which that range reaches to either side

@@ -71,8 +71,8 @@ class EarlierRuns:
         """Returns the version that a run would record now, or None if the config alone decides the data."""
         if "_target_" not in config.dataset:
             return files_version(config)
-        from sdlbfgs.training.loop.build import build_problem
         from sdlbfgs.training.loop.trainer import quiet_lightning
+        from sdlbfgs.training.run.build import build_problem
 
         seed = config.seed if config.split_seed is None else config.split_seed
         uses = config.is_own, config.evaluations, config.trainer.precision, config.split_seed is None
@@ -115,8 +115,8 @@ def _kind(values: dict[str, Any]) -> tuple[Any, ...]:
 
 def _import_targets(config: Config) -> None:
     """Imports the user's modules as a run does, since they may add to the path on which their own imports lie."""
-    from sdlbfgs.training.config.components import checked
-    from sdlbfgs.training.config.targets import add_code_dirs
+    from sdlbfgs.training.run.components import checked
+    from sdlbfgs.training.run.targets import add_code_dirs
 
     add_code_dirs(config)
     for kind in ("optimizer", "dataset", "model"):

@@ -61,7 +61,7 @@ def _import_training() -> Callable[[Job], dict[str, Any]]:
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        from sdlbfgs.training.loop.run import train
+        from sdlbfgs.training.run.train import train
 
         if not gc.get_freeze_count():
             gc.freeze()

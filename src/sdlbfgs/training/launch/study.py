@@ -4,13 +4,13 @@ import math
 import sys
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.schema import parse_config
-from sdlbfgs.training.config.targets import add_code_dirs
 from sdlbfgs.training.launch.entrants import Entrant, entrants_of
 from sdlbfgs.training.launch.planning import PlannedJob
 from sdlbfgs.training.launch.sweep import Sweep
 from sdlbfgs.training.launch.tuner import Search, repeat_best, try_settings
+from sdlbfgs.training.run.components import checked
+from sdlbfgs.training.run.targets import add_code_dirs
 
 
 def run_study(sweep: Sweep, jobs: list[PlannedJob]) -> set[str]:

@@ -1,1 +1,1 @@
-"""Makes one run, or one rank of it, under Lightning's `Trainer`."""
+"""Takes the steps of a run under Lightning's `Trainer`: their batches, their methods and their cost."""

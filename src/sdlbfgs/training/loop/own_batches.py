@@ -7,8 +7,8 @@ from typing import Any
 
 from sdlbfgs.data.passes import OwnLoader, combined, loaders_in, size_of
 from sdlbfgs.lightning.examples import Piece, Pieces, transferred
-from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.loop import internals
+from sdlbfgs.training.loop.between_steps import RunCallback
 from sdlbfgs.training.loop.course import Course
 from sdlbfgs.training.loop.loader import Position
 from sdlbfgs.training.storage.loader_state import loader_state, restore_loader_state

@@ -15,8 +15,8 @@ from sdlbfgs.optim.core.base import FlatOptimizer
 from sdlbfgs.optim.core.refusals import check_version
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.training.methods.base import Abort, Ended, Method, Setting
-from sdlbfgs.training.methods.foreign_state import capture, restore
 from sdlbfgs.training.methods.step_closure import Skipped, StepClosure
+from sdlbfgs.training.storage.foreign_state import capture, restore
 
 UNDO_WITHIN = 50  # calls of the budget's end, where the state is copied before each step so that it can be undone
 

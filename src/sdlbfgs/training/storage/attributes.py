@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from sdlbfgs.origins import has_users_class
 from sdlbfgs.traces import generator_state, has_own_attributes, own_attributes
-from sdlbfgs.training.methods.foreign_state import Saved, capture, restore
+from sdlbfgs.training.storage.foreign_state import Saved, capture, restore
 
 
 class Attributes:

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from sdlbfgs.data.passes import loaders_in
 from sdlbfgs.origins import has_users_class
 from sdlbfgs.traces import generator_state
-from sdlbfgs.training.methods.foreign_state import Saved, capture, restore
+from sdlbfgs.training.storage.foreign_state import Saved, capture, restore
 
 LONGEST_LIST = 100_000
 _SAMPLERS = ("sampler", "batch_sampler", "_source")

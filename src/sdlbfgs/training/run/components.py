@@ -9,7 +9,7 @@ from pydantic import Field, TypeAdapter, ValidationError, create_model
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.training.config.schema import STRICT, explain
-from sdlbfgs.training.config.targets import own_dataset, own_model, own_optimizer, takes_val_fraction
+from sdlbfgs.training.run.targets import own_dataset, own_model, own_optimizer, takes_val_fraction
 
 Share = Annotated[float, Field(ge=0, lt=1)]
 # Saved configs hold only the names, so this code can move without breaking a run folder.
@@ -43,7 +43,7 @@ BUILT_IN = {
         "reuters": "sdlbfgs.data.newswire:load_reuters",
         "rcv1": "sdlbfgs.data.newswire:load_rcv1",
         "mnist": "sdlbfgs.data.mnist:load",
-        "file": "sdlbfgs.data.files.loading:load",
+        "file": "sdlbfgs.data.own_file:load",
         "text": "sdlbfgs.data.text:load",
         "poisson": "sdlbfgs.data.equations:load_poisson",
         "burgers": "sdlbfgs.data.equations:load_burgers",

@@ -22,15 +22,15 @@ from sdlbfgs.lightning.module import ClosureModule
 from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.models.pinn import Pinn
 from sdlbfgs.run_folder.columns import OWN_COLUMNS
-from sdlbfgs.training.config.components import checked
 from sdlbfgs.training.config.composing import AUTO_L2, usual_batch_size
 from sdlbfgs.training.config.packages import lightning_of
 from sdlbfgs.training.config.schema import Config, refusal_of_rival
-from sdlbfgs.training.config.targets import add_code_dirs, model_keywords, needs_the_data
 from sdlbfgs.training.loop.footprint import check_memory
 from sdlbfgs.training.loop.problem import TrainingProblem
-from sdlbfgs.training.loop.selection import choose
 from sdlbfgs.training.loop.trainer import make_trainer
+from sdlbfgs.training.run.components import checked
+from sdlbfgs.training.run.selection import choose
+from sdlbfgs.training.run.targets import add_code_dirs, model_keywords, needs_the_data
 from sdlbfgs.training.storage.code_version import code_version, files_version
 from sdlbfgs.training.storage.migration import fit_to_data
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.config.targets import instance_of
+from sdlbfgs.training.run.targets import instance_of
 from sdlbfgs.training.storage.job import Job
 
 _PACKAGES = ("pytorch_lightning.", "lightning.pytorch.")

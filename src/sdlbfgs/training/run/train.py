@@ -8,10 +8,10 @@ import torch
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.columns import Row
 from sdlbfgs.run_folder.folder import RUN
-from sdlbfgs.training.loop.build import build_problem
-from sdlbfgs.training.loop.coordinator import Coordinator
-from sdlbfgs.training.loop.peak_memory import reset_peak_memory
 from sdlbfgs.training.loop.trainer import quiet_lightning
+from sdlbfgs.training.run.build import build_problem
+from sdlbfgs.training.run.coordinator import Coordinator
+from sdlbfgs.training.run.peak_memory import reset_peak_memory
 from sdlbfgs.training.storage.checkpoint import load_checkpoint
 from sdlbfgs.training.storage.code_version import imports_package
 from sdlbfgs.training.storage.job import Job

@@ -16,8 +16,8 @@ from sdlbfgs.lightning.process_group import ProcessGroup
 from sdlbfgs.lightning.quiet import Quiet
 from sdlbfgs.models.custom import copied, loss_in
 from sdlbfgs.run_folder.columns import Row
+from sdlbfgs.training.evaluation.sums import Sums
 from sdlbfgs.training.loop.class_losses import ClassLosses
-from sdlbfgs.training.loop.sums import Sums
 
 
 class HeldOutSteps:

@@ -14,10 +14,10 @@ from sdlbfgs.models.custom import CustomModel
 from sdlbfgs.notices import say
 from sdlbfgs.optim.core.side_effects import own_random_numbers
 from sdlbfgs.run_folder.columns import Row
+from sdlbfgs.training.evaluation.held_out_steps import by_validation_step
+from sdlbfgs.training.evaluation.sums import Sums
 from sdlbfgs.training.loop import internals
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.held_out_steps import by_validation_step
-from sdlbfgs.training.loop.sums import Sums
 
 
 def check_model(course: Course) -> None:

@@ -15,8 +15,8 @@ from sdlbfgs.notices import say
 from sdlbfgs.run_folder.folder import FORMAT_VERSION, RUN
 from sdlbfgs.training.loop.bad_steps import has_finite_weights, is_spoiled
 from sdlbfgs.training.loop.problem import TrainingProblem
-from sdlbfgs.training.methods.foreign_state import capture, restore
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, save_checkpoint
+from sdlbfgs.training.storage.foreign_state import capture, restore
 from sdlbfgs.training.storage.migration import fit_to_module, split_off_wrapper, with_wrapper
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, torch.dtype, torch.device, torch.Size)

@@ -8,8 +8,8 @@ from typing import Any
 from sdlbfgs.data.data_modules import own_methods
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.columns import OF_HELD_OUT_STEPS, OWN_COLUMNS, Row, logged_name
+from sdlbfgs.training.evaluation.logged import Logged
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.logged import Logged
 
 # A hook with one of these words in its name has not run before training, so what it logs is not yet known.
 _LATER_HOOKS = ("on_train_batch", "on_train_epoch", "on_test", "backward", "optimizer_step", "zero_grad", "clipping")

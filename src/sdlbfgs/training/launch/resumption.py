@@ -10,7 +10,7 @@ from sdlbfgs.run_folder.configs import flatten
 from sdlbfgs.run_folder.folder import RUN, RunFolder
 from sdlbfgs.training.config.composing import make_paths_absolute
 from sdlbfgs.training.config.schema import Config, parse_config
-from sdlbfgs.training.loop.divergence import has_run_away
+from sdlbfgs.training.run.divergence import has_run_away
 from sdlbfgs.training.storage.checkpoint import Checkpoint, load_checkpoint, locate, trusted_config
 
 # The keys that may change when a run resumes. Data may move, since the checkpoint knows it by its contents.

@@ -6,7 +6,7 @@ from tqdm import tqdm
 
 from sdlbfgs.run_folder.columns import Row, columns_of
 from sdlbfgs.run_folder.writing import writing
-from sdlbfgs.training.loop.logged import Logged
+from sdlbfgs.training.evaluation.logged import Logged
 from sdlbfgs.training.methods.meter import Meter
 from sdlbfgs.training.storage.job import Job
 

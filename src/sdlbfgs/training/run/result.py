@@ -10,11 +10,11 @@ import numpy as np
 from sdlbfgs.data.dataset import Dataset
 from sdlbfgs.optim.optimizers import SdBFGS, SdLBFGS, SdLBFGSVR
 from sdlbfgs.run_folder.columns import Row, answer_row, for_result
-from sdlbfgs.training.loop.best import Best
+from sdlbfgs.training.evaluation.best import Best
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.divergence import explain_rise, has_run_away, rise_of
-from sdlbfgs.training.loop.introduction import sample_note
-from sdlbfgs.training.loop.peak_memory import peak_megabytes
+from sdlbfgs.training.run.divergence import explain_rise, has_run_away, rise_of
+from sdlbfgs.training.run.introduction import sample_note
+from sdlbfgs.training.run.peak_memory import peak_megabytes
 from sdlbfgs.training.storage.job import Job
 
 

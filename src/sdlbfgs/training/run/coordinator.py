@@ -11,37 +11,37 @@ from sdlbfgs.lightning.process_group import leave_group_at_exit
 from sdlbfgs.notices import say
 from sdlbfgs.run_folder.columns import answer_row
 from sdlbfgs.run_folder.folder import RUN
-from sdlbfgs.training.callbacks.between_steps import RunCallback
 from sdlbfgs.training.callbacks.budget import BudgetKeeper
 from sdlbfgs.training.callbacks.checkpoints import Checkpoints
 from sdlbfgs.training.callbacks.clipping import Clipping
 from sdlbfgs.training.callbacks.evaluations import Evaluations
 from sdlbfgs.training.callbacks.own_budget import OwnBudget
 from sdlbfgs.training.callbacks.resuming import Resuming
-from sdlbfgs.training.config.additions import own_callbacks, own_loggers, place_checkpoints
+from sdlbfgs.training.callbacks.writer import Writer
 from sdlbfgs.training.config.packages import lightning_of, misconfiguration_of
+from sdlbfgs.training.evaluation.best import Best, best_of
+from sdlbfgs.training.evaluation.evaluator import check_model
+from sdlbfgs.training.evaluation.held_out_loaders import NoBatches, test_loaders, validation_loaders
+from sdlbfgs.training.evaluation.logged import Logged
+from sdlbfgs.training.evaluation.watched import check_tuned_metric
 from sdlbfgs.training.loop import internals
-from sdlbfgs.training.loop.best import Best, best_of
+from sdlbfgs.training.loop.between_steps import RunCallback
 from sdlbfgs.training.loop.course import Course
-from sdlbfgs.training.loop.evaluation import check_model
-from sdlbfgs.training.loop.held_out_loaders import NoBatches, test_loaders, validation_loaders
-from sdlbfgs.training.loop.introduction import introduction
 from sdlbfgs.training.loop.loader import StepLoader
-from sdlbfgs.training.loop.logged import Logged
 from sdlbfgs.training.loop.own_batches import OwnBatches
 from sdlbfgs.training.loop.problem import TrainingProblem
-from sdlbfgs.training.loop.result import describe_result, stop_reason
 from sdlbfgs.training.loop.signals import Interrupted, StopRequest
 from sdlbfgs.training.loop.takeover import Takeover
 from sdlbfgs.training.loop.trainer import make_trainer
-from sdlbfgs.training.loop.watched import check_tuned_metric
 from sdlbfgs.training.methods.base import Diverged
 from sdlbfgs.training.methods.groups import Group
+from sdlbfgs.training.run.additions import own_callbacks, own_loggers, place_checkpoints
+from sdlbfgs.training.run.checkpoint_io import CheckpointFiles
+from sdlbfgs.training.run.introduction import introduction
+from sdlbfgs.training.run.result import describe_result, stop_reason
 from sdlbfgs.training.storage.checkpoint import Checkpoint
-from sdlbfgs.training.storage.checkpoint_io import CheckpointFiles
 from sdlbfgs.training.storage.job import Job
 from sdlbfgs.training.storage.tracking import Tracker, wandb_logger
-from sdlbfgs.training.storage.writer import Writer
 
 _LAST_HOOKS = {"on_train_end", "on_fit_end"}
 
