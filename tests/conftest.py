@@ -11,7 +11,7 @@ import torch
 from hypothesis import HealthCheck, settings
 from pretend_gpu import pretend_gpu
 from real_gpu import real_gpu
-from running import SMALL, composed, leave_out_curves, train_in_process
+from running import SMALL, composed, leave_out_pictures, train_in_process
 from saving import save
 
 from sdlbfgs.training.run.components import checked
@@ -75,10 +75,14 @@ def load(tmp_path):
     return read
 
 
+@pytest.fixture(autouse=True)
+def no_pictures_that_no_test_reads(request, monkeypatch):
+    if not request.node.get_closest_marker("with_pictures") and request.path.parent.name != "report":
+        leave_out_pictures(monkeypatch.setattr)
+
+
 @pytest.fixture
-def run(tmp_path, request, monkeypatch):
+def run(tmp_path):
     """Trains in this process on a small synthetic problem, in a new folder each time."""
-    if not request.node.get_closest_marker("with_curves"):
-        leave_out_curves(monkeypatch.setattr)
     numbers = itertools.count()
     return lambda overrides="", base=SMALL: train_in_process(f"{base} {overrides}", tmp_path / f"run{next(numbers)}")

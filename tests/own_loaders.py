@@ -28,7 +28,7 @@ SEEN = []  # the inputs of each training call of `Module`
 
 def is_measuring():
     """Tells whether the run is measuring its columns, which it does in training mode."""
-    return any(frame.f_code.co_filename.endswith("evaluation.py") for frame, _ in traceback.walk_stack(None))
+    return any(frame.f_code.co_filename.endswith("evaluator.py") for frame, _ in traceback.walk_stack(None))
 
 
 class Points(Dataset):

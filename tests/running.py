@@ -17,7 +17,7 @@ from pkgutil import resolve_name
 import torch
 from hydra import compose, initialize_config_dir
 
-from sdlbfgs.report import run_figure
+from sdlbfgs.report import panels, run_figure
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.composing import CONFIG_DIR, resolved
 from sdlbfgs.training.config.schema import parse_config
@@ -50,17 +50,20 @@ def train_in_process(overrides, path):
     return folder
 
 
-def leave_out_curves(set_attribute=setattr):
-    """Stops runs from drawing curves.png, which takes longer than most of them train."""
+def leave_out_pictures(set_attribute=setattr):
+    """Stops runs from drawing curves.png, and reports from rendering their figures. Both take longer than a run."""
     set_attribute(run_figure, "save_run_curves", lambda *_: None)
+    set_attribute(panels, "_saved", lambda *_: b"")
 
 
-def _call(entry, arguments, cwd, environment, streams, prepare):
+def _call(entry, arguments, cwd, environment, streams, prepare, pictures):
     os.chdir(cwd)
     os.environ.update(environment)
     for number, file in enumerate(streams, start=1):
         os.dup2(os.open(file, os.O_WRONLY), number)
     sys.argv = arguments
+    if not pictures:
+        leave_out_pictures()
     if prepare:
         prepare()
     resolve_name(entry)()
@@ -69,13 +72,13 @@ def _call(entry, arguments, cwd, environment, streams, prepare):
 class Command:
     """Runs a command in a process of its own, forked from one that has already paid for the imports."""
 
-    def __init__(self, arguments, cwd, name="train", environment=(), prepare=None):
+    def __init__(self, arguments, cwd, name="train", environment=(), prepare=None, pictures=False):
         self._scratch = tempfile.TemporaryDirectory()
         self._streams = [Path(self._scratch.name) / stream for stream in ("stdout", "stderr")]
         for file in self._streams:
             file.touch()
         words = [f"sdlbfgs-{name}", *shlex.split(arguments)]
-        call = SCRIPTS[words[0]], words, cwd, dict(environment), self._streams, prepare
+        call = SCRIPTS[words[0]], words, cwd, dict(environment), self._streams, prepare, pictures
         self.process = _FORKS.Process(target=_call, args=call)
         self.process.start()
 

@@ -20,7 +20,7 @@ import pytorch_lightning as pl
 import torch
 from hydra import initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from running import ROOT, SMALL, leave_out_curves, succeeds
+from running import ROOT, SMALL, succeeds
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset, random_split
 
@@ -38,7 +38,6 @@ def in_a_new_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.setattr(panels, "_saved", lambda *_: b"")  # the pictures take longer than the runs
-    leave_out_curves(monkeypatch.setattr)
 
 
 def noisy(count=240):
@@ -102,7 +101,7 @@ def test_the_walk_through_gives_one_ranking_by_commands_and_in_python(tmp_path):
     assignment, *commands = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "").splitlines()
     for command in commands:
         name, words = command.replace("$PROGRAM", shlex.split(assignment)[0].partition("=")[2]).split(" ", 1)
-        succeeds(words, tmp_path, name=name.removeprefix("sdlbfgs-"))
+        succeeds(words, tmp_path, name=name.removeprefix("sdlbfgs-"), pictures=True)
     done = subprocess.run([sys.executable, "-c", in_python], capture_output=True, text=True, timeout=200, check=False)
     assert (done.returncode, done.stderr) == (0, "")
 

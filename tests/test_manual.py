@@ -1,16 +1,18 @@
-"""Runs the Python examples of the README and the docs, and checks that each trains."""
+"""Runs the examples of the README and the docs, and checks that each trains."""
 
 import re
+import shutil
 from functools import partial
 
 import pytest
 import pytorch_lightning as pl
 import torch
-from running import ROOT, on_ranks, succeeds
+from running import ROOT, on_ranks, succeeds, train_command
 from torch.utils.data import DataLoader, TensorDataset
 
 import sdlbfgs
 from sdlbfgs.lightning import SigmoidSVM
+from sdlbfgs.report.runs import find_runs
 
 # The walk-through's examples are run by test_experiments.py.
 COUNTS = {
@@ -22,9 +24,9 @@ COUNTS = {
 }
 
 
-def examples(page):
+def examples(page, language="python"):
     file = ROOT / (page if page.endswith(".md") else f"docs/{page}.md")
-    return re.findall(r"```python\n(.*?)```", file.read_text("utf-8"), re.DOTALL)
+    return re.findall(rf"```{language}\n(.*?)```", file.read_text("utf-8"), re.DOTALL)
 
 
 def test_this_file_knows_every_example():
@@ -181,3 +183,37 @@ def sharded_example(*_):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="The example shards onto the GPUs, and these ranks have none.")
 def test_the_sharded_example_trains_on_two_ranks():
     on_ranks(2, sharded_example)
+
+
+# These need a GPU, a cluster or an account, have a gap for the reader, or make hundreds of runs. The tests of ranks,
+# W&B, resuming and named sweeps have their like.
+NOT_HERE = re.compile(r"cuda|num_nodes|wandb|\.\.\.|DIR|--cfg|sweep=(fig|paper|suite|large)")
+BRIEF = "budget.steps=3 evaluations=1 evaluation_size=200 wandb.mode=disabled"
+
+
+def commands(page):
+    text = "".join(examples(page, "sh")).replace("\\\n", "").replace("python train.py", "sdlbfgs-train")
+    lines = (line.partition(" #")[0] for line in text.splitlines())
+    return [line.split(maxsplit=1) for line in lines if line.startswith("sdlbfgs-") and not NOT_HERE.search(line)]
+
+
+@pytest.mark.parametrize(
+    "pages", ["README.md adaptive config", "own-code own-data", "own-optimizer", "scaling", "studies", "sweeps reports"]
+)
+def test_each_command_runs_and_takes_steps(pages, tmp_path, real_data):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    shutil.copytree(ROOT / "examples/own_optimizer", tmp_path / "configs")
+    (tmp_path / "mine.py").write_text(examples("own-optimizer")[0])
+    (tmp_path / "configs/optimizer/mine.yaml").write_text(examples("own-optimizer", "yaml")[0])
+    (tmp_path / "my.csv").write_text("a,kind\n" + "".join(f"{k / 7},{k > 0}\n" for k in range(-30, 30)))
+    (tmp_path / "new.csv").write_text("a\n-3\n3\n")
+    for name, words in (command for page in pages.split() for command in commands(page)):
+        if "mnist" in words:
+            real_data("mnist")
+        if name == "sdlbfgs-train":
+            words = re.sub(r"(trials|seeds)=\d+", r"\1=1", re.sub(r"budget\.\w+=\S+", "", words)) + f" {BRIEF}"
+        done = train_command(words, tmp_path, name=name.removeprefix("sdlbfgs-"))
+        assert done.returncode == 0, (words, done.stderr)
+    runs = find_runs(tmp_path / "outputs")
+    assert runs
+    assert all(run.result["step"] > 0 for run in runs)

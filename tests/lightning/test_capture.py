@@ -13,8 +13,8 @@ from torch.utils.data import DataLoader, TensorDataset
 from sdlbfgs import SdLBFGS, SdLBFGSVR, SSBroyden, UserError
 from sdlbfgs.lightning import ClosureModule, SigmoidSVM
 from sdlbfgs.run_folder.folder import RunFolder
-from sdlbfgs.training.loop import run as run_module
 from sdlbfgs.training.loop import takeover
+from sdlbfgs.training.run.train import train
 from sdlbfgs.training.storage.job import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*non-meta parameter")
@@ -65,8 +65,8 @@ def test_a_captured_run_resumes(gpu, run, tmp_path, optimizer):
         keys += f" trainer.accelerator={device.accelerator}"
         whole = run(keys, QUIET)
         config = composed(f"{QUIET} {keys} {stop}")
-        assert run_module.train(Job(config, folder))["status"] == "interrupted"
-        run_module.train(Job(config, folder, checkpoint=folder.checkpoint_file, continues=True))
+        assert train(Job(config, folder))["status"] == "interrupted"
+        train(Job(config, folder, checkpoint=folder.checkpoint_file, continues=True))
     assert folder.read_result()["sfo"] == whole.read_result()["sfo"]
     torch.testing.assert_close(weights(folder), weights(whole), rtol=0, atol=0)
 

@@ -45,7 +45,7 @@ def test_a_large_nonlinear_table_gets_the_network(run, tmp_path):
     assert r2_score(y, sdlbfgs.load_predictor(run(f"dataset.path={file}", base=FILE).path)(x)) > 0.9
 
 
-@pytest.mark.with_curves
+@pytest.mark.with_pictures
 def test_a_regression_resumes_with_its_choice_and_is_reported(run, tmp_path):
     file = as_csv(tmp_path / "train.csv", X, X[:, 0] + X[:, 1] / 3)
     base = f"{FILE} optimizer=svrg optimizer.lr=0.1 batch_size=12 dataset.path={file} model.hidden=[]"

@@ -5,7 +5,7 @@ import signal
 import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
-from running import SMALL, Command, assert_refused, leave_out_curves, succeeds, train_command
+from running import SMALL, Command, assert_refused, succeeds, train_command
 from scipy.stats import sem
 
 from sdlbfgs import UserError
@@ -42,7 +42,7 @@ def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     write_configs(folder)
     overrides = f"{STUDY} {METHODS} tune.trials=4 tune.seeds=3 hydra.sweep.dir=s"
-    return folder, succeeds(overrides, folder, prepare=leave_out_curves)
+    return folder, succeeds(overrides, folder)
 
 
 def test_a_study_first_says_how_many_runs_it_makes(study):
@@ -78,17 +78,17 @@ def test_the_best_settings_command_repeats_its_first_seed(study):
     row = rows_of(folder / "s/report/summary.csv")[0]
     program, *words = shlex.split(row["command"])
     assert program == "sdlbfgs-train"
-    succeeds(shlex.join([*words, "hydra.run.dir=again"]), folder, prepare=leave_out_curves)
+    succeeds(shlex.join([*words, "hydra.run.dir=again"]), folder)
     first = RunFolder(folder / "s" / row["folder"])
     assert RunFolder(folder / "again").read_result()["train_loss"] == first.read_result()["train_loss"]
 
 
 def test_a_study_that_is_killed_and_then_enlarged_gives_the_same_table(study, tmp_path):
     write_configs(tmp_path)
-    command = Command(f"{STUDY} {METHODS} tune.trials=2 tune.seeds=3", tmp_path, prepare=leave_out_curves)
+    command = Command(f"{STUDY} {METHODS} tune.trials=2 tune.seeds=3", tmp_path)
     command.wait_for(lambda: len(list(tmp_path.glob("outputs/*/study/*/result.json"))) >= 8)
     assert command.stop(signal.SIGKILL).returncode == -signal.SIGKILL
-    printed = succeeds(f"{STUDY} {METHODS} tune.trials=4 tune.seeds=3", tmp_path, prepare=leave_out_curves)
+    printed = succeeds(f"{STUDY} {METHODS} tune.trials=4 tune.seeds=3", tmp_path)
     assert printed.partition("Running the best")[0].count("finished before") >= 4
     (table,) = tmp_path.glob("outputs/*/report/table.tex")
     assert table.read_text() == (study[0] / "s/report/table.tex").read_text()

@@ -7,7 +7,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
-from running import FOR_ANY_LOSS, SMALL, leave_out_curves, succeeds, train_command, train_script, without_seconds
+from running import FOR_ANY_LOSS, SMALL, succeeds, train_command, train_script, without_seconds
 
 from sdlbfgs import UserError
 from sdlbfgs.run_folder.folder import RunFolder
@@ -58,7 +58,7 @@ def test_a_sweep_that_is_repeated_on_a_changed_file_makes_its_runs_anew(tmp_path
     overrides = "-m dataset=file dataset.path=a.csv model=svm budget.passes=2 wandb.mode=disabled hydra.sweep.dir=s"
     for period, others in ((2, "optimizer=sgd"), (3, "optimizer=sgd seed=0,1")):
         (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{k / 7},{'ab'[k % period == 0]}\n" for k in range(200)))
-        printed = succeeds(f"{overrides} {others}", tmp_path, prepare=leave_out_curves)
+        printed = succeeds(f"{overrides} {others}", tmp_path)
     assert "1 earlier runs are not reused, since the data changed" in printed
     rows = list(csv.DictReader((tmp_path / "s/report/summary.csv").read_text().splitlines()))
     assert [(row["rank"], row["seeds"]) for row in rows] == [("1", "2")]
@@ -162,7 +162,7 @@ def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):
         "parts: [{tune_lr: true, tune_delta: true, runs: [optimizer=sdlbfgs]}]"
     )
     keys = "sweep=mine budget.passes=1 evaluations=1 dataset.val_fraction=0.3 tune.metric=val_loss"
-    succeeds(f"--config-dir c {SWEEP} {keys} hydra.sweep.dir=s", tmp_path, prepare=leave_out_curves)
+    succeeds(f"--config-dir c {SWEEP} {keys} hydra.sweep.dir=s", tmp_path)
     losses = [{}, {}]
     for run in runs_in(tmp_path).values():
         optimizer, seed = map(run.read_config().get, ("optimizer", "seed"))

@@ -5,7 +5,7 @@ import shutil
 from statistics import median
 
 import pytest
-from running import ROOT, SMALL, assert_refused, leave_out_curves, succeeds, train_command
+from running import ROOT, SMALL, assert_refused, succeeds, train_command
 
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.launch.ladder import beyond_the_best
@@ -28,9 +28,7 @@ def summary(folder):
 def test_an_optimizer_in_the_working_folder_is_tuned_and_its_best_command_runs(tmp_path):
     shutil.copy(ROOT / "examples/own_optimizer/signum.py", tmp_path / "mine.py")
     search = "'optimizer.lr=tag(log,interval(1e-4,1))' seed=0,1,2 hydra.sweeper.n_trials=3"
-    printed = succeeds(
-        f"{OPTUNA} optimizer=custom optimizer._target_=mine.Signum {search}", tmp_path, prepare=leave_out_curves
-    )
+    printed = succeeds(f"{OPTUNA} optimizer=custom optimizer._target_=mine.Signum {search}", tmp_path)
     losses = results_by_lr(tmp_path, "train_loss")
     best = min(losses, key=lambda lr: median(losses[lr]))
     assert [len(seeds) for seeds in losses.values()] == [3, 3, 3]
@@ -44,7 +42,7 @@ def test_an_optimizer_in_the_working_folder_is_tuned_and_its_best_command_runs(t
 
 def test_a_repeated_search_draws_the_same_trials_and_warns_of_unequal_methods(tmp_path):
     search = f"{OPTUNA} optimizer=sgd,adam 'optimizer.lr=interval(0.01,1)' hydra.sweeper.n_trials=2"
-    train_command(search, tmp_path, prepare=leave_out_curves)
+    train_command(search, tmp_path)
     again = train_command(search, tmp_path)
     assert again.stdout.count("finished before") == 2
     assert "use sweep=study" in again.stderr
@@ -93,7 +91,7 @@ def test_the_ladder_is_climbed_only_past_a_best_at_its_edge(scores, more):
 def test_compare_tunes_each_baseline_on_the_users_own_problem(tmp_path):
     own = "dataset=custom dataset._target_=own_code.curve model=custom model._target_=own_code.smooth"
     overrides = f"-m sweep=compare {own} seed=0 budget.passes=8 evaluations=2 wandb.mode=disabled"
-    succeeds(overrides, tmp_path, prepare=leave_out_curves)
+    succeeds(overrides, tmp_path)
     rows = summary(*tmp_path.glob("outputs/*/*"))
     tuned = {"sgd", "adam", "adamw", "muon", "svrg", "sdlbfgs", "sdlbfgs_vr"}
     assert rows.keys() == tuned | {"sdlbfgs_auto", "autosoap", "ssbroyden", "lbfgs"}
@@ -108,7 +106,7 @@ def test_a_stored_search_maximizes_a_logged_metric_goes_on_and_prints_the_best_o
         "budget.passes=2 tune.metric=val/f1 tune.mode=max callbacks=best_checkpoint wandb.mode=disabled"
     )
     for _ in range(2):
-        printed = succeeds(search, tmp_path, prepare=leave_out_curves)
+        printed = succeeds(search, tmp_path)
     scores = [score for (score,) in results_by_lr(tmp_path, "val/f1").values()]
     assert len(scores) == 4
     succeeds(shlex.join([*shlex.split(printed.splitlines()[-1])[1:], "hydra.run.dir=again"]), tmp_path)

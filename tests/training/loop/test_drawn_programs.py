@@ -6,7 +6,7 @@ import pytest
 import pytorch_lightning as pl
 import torch
 from drawn_programs import Data, Model, callback, parts_of
-from running import leave_out_curves, train_command, weights
+from running import train_command, weights
 
 from sdlbfgs.run_folder.folder import RunFolder
 
@@ -66,7 +66,7 @@ def killed_and_resumed(keys, step, tmp_path):
     )
     first = train_command(f"{keys} {kill} checkpoint.seconds=1e-9 hydra.run.dir=r", tmp_path)
     assert first.returncode == -signal.SIGKILL, first.stderr
-    second = train_command("resume=r checkpoint.seconds=100", tmp_path, prepare=leave_out_curves)
+    second = train_command("resume=r checkpoint.seconds=100", tmp_path)
     assert second.returncode == 0, second.stderr
     return RunFolder(tmp_path / "r")
 

@@ -19,7 +19,7 @@ M = 20
 
 
 @pytest.mark.parametrize("optimizer", FOR_ANY_LOSS)
-@pytest.mark.with_curves
+@pytest.mark.with_pictures
 def test_every_optimizer_trains_within_its_budget(run, optimizer):
     folder = run(f"optimizer={optimizer} budget.sfo=9001")
     rows = folder.read_rows()
@@ -111,7 +111,7 @@ def test_the_seed_decides_a_run_and_evaluation_does_not(run):
 
 
 @pytest.mark.parametrize("optimizer", ["sgd", "sdlbfgs_vr"])
-@pytest.mark.with_curves
+@pytest.mark.with_pictures
 def test_divergence_is_a_result_with_curves_and_a_hint(run, optimizer):
     folder = run(f"optimizer={optimizer} optimizer.lr=1e9 schedule=constant")
     result = json.loads(folder.result_file.read_text(), parse_constant=pytest.fail)

@@ -2,7 +2,7 @@ from functools import cache
 
 import pytest
 import torch
-from running import SMALL, leave_out_curves, train_in_process
+from running import SMALL, leave_out_pictures, train_in_process
 
 
 @pytest.fixture(scope="session")
@@ -12,7 +12,7 @@ def reference_run(tmp_path_factory):
     @cache
     def train(overrides, base=SMALL):
         with pytest.MonkeyPatch.context() as patch:
-            leave_out_curves(patch.setattr)
+            leave_out_pictures(patch.setattr)
             return train_in_process(f"{base} {overrides}", tmp_path_factory.mktemp("reference") / "run")
 
     return train

@@ -3,7 +3,7 @@ import signal
 import numpy as np
 import pytest
 import torch
-from running import ROOT, SMALL, Command, assert_same_run, succeeds, weights
+from running import ROOT, SMALL, assert_same_run, succeeds, train_command, weights
 
 import sdlbfgs
 from sdlbfgs.data import synthetic
@@ -78,11 +78,10 @@ def test_a_schedule_free_optimizer_is_judged_and_saved_in_eval_mode(run):
 def test_kills_change_nothing(run, tmp_path, name):
     overrides = f"{SMALL} {CUSTOM}{name} optimizer.lr=0.1 budget.steps=200"
     folder = RunFolder(tmp_path / "mine")
-    arguments = f"{overrides} checkpoint.seconds=0 hydra.run.dir=mine"
-    for rows in (2, 3):
-        command = Command(arguments, tmp_path).wait_for(lambda: len(folder.read_rows()) >= rows)  # noqa: B023
-        assert command.stop(signal.SIGKILL).returncode == -signal.SIGKILL
-        arguments = "resume=mine"
+    kill = "+callbacks.kill._target_=own_lightning.Signalling +callbacks.kill.steps=[53,102]"
+    first = f"{overrides} {kill} +callbacks.kill.name=SIGKILL checkpoint.seconds=0 hydra.run.dir=mine"
+    for arguments in (first, "resume=mine"):
+        assert train_command(arguments, tmp_path).returncode == -signal.SIGKILL
     succeeds("resume=mine checkpoint.seconds=60", tmp_path)
     assert_same_run(folder, run(base=overrides))
 

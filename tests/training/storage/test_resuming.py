@@ -14,7 +14,7 @@ from running import (
     Command,
     assert_refused,
     assert_same_run,
-    leave_out_curves,
+    leave_out_pictures,
     succeeds,
     train_command,
     train_in_process,
@@ -42,7 +42,7 @@ def folder(tmp_path):
 @pytest.fixture(scope="module")
 def trained_once(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        leave_out_curves(patch.setattr)
+        leave_out_pictures(patch.setattr)
         return train_in_process(f"{SMALL} optimizer=sdlbfgs_vr budget.steps=40", tmp_path_factory.mktemp("finished"))
 
 
@@ -56,7 +56,7 @@ def finished(trained_once, tmp_path):
 def left_alone(tmp_path_factory):
     """Returns the long run, made without a break."""
     with pytest.MonkeyPatch.context() as patch:
-        leave_out_curves(patch.setattr)
+        leave_out_pictures(patch.setattr)
         return train_in_process(LONG, tmp_path_factory.mktemp("left_alone"))
 
 
@@ -87,7 +87,7 @@ def test_six_kills_change_nothing(run, folder, tmp_path, overrides):
 def test_a_run_killed_before_its_first_checkpoint_starts_again(left_alone, folder, tmp_path):
     Command(f"{LONG} hydra.run.dir=mine", tmp_path).wait_for(folder.metrics_file.exists).stop(signal.SIGKILL)
     assert not folder.checkpoint_file.exists()
-    succeeds("resume=mine", tmp_path, prepare=leave_out_curves)
+    succeeds("resume=mine", tmp_path)
     assert_same_run(folder, left_alone)
 
 
@@ -100,7 +100,7 @@ def test_a_signal_gives_the_command_that_goes_on(left_alone, tmp_path, number):
     assert done.stderr == ""
     assert folder.read_result()["status"] == "interrupted"
     _, argument = shlex.split(done.stdout.partition("Go on with: ")[2].partition("\n")[0])
-    succeeds(shlex.quote(argument), tmp_path, prepare=leave_out_curves)
+    succeeds(shlex.quote(argument), tmp_path)
     assert_same_run(folder, left_alone)
 
 
@@ -108,7 +108,7 @@ def test_a_signal_gives_the_command_that_goes_on(left_alone, tmp_path, number):
 def test_an_extended_run_ends_where_a_longer_one_does(run, tmp_path, optimizer):
     common = f"optimizer={optimizer} schedule=constant " + "optimizer.lr=0.05" * (optimizer != "lbfgs")
     short, long = run(f"{common} budget.passes=3.5"), run(f"{common} budget.passes=8")
-    succeeds(f"resume={short.path} budget.passes=8", tmp_path, prepare=leave_out_curves)
+    succeeds(f"resume={short.path} budget.passes=8", tmp_path)
     assert short.read_rows()[-1] | {"seconds": 0} == long.read_rows()[-1] | {"seconds": 0}
     sfo = [row["sfo"] for row in short.read_rows()]
     assert sfo == sorted(set(sfo))

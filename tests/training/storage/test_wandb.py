@@ -10,7 +10,7 @@ import subprocess
 import sys
 
 import pytest
-from running import SMALL, Command, assert_refused, leave_out_curves, succeeds, train_command, wandb_records
+from running import SMALL, Command, assert_refused, succeeds, train_command, wandb_records
 from wandb_mock import Service
 
 from sdlbfgs.run_folder.configs import flatten
@@ -33,7 +33,7 @@ def service(tmp_path):
 @pytest.fixture
 def train(service, tmp_path):
     def call(overrides, **variables):
-        return train_command(overrides, tmp_path, environment=service.environment | variables, prepare=leave_out_curves)
+        return train_command(overrides, tmp_path, environment=service.environment | variables)
 
     return call
 
