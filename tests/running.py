@@ -1,5 +1,6 @@
 """Runs the product for the tests: in this process, as a command, or on several ranks."""
 
+import gc
 import multiprocessing
 import os
 import shlex
@@ -33,7 +34,15 @@ FOR_ANY_LOSS = [name for name in BUILT_IN["optimizer"] if name not in ("levenber
 SCRIPTS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["scripts"]
 _FORKS = multiprocessing.get_context("forkserver")
 _FORKS.set_forkserver_preload(
-    ["pytest", "sdlbfgs.training.cli", "sdlbfgs.training.run.train", "sklearn.datasets", "torch._dynamo", "wandb"]
+    [
+        "pytest",
+        "sdlbfgs.training.cli",
+        "sdlbfgs.training.run.train",
+        "sdlbfgs.report.page",
+        "sklearn.datasets",
+        "torch._dynamo",
+        "wandb",
+    ]
 )
 
 
@@ -57,6 +66,7 @@ def leave_out_pictures(set_attribute=setattr):
 
 
 def _call(entry, arguments, cwd, environment, streams, prepare, pictures):
+    gc.freeze()  # or the first collection walks through all of torch
     os.chdir(cwd)
     os.environ.update(environment)
     for number, file in enumerate(streams, start=1):
@@ -139,6 +149,7 @@ def without_seconds(folder):
 
 
 def _rank(rank, count, folder, function, arguments):
+    gc.freeze()
     os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
     torch.set_num_threads(1)
     store = torch.distributed.FileStore(f"{folder}/store", count)

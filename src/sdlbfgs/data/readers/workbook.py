@@ -14,9 +14,10 @@ from sdlbfgs.data.limits import check_unpacked_size
 from sdlbfgs.data.readers.cells import BYTES_A_CELL, Cells, Row
 from sdlbfgs.data.readers.free_text import count_rows_of_text
 from sdlbfgs.data.readers.grid import SAMPLE_LINES, read_table
-from sdlbfgs.data.readers.streams import open_unpacked
+from sdlbfgs.data.readers.streams import BLOCK, open_unpacked
 from sdlbfgs.errors import UserError
 
+LONGEST_TAG = 500  # bytes
 _SHOWN = SheetTypeEnum.WorkSheet, SheetVisibleEnum.Visible
 _FILLED_CELL = re.compile(rb"""\sr=["']([A-Z]{1,3})(\d+)[^>]*(?<!/)>""")
 _SHARED_TEXT = re.compile(rb"""\st=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d+)""")
@@ -43,14 +44,28 @@ def _check_size(archive: zipfile.ZipFile, file: Path) -> None:
     check_unpacked_size(sum(entry.file_size for entry in archive.infolist()), file)
     shared = b"".join(archive.read(name) for name in archive.namelist() if "sharedstrings" in name.lower())
     lengths = [len(text) for text in re.split(rb"<(?:\w+:)?si\b", shared)[1:]]
-    for xml in map(archive.read, archive.namelist()):
-        if b"sheetData" in xml:
+    for name in archive.namelist():
+        columns: set[bytes] = set()
+        height = copied = 0
+        for xml in _blocks_of_sheet(archive, name):
             addresses = _FILLED_CELL.findall(xml)
-            width = max(map(_column_number, {letters for letters, _ in addresses}), default=0)
-            height = max((int(row) for _, row in addresses), default=0)
-            copied = sum(lengths[int(number)] for number in _SHARED_TEXT.findall(xml))
-            remedy = f"A sheet spans {height:,} rows and {width:,} columns. Clear any stray cells, or save it as CSV."
-            check_unpacked_size(BYTES_A_CELL * width * height + copied, file, remedy)
+            columns.update(letters for letters, _ in addresses)
+            height = max([height, *(int(row) for _, row in addresses)])
+            copied += sum(lengths[int(number)] for number in _SHARED_TEXT.findall(xml))
+        width = max(map(_column_number, columns), default=0)
+        remedy = f"A sheet spans {height:,} rows and {width:,} columns. Clear any stray cells, or save it as CSV."
+        check_unpacked_size(BYTES_A_CELL * width * height + copied, file, remedy)
+
+
+def _blocks_of_sheet(archive: zipfile.ZipFile, name: str) -> Iterator[bytes]:
+    """Yields a part in blocks that overlap, so that each tag is whole in one. A part that is no sheet has none."""
+    with archive.open(name) as xml:
+        block = xml.read(BLOCK)
+        is_sheet = b"sheetData" in block
+        while is_sheet and block:
+            yield block
+            following = xml.read(BLOCK)
+            block = following and block[-LONGEST_TAG:] + following
 
 
 def _column_number(letters: bytes) -> int:
