@@ -86,6 +86,8 @@ sweep:  # a named sweep fills these in; docs/sweeps.md explains them
   problem: null
   tune_on_first_seed: false
   study: false
+  stored: false  # the other methods' results, for a study of optimizer=NAME: true for the package's, or a file
+  scale: 1  # on the command, it multiplies the budgets
 
 hydra:
   callbacks:

@@ -1,4 +1,4 @@
-"""The problems of the sweeps `loops`, `large`, `fixed` and `quality` that are not built in."""
+"""The problems of the sweeps `loops`, `distilgpt2`, `fixed` and `quality` that are not built in."""
 
 from functools import cache
 from pydoc_data.topics import topics

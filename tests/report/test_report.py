@@ -7,8 +7,8 @@ import pytest
 
 from sdlbfgs.errors import UserError
 from sdlbfgs.report.comparison_figure import median_line
+from sdlbfgs.report.contents import Choice, read_contents
 from sdlbfgs.report.page import build_report
-from sdlbfgs.report.ranking import rank_methods
 from sdlbfgs.report.ranking_figure import gap_curves
 from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.wandb_report import describe
@@ -97,7 +97,7 @@ def test_the_summary_has_each_method_at_its_best_median(tmp_path):
 def test_close_methods_are_drawn_by_their_distance_from_the_lowest(tmp_path):
     write_seeds(tmp_path, "a", [0.25, 0.5])
     write_seeds(tmp_path, "b", [0.25 + 1e-6, 0.5 + 1e-6])
-    (ranking,) = rank_methods(find_runs(tmp_path))
+    (ranking,) = read_contents(tmp_path, Choice()).rankings
     ends = [[run.final("train_loss") for run in curve.runs] for curve in gap_curves(ranking)]
     np.testing.assert_allclose(ends, [[0, 0], [1e-6, 1e-6]])
 

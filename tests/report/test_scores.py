@@ -12,7 +12,7 @@ import pytest
 from sdlbfgs.report import page
 from sdlbfgs.report.cautions import code_conflicts, code_parts
 from sdlbfgs.report.comparison_figure import metrics_of
-from sdlbfgs.report.ranking import rank_methods
+from sdlbfgs.report.contents import Choice, read_contents
 from sdlbfgs.report.ranking_figure import gap_curves
 from sdlbfgs.report.runs import compare, find_runs
 from sdlbfgs.report.scores import area, profiles_of, ratios_to_least, score_rows
@@ -40,11 +40,11 @@ def write(tmp_path):
 
 
 def summary(root, *names):
-    return [tuple(row[name] for name in names) for each in rank_methods(find_runs(root)) for row in each.rows]
+    return [tuple(row[name] for name in names) for each in read_contents(root, Choice()).rankings for row in each.rows]
 
 
 def scores(root):
-    return [tuple(row.values()) for row in score_rows(profiles_of(rank_methods(find_runs(root))))]
+    return [tuple(row.values()) for row in score_rows(profiles_of(read_contents(root, Choice()).rankings))]
 
 
 def test_a_maximized_metric_chooses_the_setting_the_order_and_the_target(tmp_path, write):
@@ -58,7 +58,7 @@ def test_a_maximized_metric_chooses_the_setting_the_order_and_the_target(tmp_pat
     assert found[:2] == [(1, "b", "lr=1", 1, 7, 0.75, 1), (2, "a", "lr=2", 0.75, 3, 0.75, 2)]
     assert [row[:2] for row in found[2:]] == [(3, "c"), ("", "old")]
     assert math.isnan(found[2][-1])
-    (ranking,) = rank_methods(find_runs(tmp_path))
+    (ranking,) = read_contents(tmp_path, Choice()).rankings
     assert [curve.runs[0].final("val_accuracy") for curve in gap_curves(ranking)] == [0, 0.25, 0.75]
 
 
@@ -95,7 +95,7 @@ def test_a_trial_on_one_seed_yields_to_the_step_that_its_sweep_repeated(tmp_path
 def test_parts_name_problems_and_tell_precisions_apart(tmp_path, write, runs, names):
     for part, model, precision in runs:
         write("a", sweep={"part": part}, model={"name": model}, trainer={"precision": precision})
-    assert [ranking.title for ranking in rank_methods(find_runs(tmp_path))] == names
+    assert [ranking.title for ranking in read_contents(tmp_path, Choice()).rankings] == names
 
 
 def test_another_sample_is_another_problem(tmp_path, write):

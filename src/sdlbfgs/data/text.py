@@ -30,17 +30,23 @@ def load(path: Path | None, window: PositiveInt, encoding: str | None) -> Datase
     length = sum(map(len, read_pieces()))
     if path:
         check_fits(BYTES_A_CHARACTER * length, path)
+    return from_code_points(title, _code_points(read_pieces(), length), window, unit="characters")
+
+
+def from_code_points(title: str, codes: np.ndarray, window: int, unit: str) -> Dataset:
+    """Returns the dataset of a text, whose array of code points it renumbers in place."""
+    length = len(codes)
     windows = _count_windows(title, length, window)
     train_windows = windows - max(1, windows // TEST_SHARE)
 
-    symbols = _code_points(read_pieces(), length)[: windows * window + 1]
+    symbols = codes[: windows * window + 1]
     alphabet = _renumber(symbols, train_length=train_windows * window + 1)
     inputs = symbols[:-1].reshape(windows, window)
     targets = symbols[1:].reshape(windows, window)
     train = Examples(inputs[:train_windows], targets[:train_windows])
     test = Examples(inputs[train_windows:], targets[train_windows:])
     description = (
-        f"Read {title}: {length:,} characters of {len(alphabet):,} kinds, as {train.size:,} windows of {window:,} to "
+        f"Read {title}: {length:,} {unit} of {len(alphabet):,} kinds, as {train.size:,} windows of {window:,} to "
         f"train on and the last {test.size:,} to test."
     )
     return Dataset(title, train, test, [*alphabet, UNKNOWN], Preprocessing([window], integers=True), description)

@@ -1,4 +1,4 @@
-"""A small convolutional network. Each stage halves the image's sides, and has BatchNorm and ReLU."""
+"""Two convolutional networks with BatchNorm and ReLU: a plain one, and a residual one after He et al. (2016)."""
 
 import math
 from itertools import pairwise
@@ -7,16 +7,25 @@ from typing import Annotated
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
-from sdlbfgs.errors import UserError
-from sdlbfgs.lightning.supervised import SupervisedModule
+from sdlbfgs.models.images import ImageModel
 
-MOST_COLOURS = 4
+Channels = Annotated[list[PositiveInt], Field(min_length=1)]  # of each stage, which halves the image's sides
 
 
-class Cnn(SupervisedModule):
-    """A convolutional network for images, with a linear head."""
+class Cnn(ImageModel):
+    """A stack of convolutions, with a linear head on all the pixels that remain."""
 
-    chunk_size = 256  # more would leave the processor's cache
+    def __init__(
+        self, shape: list[int], num_classes: int | None, sparse: bool, l2: NonNegativeFloat, channels: Channels
+    ) -> None:
+        super().__init__("cnn", shape, sparse, l2)
+        stages = [_stage(inputs, outputs, stride=2) for inputs, outputs in pairwise([self.colours, *channels])]
+        pixels = math.prod(math.ceil(side / 2 ** len(channels)) for side in self.sides)
+        self.layers = nn.Sequential(*stages, nn.Flatten(), nn.Linear(channels[-1] * pixels, num_classes or 1))
+
+
+class ResNet(ImageModel):
+    """A first convolution and then stages of residual blocks, with a linear head on the mean of the pixels."""
 
     def __init__(
         self,
@@ -24,48 +33,34 @@ class Cnn(SupervisedModule):
         num_classes: int | None,
         sparse: bool,
         l2: NonNegativeFloat,
-        channels: Annotated[list[PositiveInt], Field(min_length=1)],
+        channels: Channels,
+        blocks: PositiveInt,
     ) -> None:
-        super().__init__(l2=l2)
-        self._shape = _image_shape(shape)
-        if sparse or not self._shape:
-            found = "sparse rows" if sparse else f"of shape {shape}"
-            raise UserError(
-                f"model=cnn needs images, and these examples are {found}. "
-                "Give an array of images, as in an IDX or .npz file, or use model=mlp."
-            )
-        self._colours_last = self._shape[0] > MOST_COLOURS >= self._shape[2]
-        if self._colours_last:
-            *sides, colours = self._shape
-        else:
-            colours, *sides = self._shape
-        stages = [_stage(inputs, outputs) for inputs, outputs in pairwise([colours, *channels])]
-        pixels = math.prod(math.ceil(side / 2 ** len(channels)) for side in sides)
-        self.layers = nn.Sequential(*stages, nn.Flatten(), nn.Linear(channels[-1] * pixels, num_classes or 1))
-
-    def forward(self, rows: Tensor) -> Tensor:
-        images = rows.reshape(-1, *self._shape)
-        return self.layers(images.permute(0, 3, 1, 2) if self._colours_last else images)
-
-    def criterion(self, outputs: Tensor, targets: Tensor) -> Tensor:
-        if targets.is_floating_point():
-            return nn.functional.mse_loss(outputs.flatten().to(targets.dtype), targets)
-        return nn.functional.cross_entropy(outputs, targets)
+        super().__init__("resnet", shape, sparse, l2)
+        layers = [_stage(self.colours, channels[0], stride=2)]
+        for number, (inputs, outputs) in enumerate(pairwise([channels[0], *channels])):
+            layers.append(ResidualBlock(inputs, outputs, stride=2 if number else 1))
+            layers += [ResidualBlock(outputs, outputs, stride=1) for _ in range(blocks - 1)]
+        head = nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(channels[-1], num_classes or 1)
+        self.layers = nn.Sequential(*layers, *head)
 
 
-def _stage(inputs: int, outputs: int) -> nn.Module:
-    convolution = nn.Conv2d(inputs, outputs, kernel_size=3, stride=2, padding=1, bias=False)
-    return nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU())
+class ResidualBlock(nn.Module):
+    """Two convolutions, added to their input. That is projected if its shape differs."""
+
+    def __init__(self, inputs: int, outputs: int, stride: int) -> None:
+        super().__init__()
+        self.branch = nn.Sequential(*_normalized(inputs, outputs, 3, stride), nn.ReLU(), *_normalized(outputs, outputs))
+        keeps_shape = stride == 1 and inputs == outputs
+        self.shortcut = nn.Identity() if keeps_shape else nn.Sequential(*_normalized(inputs, outputs, 1, stride))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self.branch(x) + self.shortcut(x)).relu()
 
 
-def _image_shape(shape: list[int]) -> list[int]:
-    """Returns the three sides of an example as an image, or an empty list if it is no image.
+def _stage(inputs: int, outputs: int, stride: int) -> nn.Module:
+    return nn.Sequential(*_normalized(inputs, outputs, 3, stride), nn.ReLU())
 
-    A row is an image if its length is a square, as MNIST's is.
-    """
-    if len(shape) == 1:
-        side = math.isqrt(shape[0])
-        return [1, side, side] if side >= 4 and side**2 == shape[0] else []
-    if len(shape) == 2:
-        return [1, *shape]
-    return shape if len(shape) == 3 else []
+
+def _normalized(inputs: int, outputs: int, side: int = 3, stride: int = 1) -> tuple[nn.Module, nn.Module]:
+    return nn.Conv2d(inputs, outputs, side, stride, padding=side // 2, bias=False), nn.BatchNorm2d(outputs)

@@ -74,7 +74,7 @@ class Predictor:
         self._torch_dtype = torch.float64 if config.trainer.double else torch.float32
         self._odds_slope: float = saved["odds_slope"]
         self._is_built_in = "_target_" not in config.model
-        self._takes_features = bool(self._preprocessing.shape) and config.dataset.get("name") != "text"
+        self._takes_features = bool(self._preprocessing.shape) and not config.is_on_text
 
         with torch.random.fork_rng(devices=[]):  # so that building the model leaves the caller's generator alone
             model = checked("model", config.model)(**data["model_arguments"])

@@ -85,8 +85,8 @@ def _changed_examples(ranking: Ranking) -> str | None:
 
 
 def _unequal_trials(ranking: Ranking) -> str | None:
-    tuned = [method for method in ranking.methods if method.trials]
-    unequal = _unequal(tuned, lambda method: str(len(method.trials)))
+    tuned = [method for method in ranking.methods if method.trial_count]
+    unequal = _unequal(tuned, lambda method: str(method.trial_count))
     return unequal and f"the methods had unequal numbers of trials: {unequal}."
 
 

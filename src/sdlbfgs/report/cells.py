@@ -57,6 +57,10 @@ def verdict_of(row: dict[str, Any]) -> str:
     return f"{finding} (p {rounded_p(row)})"
 
 
+def score_text(score: float) -> str:
+    return "" if math.isnan(score) else f"{score:.3f}"
+
+
 def rounded_p(row: dict[str, Any]) -> str:
     """Returns a row's p-value after its sign, as in `= 0.012` or `< 0.001`."""
     return "< 0.001" if row["p_value"] < 0.001 else f"= {row['p_value']:.2g}"

@@ -36,6 +36,14 @@ class Contender:
     def is_of_a_study(self) -> bool:
         return self.example.stage is not None
 
+    @property
+    def is_stored(self) -> bool:
+        return self.example.stored_trials is not None
+
+    @property
+    def trial_count(self) -> int:
+        return self.example.stored_trials or len(self.trials)
+
     def median_end(self, metric: str) -> float:
         return median_end(self.runs, metric)
 

@@ -1,6 +1,6 @@
 """Gathers what a report says of a folder of runs, whether it becomes a page or a W&B report."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -9,9 +9,10 @@ from sdlbfgs.report.cautions import cautions_of
 from sdlbfgs.report.metrics import measured
 from sdlbfgs.report.overview import Overview, overview_of
 from sdlbfgs.report.problems import problems_of
-from sdlbfgs.report.ranking import Ranking, rank_methods
+from sdlbfgs.report.ranking import Ranking, ranking_of
 from sdlbfgs.report.runs import Comparison, Run, compare, curves_of, find_runs
 from sdlbfgs.report.scores import Profile, profiles_of
+from sdlbfgs.report.stored import BESIDE_THE_RUNS, read_table, stored_runs
 from sdlbfgs.run_folder.columns import OWN_COLUMNS, columns_of
 
 
@@ -70,12 +71,18 @@ class Contents:
 def read_contents(root: Path, choice: Choice) -> Contents:
     """Reads the runs under a folder, keeps those of the chosen methods, and ranks them by the chosen metric."""
     runs = find_runs(root)
-    all_methods = sorted({run.method for run in runs if run.status != "unreadable"})
+    table = read_table(root / BESIDE_THE_RUNS) if (root / BESIDE_THE_RUNS).exists() else []
+    stored = [run for problem in problems_of(runs) for run in stored_runs(problem, table)] if table else []
+    all_methods = sorted({run.method for run in (*runs, *stored) if run.status != "unreadable"})
     for name in choice.methods:
-        if not any(name in _names_of(run) for run in runs):
+        if not any(name in _names_of(run) for run in (*runs, *stored)):
             raise UserError(f"There is no method {name!r} under {root}. Choose from {', '.join(all_methods)}.")
     if choice.methods:
         runs = [run for run in runs if _names_of(run).intersection(choice.methods)]
+        chosen = {run.method for run in stored if _names_of(run).intersection(choice.methods)}
+        table = [line for line in table if line.method in chosen]
+        if not runs:
+            raise UserError("Those methods are all stored results. Add one that has runs in this folder.")
     is_by_other_metric = choice.metric is not None and any(run.tuned_metric != choice.metric for run in runs)
     if choice.metric is not None:
         tune = {"tune.metric": choice.metric, "tune.mode": _checked_mode(runs, choice)}
@@ -89,7 +96,10 @@ def read_contents(root: Path, choice: Choice) -> Contents:
             run.label = labels.get(run.method)
             if run.result.get("dataset") in labels:
                 run.result["dataset"] = labels[run.result["dataset"]]
-    rankings = rank_methods(runs)
+    problems = problems_of(runs)
+    for problem in problems if table and not is_by_other_metric else ():
+        problem.runs += [replace(run, label=labels.get(run.method)) for run in stored_runs(problem, table)]
+    rankings = list(map(ranking_of, problems))
     for ranking in rankings:
         ranking.labels = labels
         ranking.problem.title = labels.get(ranking.title, ranking.title)

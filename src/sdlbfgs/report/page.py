@@ -10,7 +10,16 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader
 
-from sdlbfgs.report import comparison_figure, latex, profile_figure, ranking_figure, scores, table, tuning_figures
+from sdlbfgs.report import (
+    comparison_figure,
+    latex,
+    profile_figure,
+    ranking_figure,
+    scores,
+    stored,
+    table,
+    tuning_figures,
+)
 from sdlbfgs.report.cautions import code_conflicts, code_parts
 from sdlbfgs.report.cells import estimate_of, verdict_of
 from sdlbfgs.report.contents import Choice, Contents, read_contents
@@ -101,8 +110,14 @@ class _Files:
             "overview.csv": contents.overview.csv(),
             "overview.tex": latex.overview_table(contents.overview).encode(),
             "table.tex": latex.tables([(each, contents.cautions(each)) for each in contents.rankings]).encode(),
+            **self._results(),
             **self._figures,
         }
+
+    def _results(self) -> dict[str, bytes]:
+        """Returns the table of a study's results, among which a later method can be ranked."""
+        lines = b"".join(stored.lines_of(each.problem, each.methods, each.metric) for each in self._contents.rankings)
+        return {"results.jsonl": lines} if lines else {}
 
     def _ranking(self, ranking: Ranking, number: int) -> dict[str, Any]:
         """Draws a ranking's figures, and returns what the template shows of it."""

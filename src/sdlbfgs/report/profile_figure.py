@@ -7,7 +7,6 @@ from matplotlib.ticker import FuncFormatter, NullLocator, PercentFormatter
 from sdlbfgs.report.figures import short_number
 from sdlbfgs.report.metrics import LABELS
 from sdlbfgs.report.panels import Images, Palette, render_panels
-from sdlbfgs.report.ranking import COSTS
 from sdlbfgs.report.scores import MAX_RATIO, Profile
 
 
@@ -36,4 +35,6 @@ def render(profiles: list[Profile], palette: Palette) -> Images:
         axes.yaxis.set_major_formatter(PercentFormatter(1))
 
     legend = [(profile.method, palette.of(profile.method)) for profile in profiles]
-    return render_panels(f"Performance profiles over {problems} problems", legend, COSTS, draw, panel_height=3.2)
+    costs = list(profiles[0].ratios)
+    title = f"Performance profiles over {problems} problems"
+    return render_panels(title, legend, costs, draw, columns=len(costs), panel_height=3.2)

@@ -10,7 +10,7 @@ import numpy as np
 
 from sdlbfgs.report.contenders import Contender, contender_of, median_and_sum
 from sdlbfgs.report.metrics import label_of
-from sdlbfgs.report.problems import Problem, problems_of
+from sdlbfgs.report.problems import Problem
 from sdlbfgs.report.runs import Run, differing_keys, grouped, ranking_metric
 from sdlbfgs.report.statistics import SIGNIFICANCE, holm, mean_and_error, paired_p_value
 from sdlbfgs.run_folder.columns import HELD_OUT_COLUMNS, OPTIONAL_COLUMNS, REGRESSION_COLUMNS
@@ -46,6 +46,15 @@ class Ranking:
     @property
     def is_study(self) -> bool:
         return any(method.is_of_a_study for method in self.methods)
+
+    @property
+    def stored_methods(self) -> list[str]:
+        return [method.name for method in self.methods if method.is_stored]
+
+    @property
+    def costs(self) -> tuple[str, ...]:
+        """Returns the costs in which the methods can be compared. Stored results have no seconds."""
+        return ("sfo",) if self.stored_methods else COSTS
 
     @property
     def runs(self) -> list[Run]:
@@ -134,7 +143,7 @@ class Ranking:
             "greatest": max(ends, default=math.nan),
             "seeds": len(runs),
             "not_finished": len(runs) - len(finished),
-            "settings_tried": len(method.settings),
+            "settings_tried": max(len(method.settings), method.trial_count),
             "target": self.target,
             "peak_memory_mb": _median([run.result.get("peak_memory_mb", math.nan) for run in finished]),
         }
@@ -155,15 +164,10 @@ class Ranking:
     def _spent(self, run: Run, cost: str) -> float:
         """Returns what the run spent until its first evaluation that is as good as the target."""
         reached = np.flatnonzero(self.sign * run.column(self.metric) <= self.sign * self.target)
-        return run.rows[reached[0]][cost] if len(reached) and run.status == "finished" else math.inf
+        return run.rows[reached[0]].get(cost, math.nan) if len(reached) and run.status == "finished" else math.inf
 
 
-def rank_methods(runs: list[Run]) -> list[Ranking]:
-    """Returns a ranking for each problem among the runs."""
-    return list(map(_ranking, problems_of(runs)))
-
-
-def _ranking(problem: Problem) -> Ranking:
+def ranking_of(problem: Problem) -> Ranking:
     """Ranks a study by the mean on its new seeds, and any other sweep by the median that chose its settings."""
     metric = ranking_metric(problem.runs)
     methods = [contender_of(runs, metric) for runs in grouped(problem.runs, lambda run: run.method)]

@@ -14,7 +14,7 @@ from sdlbfgs.report.comparison_figure import AXES, legend_label, median_line
 from sdlbfgs.report.figures import Line, Style, draw, draw_lines, known_values, short_number
 from sdlbfgs.report.metrics import label_of, measured
 from sdlbfgs.report.panels import Images, Palette, lay_out_panels, render_panels
-from sdlbfgs.report.ranking import COSTS, Ranking
+from sdlbfgs.report.ranking import Ranking
 from sdlbfgs.report.runs import Curve, Run
 from sdlbfgs.run_folder.columns import columns_of
 
@@ -28,7 +28,7 @@ def render_best(ranking: Ranking, palette: Palette) -> Images:
     def draw_panel(axes: Axes, x: str) -> None:
         draw(axes, _lines(curves, x, ranking.metric, palette), x, ranking.metric, ranking.labels)
 
-    return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)
+    return render_panels(ranking.title, _legend(curves, palette), ranking.costs, draw_panel, columns=len(ranking.costs))
 
 
 def curves_figure(rankings: list[Ranking], metric: str | None, x: str, palette: Palette) -> Figure:
@@ -66,7 +66,7 @@ def render_gaps(ranking: Ranking, palette: Palette) -> Images:
         draw_lines(axes, lines, label_of(x, ranking.labels), y_label, counts=x != "seconds")
         _scale_for_gaps(axes, lines)
 
-    return render_panels(ranking.title, _legend(curves, palette), COSTS, draw_panel)
+    return render_panels(ranking.title, _legend(curves, palette), ranking.costs, draw_panel, columns=len(ranking.costs))
 
 
 def are_close(ranking: Ranking) -> bool:

@@ -31,6 +31,7 @@ class Run:
     result: dict[str, Any]
     has_namesake: bool = False  # whether another class of optimizer has its name
     label: str | None = None  # the reader's own name for its method
+    stored_trials: int | None = None  # the trials that chose its setting, if it comes from a table of stored results
 
     @property
     def status(self) -> str:
@@ -43,8 +44,10 @@ class Run:
     @property
     def method(self) -> str:
         """Returns the name under which the run is ranked."""
-        if self.label:
-            return self.label
+        return self.label or self.own_name
+
+    @property
+    def own_name(self) -> str:
         names = [str(self.config[key]) for key in ("name", "optimizer.name") if self.config.get(key) is not None]
         target = self.config.get("optimizer._target_")
         if target and self.has_namesake:

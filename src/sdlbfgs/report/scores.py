@@ -24,7 +24,7 @@ class Profile:
     ratios: dict[str, list[float]]  # for each kind of cost, one for each problem of the folder
 
     def score(self, cost: str) -> float:
-        return area(self.ratios[cost])
+        return area(self.ratios[cost]) if cost in self.ratios else math.nan
 
 
 def ratios_to_least(costs: dict[str, float]) -> dict[str, float]:
@@ -43,13 +43,14 @@ def area(ratios: list[float]) -> float:
 def profiles_of(rankings: list[Ranking]) -> list[Profile]:
     """Returns each method's profile. The best score in SFO calls comes first, and seconds break a tie."""
     sfo_by_problem = [_costs(ranking, "sfo") for ranking in rankings]
-    ratios = {cost: [ratios_to_least(_costs(ranking, cost)) for ranking in rankings] for cost in COSTS}
+    costs = [cost for cost in COSTS if all(cost in ranking.costs for ranking in rankings)]
+    ratios = {cost: [ratios_to_least(_costs(ranking, cost)) for ranking in rankings] for cost in costs}
     profiles = []
     for method in sorted({method for problem in sfo_by_problem for method in problem}):
         spent = [problem[method] for problem in sfo_by_problem if method in problem]
-        own_ratios = {cost: [problem.get(method, math.inf) for problem in ratios[cost]] for cost in COSTS}
+        own_ratios = {cost: [problem.get(method, math.inf) for problem in ratios[cost]] for cost in costs}
         profiles.append(Profile(method, len(spent), sum(map(math.isfinite, spent)), own_ratios))
-    return sorted(profiles, key=lambda each: (-each.score("sfo"), -each.score("seconds"), -each.reached))
+    return sorted(profiles, key=lambda each: (*(-each.score(cost) for cost in costs), -each.reached))
 
 
 def score_rows(profiles: list[Profile]) -> list[dict[str, Any]]:

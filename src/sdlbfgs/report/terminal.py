@@ -1,20 +1,33 @@
-"""Writes what a report says in the terminal: a study's rankings, and the cautions on any ranking."""
+"""Writes what a report says in the terminal: a study's rankings and scores, and the cautions on any ranking."""
 
 from collections.abc import Iterator
 
-from sdlbfgs.report.cells import estimate_of, verdict_of
+from sdlbfgs.report.cells import estimate_of, score_text, verdict_of
 from sdlbfgs.report.contents import Contents
 from sdlbfgs.report.ranking import Ranking
+from sdlbfgs.report.scores import score_rows
 
 
 def lines_for_terminal(contents: Contents) -> list[str]:
     lines = [line for ranking in contents.rankings if ranking.is_study for line in _ranking(ranking)]
     if sum(ranking.is_study for ranking in contents.rankings) > 1:
         lines += _aligned(contents.overview.texts())
+        lines += _scores(contents)
     warnings = [caution for ranking in contents.rankings for caution in contents.cautions(ranking)]
     for ranking in contents.rankings:
         warnings += [f"{row['method']} on {ranking.title}: {row['note']}" for row in ranking.rows if row["note"]]
     return lines + [f"Warning: {text}" for text in dict.fromkeys(warnings)]
+
+
+def _scores(contents: Contents) -> list[str]:
+    costs = list(contents.profiles[0].ratios)
+    stored = {name for ranking in contents.rankings for name in ranking.stored_methods}
+    table = [["rank", "method", "targets reached", *(f"{cost} score" for cost in costs)]]
+    for row in score_rows(contents.profiles):
+        name = f"{row['method']} (stored)" if row["method"] in stored else row["method"]
+        scores = [score_text(row[f"{cost}_score"]) for cost in costs]
+        table.append([str(row["rank"]), name, f"{row['reached']} of {len(contents.rankings)}", *scores])
+    return _aligned(table)
 
 
 def _aligned(table: list[list[str]]) -> list[str]:

@@ -36,7 +36,7 @@ def expected_best(trials: list[Run], metric: str) -> list[float]:
 def render_cost(ranking: Ranking, palette: Palette) -> Images:
     """Draws the expected best against the number of trials, and beside that the mean on the new seeds."""
     metric = ranking.chosen_by
-    methods = [method for method in ranking.methods if method.is_of_a_study]
+    methods = [method for method in ranking.methods if method.is_of_a_study and not method.is_stored]
     most_trials = max(len(method.trials) for method in methods)
     seeds_x = most_trials + max(1.5, most_trials / 6)  # where the means on the new seeds stand
 

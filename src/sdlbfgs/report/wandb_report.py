@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.report.cells import estimate_of, verdict_of
+from sdlbfgs.report.cells import estimate_of, score_text, verdict_of
 from sdlbfgs.report.comparison_figure import AXES, metrics_of
 from sdlbfgs.report.contenders import Contender
 from sdlbfgs.report.contents import Choice, read_contents
@@ -83,7 +83,7 @@ def describe(root: Path, entity: str | None, project: str | None, choice: Choice
         text = _ranking(ranking, contents.cautions(ranking))
         blocks += [reports.H2(text=f"Which is best on {ranking.title}?"), reports.MarkdownBlock(text=text)]
         if ranking.is_study and ranking.runs:
-            best = [method.best for method in ranking.methods if method.runs]
+            best = [method.best for method in ranking.methods if method.runs and not method.is_stored]
             metrics = dict.fromkeys([ranking.metric, *metrics_of(Comparison(ranking.title, best))])
             blocks.append(curves_grid(best, [*(("sfo", y) for y in metrics), ("seconds", ranking.metric)], "mean"))
         blocks += [trials_grid(method, ranking.chosen_by) for method in ranking.methods if method.trials]
@@ -106,7 +106,7 @@ def _scores(scores: list[dict[str, Any]]) -> str:
     heads = ["Rank", "Method", "Problems run", "Targets reached", "Score in SFO calls", "Score in seconds"]
     rows = [
         [row["rank"], _as_text(row["method"]), row["problems"], row["reached"]]
-        + [f"{row[name]:.3f}" for name in ("sfo_score", "seconds_score")]
+        + [score_text(row[name]) for name in ("sfo_score", "seconds_score")]
         for row in scores
     ]
     return _table(heads, rows)

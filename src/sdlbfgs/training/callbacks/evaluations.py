@@ -101,8 +101,10 @@ class Evaluations(RunCallback):
             self._add_row(trainer)
 
     def _add_row(self, trainer: Any) -> None:
-        course = self._course
-        self.record(is_whole=course.config.keeps_best or not course.config.is_as_stock)
+        config = self._course.config
+        tunes_by_validation = config.tune.stage == "trial" and config.tune.metric.startswith("val_")
+        needs_only_validation = config.is_as_stock or (tunes_by_validation and not trainer.should_stop)
+        self.record(is_whole=config.keeps_best or not needs_only_validation)
         self._logged.show_to_callbacks(trainer, self.rows[-1])
         self._schedule()
         self._has_final_row = trainer.should_stop

@@ -190,6 +190,11 @@ class Config(Section):
         return self.optimizer.get("name") == "own" and "_target_" not in self.optimizer
 
     @property
+    def is_on_text(self) -> bool:
+        """Whether the examples are the windows of a built-in text dataset."""
+        return self.dataset.get("name") in ("text", "source") and "_target_" not in self.dataset
+
+    @property
     def is_as_stock(self) -> bool:
         """Whether Lightning also validates as a stock trainer does, so that the run equals one."""
         return self.is_own and self.evaluations == "epoch"

@@ -9,6 +9,7 @@ from sdlbfgs.training.config.arguments import key_of
 from sdlbfgs.training.launch.ladder import climb_ladders
 from sdlbfgs.training.launch.planning import PlannedJob, Planner, distinct
 from sdlbfgs.training.launch.study import run_study
+from sdlbfgs.training.launch.submission import submitted
 from sdlbfgs.training.launch.sweep import Sweep, warn_of_test_metrics
 
 _OF_A_STUDY = ("tune.trials", "tune.seeds", "tune.search.")
@@ -18,6 +19,8 @@ def run_sweep(master: DictConfig, loader: ConfigLoader, launcher: Launcher, argu
     """Plans the jobs of the command's arguments, and runs them. `master` is the config of the command itself."""
     sweep = Sweep(master, loader, launcher, arguments)
     jobs = _with_equal_costs(sweep.planner.all_jobs(arguments), sweep.planner)
+    if "optimizer" in map(key_of, arguments):
+        jobs = submitted(sweep, jobs)
     warn_of_test_metrics(job.values["tune"]["metric"] for job in jobs)
     of_a_study = [job for job in jobs if job.study]
     listed = distinct([job for job in jobs if not job.study])

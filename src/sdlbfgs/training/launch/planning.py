@@ -1,12 +1,13 @@
 """Expands overrides and named sweeps into jobs."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
 from hydra.errors import ConfigCompositionException
 from omegaconf import DictConfig
+from pydantic import Field, TypeAdapter, ValidationError
 
 from sdlbfgs.data.download import data_path
 from sdlbfgs.errors import UserError
@@ -17,6 +18,7 @@ from sdlbfgs.training.config.mistakes import unknown_key
 from sdlbfgs.training.config.schema import StudySize, mode_of
 from sdlbfgs.training.launch.composer import Composer
 
+_SCALE: TypeAdapter[float] = TypeAdapter(Annotated[float, Field(gt=0, allow_inf_nan=False)])
 _FOR_CUSTOM_ALONE = ("+optimizer.", *(f"++optimizer.{key}=" for key in CUSTOM_SWITCHES))
 
 
@@ -26,6 +28,7 @@ class StudyKeys(NamedTuple):
     search: dict[str, Any] | None
     shared_search: dict[str, Any]  # which every method gets
     size: dict[str, Any]
+    stored: bool | str  # the table of the other methods' results: the package's own, a file, or none
 
 
 class PlannedJob(NamedTuple):
@@ -75,7 +78,8 @@ class Planner:
         tuned = tuple(key for key in tunable if part.get(f"tune_{key}"))
         on_first_seed = bool(tuned) and cfg.sweep.tune_on_first_seed
         size = {key: cfg.tune[key] for key in StudySize.model_fields}
-        study = StudyKeys(search_space(cfg.optimizer), search_space(cfg.tune) or {}, size) if cfg.sweep.study else None
+        search, shared = ({}, {}) if part.get("untuned") else (search_space(cfg.optimizer), search_space(cfg.tune))
+        study = StudyKeys(search, shared or {}, size, cfg.sweep.stored) if cfg.sweep.study else None
         has_default_budget = not any(cfg.budget.values())
         return PlannedJob(overrides, values, _folder_name(values), tuned, on_first_seed, has_default_budget, study)
 
@@ -86,7 +90,13 @@ class Planner:
         """Yields the overrides of each job. The command's own come last, so they win over a named sweep's."""
         own = [argument for argument in arguments if key_of(argument) not in ("sweep", "sweep.problem")]
         choices = self._expand([argument for argument in arguments if key_of(argument) == "sweep"])
-        lines = [line for choice in choices for line in self._lines(choice)]
+        optimizers = [argument for argument in own if key_of(argument) == "optimizer"]
+        if optimizers and all(map(self._lists_its_methods, choices)):
+            entrants = [line[-1] for line in self._expand(optimizers)]
+            lines = [line for choice in choices for each in entrants for line in self._lines_of_entrant(choice, each)]
+            own = [argument for argument in own if argument not in optimizers]
+        else:
+            lines = [line for choice in choices for line in self._lines(choice)]
         problems = [argument for argument in arguments if key_of(argument) == "sweep.problem"]
         if problems:
             chosen = [word for line in self._expand(problems) for word in line]
@@ -98,8 +108,26 @@ class Planner:
             lines = [["dataset=reuters" if word == "dataset=rcv1" else word for word in line] for line in lines]
         if any(key_of(argument).startswith("budget.") for argument in own):
             lines = [[word for word in line if not word.startswith("budget.")] for line in lines]
+        scale = _scale_among(own)
         for line in lines:
-            yield from self._expand([*line, *own])
+            for job in self._expand([*line, *own]):
+                yield [_scaled(word, scale) for word in job]
+
+    def _lists_its_methods(self, choice: list[str]) -> bool:
+        """Tells whether this is a named study with methods of its own, which the command's then replace."""
+        sweep = self._composer.compose(choice).sweep
+        return bool(sweep.study and sweep.parts)
+
+    def _lines_of_entrant(self, choice: list[str], entrant: str) -> Iterator[list[str]]:
+        """Yields a line for each problem, but for those from which the sweep keeps this very optimizer."""
+        sweep = self._composer.compose(choice).sweep
+        listing = [part for part in sweep.parts if any(entrant in job for run in part.runs for job in self._jobs(run))]
+        for name, words in _problems_of(sweep):
+            if not listing or any(_is_for(part, name) for part in listing):
+                yield [*choice, *words, entrant]
+
+    def _jobs(self, run: str) -> list[list[str]]:
+        return self._expand(run.split())
 
     def _lines(self, choice: list[str]) -> Iterator[list[str]]:
         """Yields the overrides of each line of runs in a named sweep. `choice` is `[sweep=NAME]`, or empty."""
@@ -109,13 +137,10 @@ class Planner:
             return
         for name in sweep.include:
             yield from self._lines([f"sweep={name}"])
-        for name, problem in sweep.problems.items() or [(None, None)]:
-            of_problem = [f"sweep.problem={name}", *problem["with"].split()] if problem else []
+        for name, words in _problems_of(sweep):
             for number, part in enumerate(sweep.parts):
-                if name not in part.get("problems", [name]):  # a part that lists no problems is for all of them
-                    continue
-                for run in part.runs:
-                    yield [*choice, f"sweep.part={number}", *sweep.common.split(), *of_problem, *run.split()]
+                if _is_for(part, name):
+                    yield from ([*choice, f"sweep.part={number}", *words, *run.split()] for run in part.runs)
 
     def _lacks_rcv1(self, own: list[str]) -> bool:
         """Tells whether RCV1's file is missing while the command names no dataset. If so, it tells the user too."""
@@ -157,6 +182,34 @@ class Planner:
 def distinct(jobs: list[PlannedJob]) -> list[PlannedJob]:
     """Returns one job for each distinct config."""
     return list({job.folder: job for job in jobs}.values())
+
+
+def _problems_of(sweep: DictConfig) -> Iterator[tuple[str | None, list[str]]]:
+    """Yields each problem's name, with the overrides that all its runs get."""
+    for name, problem in sweep.problems.items() or [(None, None)]:
+        yield name, [*sweep.common.split(), *([f"sweep.problem={name}", *problem["with"].split()] if problem else [])]
+
+
+def _is_for(part: DictConfig, problem: str | None) -> bool:
+    return problem in part.get("problems", [problem])  # a part that lists no problems is for all of them
+
+
+def _scale_among(arguments: list[str]) -> float:
+    """Returns the command's factor on all the budgets that a sweep gives."""
+    given = [argument for argument in arguments if key_of(argument) == "sweep.scale"]
+    try:
+        return _SCALE.validate_python(given[-1].partition("=")[2]) if given else 1
+    except ValidationError as error:
+        raise UserError(f"{given[-1]} is not valid: it should be one number above 0.") from error
+
+
+def _scaled(word: str, scale: float) -> str:
+    """Returns an override, multiplied by the scale if it is a budget."""
+    key, _, value = word.partition("=")
+    if scale == 1 or not key.startswith("budget.") or value == "null":
+        return word
+    limit = scale * float(value)
+    return f"{key}={limit:.12g}" if key in ("budget.passes", "budget.seconds") else f"{key}={max(round(limit), 1)}"
 
 
 def _of_problems(lines: list[list[str]], chosen: list[str]) -> list[list[str]]:

@@ -53,7 +53,7 @@ class Sweep:
         new = [job for job in distinct(jobs) if job.folder not in self.outcomes]
         if not new:
             return
-        self._is_first = _is_first_in(new[0])
+        self._is_first = is_first_in(new[0])
         self._earlier_runs.set_aside_outdated(new, self._is_first)
         self.progress.begin(len(new))
         outcomes = self._by_launcher(new) if self._needs_launcher() else map(self._run_here, new)
@@ -108,7 +108,8 @@ class Sweep:
             ) from error
 
 
-def _is_first_in(job: PlannedJob) -> bool:
+def is_first_in(job: PlannedJob) -> bool:
+    """Tells whether this process is the first of the job's ranks."""
     sizes = job.values["trainer"]["devices"], job.values["trainer"]["num_nodes"]
     return not all(type(size) is int for size in sizes) or is_first_process(*sizes)  # the job refuses any other value
 

@@ -206,7 +206,7 @@ def _set_weights(module: torch.nn.Module, start: Callable[[int], np.ndarray]) ->
 
 def _required_model(config: Config, dataset: Dataset) -> str | None:
     """Returns the only built-in model that suits a text or an equation, and None for any other data."""
-    if config.dataset.get("name") == "text" and "_target_" not in config.dataset:
+    if config.is_on_text:
         return "transformer"
     return "pinn" if dataset.equation else None
 

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from sdlbfgs.training.methods.base import Setting
 from sdlbfgs.training.methods.custom import CustomMethod
 
 _FROM_THE_DATA = ("num_features", "num_classes", "sparse")
+_OF_THE_BASELINES = "pytorch_optimizer"  # the package that the extra brings
 _OF_THE_OBJECTIVE = ("name", "loss", "l2")  # keys of `model` that its target does not get
 
 
@@ -218,6 +220,8 @@ def _find(key: str, name: Any) -> Any:
     try:
         return hydra.utils.get_object(name)
     except Exception as error:
+        if name.startswith(f"{_OF_THE_BASELINES}.") and not find_spec(_OF_THE_BASELINES):
+            raise UserError(f"{name} is not installed. Run pip install 'sdlbfgs[baselines]'.") from error
         if short_name(name) != name:
             raise UserError(
                 f"{short_name(name)} was defined in Python, and cannot be imported. Pass it to sdlbfgs.experiments "

@@ -61,12 +61,21 @@ def imports_package(config: Config, package: str) -> bool:
 
 def files_version(config: Config) -> str | None:
     """Returns a digest of the data files that the config names, such as `files 3fa2c1d9`, or None if it names none."""
+    if config.is_on_text and config.dataset["name"] == "source":
+        return _library_version()
     paths = [Path(str(config.dataset[key])) for key in ("path", "test_path") if config.dataset.get(key)]
     files = [path for path in paths if path.is_file()]
     if not files:
         return None
     digests = b"".join(_file_digest(file, file.stat().st_size, file.stat().st_ctime_ns) for file in files)
     return f"files {_digest([digests])}"
+
+
+@cache
+def _library_version() -> str:
+    from sdlbfgs.data.source import standard_library
+
+    return f"files {_digest([standard_library()])}"
 
 
 @cache

@@ -1,4 +1,4 @@
-name: large
+name: distilgpt2
 title: "Fine-tuning all of DistilGPT-2"
 common: >-
   dataset=gpt2_windows batch_size=2 budget.steps=60 seed=0,1,2 tune.metric=val_loss evaluations=1 evaluation_size=32
