@@ -2,6 +2,7 @@
 
 import gzip
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +10,11 @@ import torch
 from running import FOR_ANY_LOSS, composed, weights
 
 import sdlbfgs
+from sdlbfgs.data import source
 from sdlbfgs.data.equations import VISCOSITY, Burgers, Poisson
 from sdlbfgs.lightning.objective import Objective
-from sdlbfgs.models.transformer import Transformer
+from sdlbfgs.models.cnn import ResNet
+from sdlbfgs.models.transformer import Block, Transformer
 from sdlbfgs.training.run.build import build_problem
 
 QUIET = "wandb.mode=disabled evaluations=1"
@@ -25,8 +28,11 @@ def problems(tmp_path, monkeypatch):
     rng = np.random.default_rng(0)
     labels = np.arange(60) % 3
     np.savez(tmp_path / "a.npz", X=rng.normal(size=(60, 6, 5, 3)) + 2 * np.eye(3)[labels][:, None, None], y=labels)
+    images = f"{QUIET} dataset=file dataset.path={tmp_path}/a.npz"
     return {
-        "cnn": f"{QUIET} dataset=file dataset.path={tmp_path}/a.npz model=cnn model.channels=[3,3]",
+        "cnn": f"{images} model=cnn model.channels=[3,3]",
+        "resnet": f"{images} model=resnet model.channels=[3,4] model.blocks=2",
+        "vit": f"{images} model=vit model.patch=4 model.width=8",
         "text": f"{QUIET} dataset=text dataset.path={tmp_path}/a.txt dataset.window=8 model.width=4 model.heads=1",
         "poisson": f"{QUIET} dataset=poisson dataset.points=48 model.hidden=[5,5]",
         "burgers": f"{QUIET} dataset=burgers dataset.points=48 model.hidden=[5,5]",
@@ -159,6 +165,8 @@ def test_a_file_that_is_no_text_is_refused(tmp_path, contents, message):
         ("dataset=text model=cnn", "Use model=transformer"),
         ("model=transformer", "Add dataset=text"),
         ("model=cnn", "needs images"),
+        ("model=vit", "model=vit needs images"),
+        ("dataset=source model=resnet", "Use model=transformer"),
         ("dataset=text model.width=30", "not a multiple"),
         ("dataset.val_fraction=1", "from 0 to below 1"),
     ],
@@ -172,6 +180,38 @@ def test_a_file_of_colour_images_trains_and_predicts(run, problems, tmp_path):
     folder = run("optimizer=adamw budget.steps=40", problems["cnn"])
     assert weights(folder)["layers.0.0.weight"].shape == (3, 3, 3, 3)
     assert sdlbfgs.load_predictor(folder.path)(tmp_path / "a.npz") == ["0", "1", "2"] * 20
+
+
+@pytest.mark.parametrize("model", ["resnet", "vit"])
+def test_the_other_networks_for_images_train_and_predict(run, problems, tmp_path, model):
+    folder = run("optimizer=adamw optimizer.lr=0.03 budget.steps=40", problems[model])
+    assert sdlbfgs.load_predictor(folder.path)(tmp_path / "a.npz") == ["0", "1", "2"] * 20
+
+
+def test_the_residual_network_has_the_weights_of_resnet_18():
+    """That has 11,689,512 for 1,000 classes, with a first kernel of 7 x 7 where this has 3 x 3."""
+    with torch.device("meta"):
+        model = ResNet([3, 32, 32], 1000, False, 0, channels=[64, 128, 256, 512], blocks=2)
+    assert sum(map(torch.numel, model.parameters())) == 11_689_512 - 3 * 64 * (49 - 9)
+
+
+def test_a_block_without_the_causal_mask_is_torchs_encoder_layer():
+    ours = Block(8, heads=2, is_causal=False)
+    theirs = torch.nn.TransformerEncoderLayer(8, 2, 32, 0.0, "gelu", batch_first=True, norm_first=True)
+    in_our_order = theirs.norm1, theirs.self_attn, theirs.norm2, theirs.linear1, theirs.linear2
+    weights = [weight for layer in in_our_order for weight in layer.parameters()]
+    torch.nn.utils.vector_to_parameters(torch.nn.utils.parameters_to_vector(weights), ours.parameters())
+    x = torch.randn(3, 5, 8)
+    torch.testing.assert_close(ours(x), theirs(x))
+
+
+def test_the_source_has_over_ten_megabytes_of_whole_modules():
+    dataset = source.load(window=64)
+    alphabet = np.array([ord(symbol) for symbol in dataset.classes[:-1]] + [0], dtype=np.uint8)
+    text = b"".join(alphabet[part.features].tobytes() for part in (dataset.train, dataset.test))
+    assert len(text) > 10_000_000
+    assert Path(gzip.__file__).read_bytes() in text
+    np.testing.assert_array_equal(dataset.train.targets.ravel()[:-1], dataset.train.features.ravel()[1:])
 
 
 def test_a_suggested_budget_gives_way_to_any_of_the_users():

@@ -4,6 +4,7 @@ import shlex
 from types import SimpleNamespace
 
 import pytest
+import torch
 from hydra import compose, initialize_config_dir
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import OmegaConf
@@ -91,7 +92,7 @@ def planned(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").iterdir()} - {"paper", "suite", "study"})
+    "sweep", sorted({file.stem for file in (CONFIG_DIR / "sweep").glob("*.yaml")} - {"paper", "suite", "study"})
 )
 def test_every_named_sweep_is_valid(planned, sweep, monkeypatch):
     """Of the jobs that differ only in numbers, the first and the last are composed, since Hydra is slow."""
@@ -148,11 +149,38 @@ def test_the_suite_has_every_method_and_its_problems_can_be_chosen(planned):
     methods = {
         part: {c.optimizer["name"] for c in configs if c.sweep.part == part} for part in {c.sweep.part for c in configs}
     }
-    everything = set(FOR_ANY_LOSS)
+    everything = {*FOR_ANY_LOSS, "soap", "schedule_free", "prodigy", "lion"}
     on_batches = everything - {"sdbfgs", "lbfgs", "ssbroyden"}
     assert methods == {"Poisson's equation": everything, "MNIST, convolutional network": on_batches}
     with pytest.raises(UserError, match="Choose from synthetic, reuters"):
         planned("sweep=suite sweep.problem=poison")
+
+
+def test_the_commands_optimizers_replace_the_suites_on_the_problems_that_they_can_run(planned):
+    configs = planned("sweep=suite sweep.problem=cnn,text optimizer=adamw,sdlbfgs_vr,lbfgs,gauss_newton")
+    assert sorted((c.optimizer["name"], c.model["name"], c.name) for c in configs) == [
+        ("adamw", "cnn", None),
+        ("adamw", "transformer", None),
+        ("gauss_newton", "cnn", None),
+        ("gauss_newton", "transformer", None),
+        ("sdlbfgs_vr", "cnn", None),
+    ]
+
+
+def test_one_key_scales_all_the_budgets(planned):
+    usual, scaled = (planned(f"sweep=suite optimizer=adamw {key}") for key in ("", "sweep.scale=2.5"))
+    assert len(usual) == 9
+    assert [c.budget.max_sfo(1000) for c in scaled] == [2.5 * c.budget.max_sfo(1000) for c in usual]
+    with pytest.raises(UserError, match="one number above 0"):
+        planned("sweep=suite sweep.scale=0")
+
+
+def test_the_large_sweep_has_a_transformer_of_ten_million_weights_and_a_residual_network(planned):
+    text, images = planned("sweep=large optimizer=adamw")
+    with torch.device("meta"):
+        transformer = checked("model", text.model)(num_features=text.dataset["window"], num_classes=200)
+        resnet = checked("model", images.model)(shape=[784], num_classes=10, sparse=False)
+    assert [round(sum(map(torch.numel, each.parameters())) / 1e6) for each in (transformer, resnet)] == [11, 11]
 
 
 def test_two_keys_are_tuned_on_the_first_seed_by_the_validation_loss(tmp_path):

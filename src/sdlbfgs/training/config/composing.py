@@ -166,7 +166,8 @@ def usual_batch_size(model: dict[str, Any]) -> int:
 
 def _config_dirs(hydra: Any) -> list[str]:
     """Returns the folders that --config-dir names. `hydra` is Hydra's own config."""
-    return [source.path for source in hydra.runtime.config_sources if source.provider == "command-line"]
+    sources = hydra.runtime.config_sources
+    return list(dict.fromkeys(source.path for source in sources if source.provider == "command-line"))
 
 
 def config_dir_words(hydra: Any) -> list[str]:

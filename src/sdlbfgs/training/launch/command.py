@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from sdlbfgs import given
+from sdlbfgs.config_folder import users_configs_first
 from sdlbfgs.errors import UserError
 from sdlbfgs.run_folder.folder import RunFolder
 from sdlbfgs.training.config.arguments import for_hydra, for_one_run
@@ -58,7 +59,7 @@ def execute(words: Sequence[str]) -> Path | None:
                 folder.path.rmdir()  # Hydra made it, and it is still empty if the config was refused
         return None
 
-    with _as_a_command(arguments):
+    with _as_a_command(arguments), users_configs_first(arguments, CONFIG_DIR):
         try:
             hydra.main(str(CONFIG_DIR), "config", version_base="1.3")(task)()
             is_sweep = HydraConfig.initialized() and HydraConfig.get().mode == RunMode.MULTIRUN
