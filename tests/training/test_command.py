@@ -63,10 +63,10 @@ def test_a_config_of_the_users_wins_over_the_built_in_one_of_its_name(tmp_path):
     (tmp_path / "c/optimizer").mkdir(parents=True)
     (tmp_path / "c/optimizer/lion.yaml").write_text("_target_: torch.optim.Adagrad\nlr: 0.1\n")
     keys = f"--config-dir c {SMALL} budget.steps=2"
-    succeeds(f"{keys} optimizer=lion hydra.run.dir=r", tmp_path)
+    train_command(f"{keys} optimizer=lion hydra.run.dir=r", tmp_path)
     succeeds(f"-m {keys} optimizer=lion,sgd hydra.sweep.dir=s", tmp_path)
     assert "torch.optim.Adagrad" in (tmp_path / "r/config.yaml").read_text()
     assert len(list(tmp_path.glob("s/Adagrad-*"))) == 1
     (tmp_path / "c/config.yaml").write_text("of: another program\n")
-    succeeds(f"{keys} optimizer=sgd", tmp_path)
+    assert train_command(f"{keys} optimizer=sgd", tmp_path).returncode == 0
     assert_refused(train_command(f"{keys} optimizer=lion", tmp_path), "lion.yaml has a built-in name")

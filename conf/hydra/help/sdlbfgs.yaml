@@ -14,7 +14,7 @@ template: |
     sdlbfgs-train -m optimizer=sgd,sdlbfgs seed=0,1,2      a sweep, with a report
     sdlbfgs-train -m sweep=study optimizer=adamw,sdlbfgs_vr
                                                            tune each method alike, and rank them on new seeds
-    sdlbfgs-train -m sweep=suite                           a study of the methods on the built-in problems
+    sdlbfgs-train -m sweep=suite optimizer=lion            rank one method among stored results of the others
     sdlbfgs-train -m sweep=compare                         a quick look at most methods, with only lr tuned
     sdlbfgs-train optimizer=custom optimizer._target_=torch.optim.AdamW +optimizer.weight_decay=0.1
     sdlbfgs-train -m hydra/sweeper=optuna 'optimizer.lr=tag(log,interval(0.01,1))'

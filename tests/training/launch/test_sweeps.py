@@ -171,7 +171,7 @@ def test_one_key_scales_all_the_budgets(planned):
     usual, scaled = (planned(f"sweep=suite optimizer=adamw {key}") for key in ("", "sweep.scale=2.5"))
     assert len(usual) == 9
     assert [c.budget.max_sfo(1000) for c in scaled] == [2.5 * c.budget.max_sfo(1000) for c in usual]
-    with pytest.raises(UserError, match="one number above 0"):
+    with pytest.raises(UserError, match="a number above 0"):
         planned("sweep=suite sweep.scale=0")
 
 

@@ -4,9 +4,12 @@ import pickle
 from functools import cache
 
 from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
 from hydra.core.config_loader import ConfigLoader
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, open_dict
+
+from sdlbfgs.errors import UserError
 
 
 class Composer:
@@ -31,6 +34,14 @@ class Composer:
             [self.parse(each) for each in overrides if each not in choices], cfg
         )
         return cfg
+
+    def expand(self, arguments: list[str]) -> list[list[str]]:
+        """Returns each combination of the swept values, as Hydra's basic sweeper would."""
+        overrides = list(map(self.parse, arguments))
+        for each in overrides:
+            if each.is_interval_sweep():
+                raise UserError(f"{each.input_line} is a range to search. Add hydra/sweeper=optuna, or list values.")
+        return BasicSweeper.split_arguments(overrides, None)[0]
 
     def _chooses_files(self, word: str) -> bool:
         override = self.parse(word)
