@@ -117,7 +117,7 @@ class _Files:
     def _results(self) -> dict[str, bytes]:
         """Returns the table of a study's results, among which a later method can be ranked."""
         lines = b"".join(stored.lines_of(each.problem, each.methods, each.metric) for each in self._contents.rankings)
-        return {"results.jsonl": lines} if lines else {}
+        return {stored.RESULTS: lines} if lines else {}
 
     def _ranking(self, ranking: Ranking, number: int) -> dict[str, Any]:
         """Draws a ranking's figures, and returns what the template shows of it."""

@@ -16,6 +16,7 @@ from sdlbfgs.report.problems import Problem
 from sdlbfgs.report.runs import Run
 from sdlbfgs.run_folder.configs import INCIDENTAL, fingerprint
 
+RESULTS = "results.jsonl"  # among the files of a report
 BESIDE_THE_RUNS = "stored.jsonl"  # a sweep's copy of the table that its runs are ranked among
 DIGITS = 7
 _OF_THE_PROBLEM = ("dataset.", "model.", "budget.", "callbacks.", "evaluation", "trainer.precision")

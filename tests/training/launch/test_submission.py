@@ -92,6 +92,9 @@ def test_a_problem_that_has_changed_is_left_out_of_the_score(home):
     printed = succeeds(f"{SUBMIT} hydra.sweep.dir=s", home)
     assert "data on Many features. That is left out." in printed
     assert table(home / "s", "summary.csv")["dataset"].nunique() == 1
+    succeeds(f"{COMMAND} sweep.problem=many hydra.sweep.dir=s", home)
+    assert "Warning" not in succeeds(f"{SUBMIT} hydra.sweep.dir=s", home)
+    assert table(home / "s", "scores.csv")["problems"].tolist() == [2, 2, 2]
 
 
 @pytest.mark.parametrize(

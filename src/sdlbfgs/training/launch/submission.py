@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from sdlbfgs.errors import UserError
-from sdlbfgs.report.stored import BESIDE_THE_RUNS, problem_fingerprint, read_table
+from sdlbfgs.report.stored import BESIDE_THE_RUNS, RESULTS, problem_fingerprint, read_table
 from sdlbfgs.run_folder.configs import flatten
 from sdlbfgs.run_folder.writing import replacing
 from sdlbfgs.training.config.composing import CONFIG_DIR
@@ -24,14 +24,14 @@ def submitted(sweep: Sweep, jobs: list[PlannedJob]) -> list[PlannedJob]:
     if not study or not study.stored:
         return jobs
     file = _table_file(study.stored, jobs[0].values["sweep"]["name"])
-    known = {line.fingerprint for line in read_table(file)}
+    known = {line.fingerprint for line in read_table(file)} | _known_here(sweep.folder, jobs)
     alike = [job for job in jobs if _fingerprint_of(job.values) in known]
     changed = dict.fromkeys(str(job.values["sweep"]["part"]) for job in jobs if job not in alike)
     if changed:
         print(
             f"Warning: the stored results are of another budget, model, split or data on {'; '.join(changed)}. "
             + ("That is left out. " if alike else "So they are not used. ")
-            + "To make the other methods' results here, run the sweep without optimizer= into the same folder.",
+            + "To make the other methods' results here, run the sweep without optimizer= into this folder first.",
             flush=True,
         )
     if alike and is_first_in(alike[0]):
@@ -39,6 +39,14 @@ def submitted(sweep: Sweep, jobs: list[PlannedJob]) -> list[PlannedJob]:
         with replacing(sweep.folder / BESIDE_THE_RUNS) as stream:
             stream.write(contents)
     return alike or jobs
+
+
+def _known_here(folder: Path, jobs: list[PlannedJob]) -> set[str]:
+    """Returns the fingerprints of the problems on which the sweep's folder has the results of other optimizers."""
+    file = folder / "report" / RESULTS
+    entrants = {job.values["optimizer"].get("name") for job in jobs}
+    lines = read_table(file) if file.exists() else []
+    return {line.fingerprint for line in lines if line.setting.get("optimizer.name") not in entrants}
 
 
 def _table_file(stored: bool | str, sweep_name: str) -> Path:
