@@ -105,3 +105,10 @@ def test_a_bad_table_is_refused_before_any_run(home, text, cause):
         (home / "bad.jsonl").write_text(text)
     assert_refused(train_command(f"{COMMAND} optimizer=adam sweep.stored=bad.jsonl hydra.sweep.dir=s", home), cause)
     assert not list(home.rglob("result.json"))
+
+
+def test_null_leaves_a_key_out_of_the_search(home):
+    succeeds(f"{SUBMIT} optimizer=sgd optimizer.search.momentum=null sweep.problem=few hydra.sweep.dir=s", home)
+    runs = table(home / "s", "runs.csv")
+    assert len(runs) == 4
+    assert {"optimizer.lr", "optimizer.momentum"} & set(runs) == {"optimizer.lr"}

@@ -41,6 +41,7 @@ def for_hydra(arguments: list[str]) -> list[str]:
     if is_sweep and any(re.match(r"optimizer=.*,|sweep=", word) for word in words):
         # Nor may it look for a key in the default optimizer. It leaves a key to the jobs only if that is swept.
         words = [re.sub(_ONE_OPTIMIZER_VALUE, r"\1=choice(\2)", word) for word in words]
+        words = [word.replace("=choice(null)", "=null,null") for word in words]  # `choice` takes no null
     return words
 
 
