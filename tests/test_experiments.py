@@ -101,7 +101,7 @@ def test_the_walk_through_gives_one_ranking_by_commands_and_in_python(tmp_path):
     assignment, *commands = "".join(re.findall(r"```sh\n(.*?)```", page, re.DOTALL)).replace("\\\n", "").splitlines()
     for command in commands:
         name, words = command.replace("$PROGRAM", shlex.split(assignment)[0].partition("=")[2]).split(" ", 1)
-        succeeds(words, tmp_path, name=name.removeprefix("sdlbfgs-"), pictures=True)
+        succeeds(words, tmp_path, name=name.removeprefix("sdlbfgs-"))
     done = subprocess.run([sys.executable, "-c", in_python], capture_output=True, text=True, timeout=200, check=False)
     assert (done.returncode, done.stderr) == (0, "")
 

@@ -89,8 +89,12 @@ class Ranking:
 
     @cached_property
     def target(self) -> float:
-        """Returns the value at which the middle method ends, rounded to the easier side. So at least half reach it."""
-        ends = [method.median_end(self.metric) for method in self.methods]
+        """Returns the value at which the middle method ends, rounded to the easier side. So at least half reach it.
+
+        Where there are stored results, they alone set it, so that a newcomer does not move its own target.
+        """
+        setting_it = [method for method in self.methods if method.is_stored] or self.methods
+        ends = [method.median_end(self.metric) for method in setting_it]
         finite = [end for end in ends if math.isfinite(end)]
         if not finite:
             return math.nan

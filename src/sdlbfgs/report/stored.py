@@ -45,9 +45,9 @@ class StoredMethod(BaseModel):
 def problem_fingerprint(config: dict[str, Any], data_version: str) -> str:
     """Returns a digest of all that two runs must share to be compared: data, split, model, budget and measure."""
     keys = {key: value for key, value in config.items() if key.startswith(_OF_THE_PROBLEM) and key != "dataset.url"}
-    split = config["seed"] if config.get("split_seed") is None else config["split_seed"]
+    split = config.get("seed") if config.get("split_seed") is None else config["split_seed"]
     files = data_version.partition(",")[0] if data_version.startswith("files") else None  # else the keys decide it
-    return fingerprint(keys | {"split": split, "metric": config["tune.metric"], "files": files})
+    return fingerprint(keys | {"split": split, "metric": config.get("tune.metric"), "files": files})
 
 
 def read_table(file: Path) -> list[StoredMethod]:

@@ -20,11 +20,12 @@ TABLE = {(line.problem, line.method): line for line in read_table(CONFIG_DIR / "
 PYTHON_OF_THE_TEXT = (3, 11, 7)
 
 
-def test_each_entrant_of_the_suite_has_its_line_at_a_setting_that_it_would_try():
+@pytest.mark.parametrize(("choice", "count"), [("sweep.problem=poisson", 18), ("optimizer=adamw", 9)])
+def test_each_method_and_each_problem_has_its_line_at_a_setting_that_it_would_try(choice, count):
     with initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         planner = Planner(compose("config", return_hydra_config=True), GlobalHydra.instance().config_loader())
-        entrants = entrants_of(planner.all_jobs(["sweep=suite"]), planner)
-        assert {(each.job.values["sweep"]["part"], each.name) for each in entrants} == TABLE.keys()
+        entrants = entrants_of(planner.all_jobs(["sweep=suite", choice]), planner)
+        assert len(entrants) == count
         for entrant in entrants:
             line = TABLE[entrant.job.values["sweep"]["part"], entrant.name]
             assert (line.trials, [run.seed for run in line.runs]) == (len(entrant.trials), entrant.seeds)

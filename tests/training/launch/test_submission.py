@@ -43,18 +43,17 @@ def table(folder, name):
     return pd.read_csv(folder / "report" / name)
 
 
-def test_only_the_method_runs_and_it_gets_the_rank_and_the_score_of_the_whole_study(whole, home):
+def test_only_the_method_runs_and_it_gets_the_rank_of_the_whole_study(whole, home):
     printed = succeeds(f"{SUBMIT} hydra.sweep.dir=s", home, pictures=True)
     assert sorted(run.name.partition("-")[0] for run in home.glob("s/little/*")) == ["adam"] * 8
-    columns = {
-        "summary.csv": ["dataset", "rank", "method", "setting", "mean", "sfo_to_target", "settings_tried", "command"],
-        "scores.csv": ["method", "problems", "reached", "sfo_score"],
-    }
-    for name, kept in columns.items():
-        ours, theirs = (table(folder, name)[kept] for folder in (home / "s", whole / "all"))
-        if name == "summary.csv":  # each command names its own folder of configs
-            ours["command"], theirs["command"] = (each["command"].str.split(n=3).str[3] for each in (ours, theirs))
-        pd.testing.assert_frame_equal(ours.set_index("method").sort_index(), theirs.set_index("method").sort_index())
+    ours, theirs = (
+        table(folder, "summary.csv").set_index(["dataset", "method"]) for folder in (home / "s", whole / "all")
+    )
+    kept = ["rank", "setting", "mean", "standard_error", "settings_tried"]
+    pd.testing.assert_frame_equal(ours[kept].sort_index(), theirs[kept].sort_index())
+    succeeds("all --methods sgd,sdlbfgs", whole, name="report")  # the stored methods alone set the targets
+    others = table(whole / "all", "summary.csv").set_index(["dataset", "method"])[["target", "sfo_to_target"]]
+    pd.testing.assert_frame_equal(ours.loc[others.index, others.columns], others, check_dtype=False)
     assert table(home / "s", "scores.csv")["seconds_score"].isna().all()
     assert table(home / "s", "summary.csv").query("method != 'adam'")["seconds"].isna().all()
     assert set(table(home / "s", "runs.csv")["method"]) == {"adam"}
