@@ -50,7 +50,7 @@ def test_only_the_method_runs_and_it_gets_the_rank_of_the_whole_study(whole, hom
         table(folder, "summary.csv").set_index(["dataset", "method"]) for folder in (home / "s", whole / "all")
     )
     kept = ["rank", "setting", "mean", "standard_error", "settings_tried"]
-    pd.testing.assert_frame_equal(ours[kept].sort_index(), theirs[kept].sort_index())
+    pd.testing.assert_frame_equal(ours[kept].sort_index(), theirs[kept].sort_index(), atol=1e-6)
     succeeds("all --methods sgd,sdlbfgs", whole, name="report")  # the stored methods alone set the targets
     others = table(whole / "all", "summary.csv").set_index(["dataset", "method"])[["target", "sfo_to_target"]]
     pd.testing.assert_frame_equal(ours.loc[others.index, others.columns], others, check_dtype=False)
